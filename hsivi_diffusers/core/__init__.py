@@ -1,0 +1,1 @@
+"""The mathematics of HSIVI, on tensors of shape (N, ...). It needs torch alone and knows no images."""
