@@ -1,0 +1,110 @@
+"""The package's pipeline: the community pipeline, plus teachers, the Hub, and loading that runs no stored code."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any, Self
+
+from hsivi_diffusers import layout
+from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.files import merge_into
+from hsivi_diffusers.sampling import pipeline as community
+from hsivi_diffusers.sampling.bundle import community_source
+from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
+from hsivi_diffusers.stored import locate_sampler, read_index
+
+__all__ = ["HSIVIPipeline"]
+
+_DOWNLOAD_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
+
+
+class HSIVIPipeline(community.HSIVIPipeline):
+    """A few-step sampler, distilled by hierarchical semi-implicit variational inference.
+
+    >>> pipe = HSIVIPipeline.from_pretrained("my-sampler")
+    >>> images = pipe(batch_size=16).images
+    """
+
+    # The card, its pictures and the evaluation, as loaded: they go wherever the pipeline is saved or pushed.
+    _card_files: tuple[tuple[str, bytes], ...] = ()
+
+    @classmethod
+    def from_teacher(cls, teacher: Any, num_steps: int = 5, *, eta: float = 0.2) -> Self:
+        """The untrained sampler: DDIM with noise level `eta` on the paper's levels.
+
+        Args:
+            teacher: A folder, a Hub repo id, a loaded pipeline, or a `(unet, scheduler)` pair, which is copied.
+        """
+        from hsivi_diffusers.teacher.adapter import load_teacher
+
+        if not 0 <= eta <= 1:
+            raise HSIVIError(f"eta cannot be {eta}. Set it from 0 (deterministic DDIM) to 1 (as noisy as DDPM).")
+        loaded = load_teacher(teacher)
+        return cls(loaded.denoiser.network, loaded.denoiser.scheduler(loaded.levels(num_steps), eta), loaded.decoder)
+
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: str | os.PathLike[str], **kwargs: Any) -> Self:
+        """Load from a folder or a repo id, with Diffusers' options. The code stored with a sampler is never run."""
+        download = {name: kwargs.pop(name) for name in _DOWNLOAD_OPTIONS if name in kwargs}
+        folder = locate_sampler(pretrained_model_name_or_path, kwargs.get("variant"), **download)
+        try:
+            pipeline = super().from_pretrained(folder, **kwargs | {"trust_remote_code": False, "use_safetensors": True})
+        except (OSError, ValueError) as error:
+            raise HSIVIError(f"Cannot load {pretrained_model_name_or_path}: {first_line(error)}") from error
+        present = [name for name in layout.CARD_FILES if (folder / name).is_file()]
+        pipeline._card_files = tuple((name, (folder / name).read_bytes()) for name in present)
+        return pipeline
+
+    @classmethod
+    def load_config(cls, pretrained_model_name_or_path: str | os.PathLike[str], **kwargs: Any) -> dict[str, Any]:
+        """The stored index, pointed at this package's classes in place of the code that travels with it."""
+        if not Path(pretrained_model_name_or_path).is_dir() or kwargs:
+            return super().load_config(pretrained_model_name_or_path, **kwargs)
+        index = read_index(Path(pretrained_model_name_or_path))
+        scheduler = [HSIVIScheduler.__module__, HSIVIScheduler.__name__]
+        return index | {"_class_name": cls.__name__, "scheduler": scheduler}
+
+    def _community_source(self) -> str:
+        return community_source()
+
+    def save_pretrained(
+        self,
+        save_directory: str | os.PathLike[str],
+        safe_serialization: bool = True,
+        variant: str | None = None,
+        max_shard_size: int | str | None = None,
+        push_to_hub: bool = False,
+        repo_id: str | None = None,
+        **push_options: Any,
+    ) -> None:
+        """Save the sampler, and the card that it was loaded with unless the folder has one.
+
+        With `push_to_hub`, upload the folder to `repo_id` (by default its own name) with `push_to_hub`'s options.
+        """
+        folder = Path(save_directory).expanduser()
+        with merge_into(folder) as draft:
+            super().save_pretrained(draft, safe_serialization, variant, max_shard_size)
+            if not (folder / layout.CARD).exists():
+                for name, content in self._card_files:
+                    (draft / name).write_bytes(content)
+        if push_to_hub:
+            from hsivi_diffusers.hub.push import push_folder
+
+            push_folder(folder, repo_id or folder.resolve().name, **push_options)
+
+    def push_to_hub(
+        self,
+        repo_id: str,
+        commit_message: str | None = None,
+        private: bool | None = None,
+        token: str | None = None,
+        create_pr: bool = False,
+        variant: str | None = None,
+    ) -> str:
+        """Upload the sampler, its card and its pictures. Returns the repo's address."""
+        from hsivi_diffusers.hub.push import push_folder
+
+        with tempfile.TemporaryDirectory() as folder:
+            self.save_pretrained(folder, variant=variant)
+            retry = f"pipe.push_to_hub({repo_id!r})"
+            return push_folder(Path(folder), repo_id, private, token, commit_message, create_pr, retry)

@@ -1,0 +1,106 @@
+"""Where a stored teacher's parts are: in subfolders or flat, on disk or on the Hub. Needs no torch, so fails fast."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from huggingface_hub import metadata_load
+
+from hsivi_diffusers.download import local_folder
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.files import read_json
+from hsivi_diffusers.teacher.support import check_decoder, check_unet, schedule_options
+from hsivi_diffusers.weights import WEIGHTS_STEM, find_weights
+
+__all__ = ["DEMO_TEACHER", "Origin", "TeacherFiles", "locate"]
+
+DEMO_TEACHER = "hsivi:fashion-mnist"
+DEMO_FOLDER = Path(__file__).parents[1] / "assets" / "fashion_mnist"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What is known of where a teacher came from. `source`, `revision` and `variant` load it again."""
+
+    name: str = "a model in memory"
+    source: str | None = None
+    repo_id: str | None = None
+    revision: str | None = None
+    variant: str | None = None
+    license: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class TeacherFiles:
+    origin: Origin
+    folder: Path
+    schedule: dict[str, Any]
+    unet: tuple[Path, str | None]
+    decoder: tuple[Path, str | None] | None
+
+
+def _holder(folder: Path, name: str, *subfolders: str) -> str | None:
+    """The first of the subfolders that has a file of this name."""
+    return next((subfolder for subfolder in subfolders if (folder / subfolder / name).is_file()), None)
+
+
+def _license(folder: Path) -> dict[str, Any] | None:
+    try:
+        metadata = metadata_load(folder / "README.md") or {}
+    except (OSError, ValueError, yaml.YAMLError):
+        return None
+    return {key: metadata[key] for key in ("license", "license_name", "license_link") if key in metadata} or None
+
+
+def locate(source: str | os.PathLike[str], revision: str | None = None, variant: str | None = None) -> TeacherFiles:
+    """Check the configs, and only then download the one set of weights that is needed."""
+    name = os.fspath(source)
+    path = DEMO_FOLDER if name == DEMO_TEACHER else Path(source).expanduser()
+    on_hub = not path.is_dir()
+    folder = local_folder(name if on_hub else path, ["*.json", "README.md"], revision=revision)
+
+    index = read_json(folder / "model_index.json") if (folder / "model_index.json").is_file() else {}
+    if "HSIVIPipeline" in index.get("_class_name", ""):
+        raise HSIVIError(f"{name} is a distilled sampler. Give its teacher as --teacher, and this as --init_from.")
+    unet = _holder(folder, "config.json", "unet", "", "transformer")
+    if unet is None:
+        raise HSIVIError(f"{name} has no config.json or unet/config.json. Set --teacher to a saved Diffusers model.")
+    config = read_json(folder / unet / "config.json")
+    check_unet(config.get("_class_name", "model that is not from Diffusers"), config)
+
+    scheduler = _holder(folder, "scheduler_config.json", "scheduler", "")
+    if scheduler is None:
+        raise HSIVIError(
+            f"{name} holds a UNet but no noise schedule. Put the scheduler_config.json that it was trained with "
+            "beside it, or give the whole pipeline's folder."
+        )
+    config = read_json(folder / scheduler / "scheduler_config.json")
+    schedule = schedule_options(config.get("_class_name", "DDPMScheduler"), config)
+
+    decoder = _holder(folder, "config.json", "vqvae", "vae")
+    if decoder is not None:
+        check_decoder(read_json(folder / decoder / "config.json").get("_class_name", "model of no known class"))
+    elif any(index.get(key, [None])[0] for key in ("vqvae", "vae")):
+        raise HSIVIError(f"{name} is a latent model, but its decoder's folder is missing. Copy the model again.")
+
+    def weights(subfolder: str, variants: tuple[str | None, ...]) -> tuple[Path, str | None]:
+        stems = [f"{WEIGHTS_STEM}.{each}" if each else WEIGHTS_STEM for each in variants]
+        for stem, kind in ((stem, kind) for stem in stems for kind in ("safetensors", "bin")):
+            patterns = [f"{stem}.{kind}", f"{stem}-*.{kind}"]
+            if on_hub:
+                local_folder(name, [Path(subfolder, each).as_posix() for each in patterns], revision=folder.name)
+            if any(any((folder / subfolder).glob(pattern)) for pattern in patterns):
+                return find_weights(folder / subfolder, variants[stems.index(stem)])
+        return find_weights(folder / subfolder, variant)
+
+    if on_hub:
+        origin = Origin(name, name, name, folder.name, variant, _license(folder))
+    elif name == DEMO_TEACHER:
+        origin = Origin("the Fashion-MNIST teacher of hsivi-diffusers", name)
+    else:
+        origin = Origin(folder.resolve().name, str(folder.resolve()), variant=variant, license=_license(folder))
+    unet_weights = weights(unet, (variant,) if variant else (None, "fp16"))
+    decoder_weights = None if decoder is None else weights(decoder, (variant, None, "fp16"))
+    return TeacherFiles(origin, folder, schedule, unet_weights, decoder_weights)
