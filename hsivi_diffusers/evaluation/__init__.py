@@ -1,0 +1,1 @@
+"""How good a sampler is: features, distances, the stock solvers to compare with, and the report."""

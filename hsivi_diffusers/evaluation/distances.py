@@ -1,0 +1,85 @@
+"""Distances between two sets of feature rows (N, D), in float64 on the CPU."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+__all__ = ["FeatureStream", "Summary", "frechet", "kernel_distance", "precision_recall", "summarise"]
+
+# Kernel distance, precision and recall compare rows in pairs. They use this many, so that memory stays flat.
+KEPT_ROWS = 5000
+
+
+class Summary(NamedTuple):
+    """The moments of all rows, and the first few thousand rows themselves."""
+
+    mean: Tensor
+    covariance: Tensor
+    rows: Tensor
+    total: int
+
+
+class FeatureStream:
+    """Summarises features batch by batch, in memory that does not grow with their number."""
+
+    def __init__(self, first: Tensor) -> None:
+        width = first.shape[1]
+        self._origin = first.double().mean(0).cpu()  # Sums taken about a point near the mean lose no digits.
+        self._sum, self._products = torch.zeros(width).double(), torch.zeros(width, width).double()
+        self._rows, self._total = torch.empty(KEPT_ROWS, width), 0
+        self.add(first)
+
+    def add(self, rows: Tensor) -> None:
+        centred = rows.cpu().double() - self._origin
+        self._sum += centred.sum(0)
+        self._products.addmm_(centred.T, centred)
+        room = self._rows[self._total : self._total + len(rows)]
+        room.copy_(rows[: len(room)])
+        self._total += len(rows)
+
+    def summary(self) -> Summary:
+        offset = self._sum / self._total
+        covariance = (self._products - self._total * offset.outer(offset)) / (self._total - 1)
+        return Summary(self._origin + offset, covariance, self._rows[: self._total].clone(), self._total)
+
+
+def summarise(rows: Tensor) -> Summary:
+    rows = rows.cpu().double()
+    return Summary(rows.mean(0), torch.atleast_2d(rows.T.cov()), rows, len(rows))
+
+
+def frechet(a: Summary, b: Summary) -> float:
+    """‖m_a - m_b‖² + tr(C_a + C_b - 2 (C_a C_b)^½), by symmetric eigenproblems, which singular covariances suit."""
+    if not (a.covariance.isfinite().all() and b.covariance.isfinite().all()):
+        return torch.inf
+    values, vectors = torch.linalg.eigh(a.covariance)
+    root = vectors * values.clamp(min=0).sqrt()
+    cross = torch.linalg.eigvalsh(root.T @ b.covariance @ root).clamp(min=0).sqrt().sum()
+    return max(float((a.mean - b.mean).square().sum() + a.covariance.trace() + b.covariance.trace() - 2 * cross), 0.0)
+
+
+def kernel_distance(a: Tensor, b: Tensor) -> float:
+    """KID's estimator: the unbiased squared MMD under the kernel (x·y / D + 1)³, over all pairs of rows."""
+
+    def mean_kernel(x: Tensor, y: Tensor) -> float:
+        wide = y.double().T
+        total = sum(float((part.double() @ wide / x.shape[1] + 1).pow(3).sum()) for part in x.split(256))
+        if x is not y:
+            return total / (len(x) * len(y))
+        return (total - float((wide.square().mean(0) + 1).pow(3).sum())) / (len(x) * (len(x) - 1))
+
+    return mean_kernel(a, a) + mean_kernel(b, b) - 2 * mean_kernel(a, b[:])
+
+
+def precision_recall(samples: Tensor, reference: Tensor, k: int = 3) -> tuple[float, float]:
+    """The share of each set that lies within the other's k-nearest-neighbour balls (Kynkäänniemi et al., 2019)."""
+    count = min(len(samples), len(reference))  # A larger set has smaller balls, which would skew the pair.
+    samples, reference = samples[:count].float(), reference[:count].float()
+
+    def covered(points: Tensor, centres: Tensor) -> float:
+        radii = torch.cat([torch.cdist(part, centres).kthvalue(k + 1).values for part in centres.split(256)])
+        inside = torch.cat([(torch.cdist(part, centres) <= radii).any(1) for part in points.split(256)])
+        return float(inside.float().mean())
+
+    return covered(samples, reference), covered(reference, samples)

@@ -1,0 +1,104 @@
+"""The networks whose features the distances are taken on: 8-bit images (N, C, H, W) -> rows (N, D)."""
+
+import shutil
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from huggingface_hub import cached_assets_path
+from torch import Tensor
+
+from hsivi_diffusers.errors import HSIVIError, first_line, needs_eval_extra
+from hsivi_diffusers.files import atomic
+
+__all__ = ["WIDTHS", "Extractor", "cache_folder", "load_extractor", "published_statistics"]
+
+Extractor = Callable[[Tensor], Tensor]
+
+WIDTHS = {"inception": 2048, "dinov2": 384}
+DINOV2 = "facebook/dinov2-small"
+STATISTICS_URL = "https://www.cs.cmu.edu/~clean-fid/stats"
+CIFAR10 = ("cifar10", "uoft-cs/cifar10")
+
+
+def cache_folder() -> Path:
+    return cached_assets_path("hsivi-diffusers", "evaluation")
+
+
+def _download(url: str) -> Path:
+    """clean-fid's own download is not atomic, so one broken transfer would break every later run."""
+    path = cache_folder() / url.rsplit("/", 1)[-1]
+    if not path.is_file():
+        with atomic(path) as draft, urllib.request.urlopen(url, timeout=20) as response, draft.open("wb") as file:
+            shutil.copyfileobj(response, file)
+            if file.tell() != int(response.headers.get("Content-Length", file.tell())):
+                raise OSError("the transfer broke off")
+    return path
+
+
+def _rgb(images: Tensor) -> Tensor:
+    return images.expand(-1, 3, -1, -1) if images.shape[1] == 1 else images[:, :3]
+
+
+def _inception(device: torch.device) -> Extractor:
+    with needs_eval_extra():
+        from cleanfid import downloads_helper, fid, inception_torchscript, resize
+
+    url = downloads_helper.inception_url
+    try:
+        weights = _download(url)
+    except OSError as error:
+        raise HSIVIError(
+            f"Cannot download the Inception weights ({first_line(error)}). Fetch {url} some other way and put it in "
+            f"{cache_folder()}, or use --features dinov2."
+        ) from error
+    try:
+        network = inception_torchscript.InceptionV3W(str(weights.parent), download=False).to(device).eval()
+    except (RuntimeError, ValueError) as error:
+        raise HSIVIError(f"{weights} is damaged ({first_line(error)}). Delete it, to download it again.") from error
+    resizer = resize.build_resizer("clean")
+
+    def extract(images: Tensor) -> Tensor:
+        resized = np.stack([resizer(image) for image in _rgb(images).permute(0, 2, 3, 1).numpy()])
+        return torch.from_numpy(fid.get_batch_features(torch.from_numpy(resized).permute(0, 3, 1, 2), network, device))
+
+    return extract
+
+
+def _dinov2(device: torch.device, autocast: torch.dtype | None) -> Extractor:
+    with needs_eval_extra():
+        from transformers import Dinov2Model
+
+    try:
+        network = Dinov2Model.from_pretrained(DINOV2, use_safetensors=True).to(device).eval()
+    except Exception as error:  # transformers lets the errors of the HTTP library through.
+        raise HSIVIError(f"Cannot download {DINOV2} ({first_line(error)}). Check the network connection.") from error
+    mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], device=device)[..., None, None]
+
+    @torch.no_grad()
+    def extract(images: Tensor) -> Tensor:
+        """The class token of the whole image at 224×224."""
+        resized = F.interpolate(_rgb(images).to(device) / 255, 224, mode="bicubic", antialias=True).clamp(0, 1)
+        with torch.autocast(device.type, autocast, enabled=autocast is not None):
+            return network((resized - mean) / std).pooler_output.float().cpu()
+
+    return extract
+
+
+def load_extractor(name: str, device: torch.device, autocast: torch.dtype | None = None) -> Extractor:
+    """Inception ignores `autocast`: a FID is only comparable with others' in float32."""
+    return _inception(device) if name == "inception" else _dinov2(device, autocast)
+
+
+def published_statistics(dataset: str, split: str | None, shape: tuple[int, ...]) -> tuple[Tensor, Tensor] | None:
+    """clean-fid's mean and covariance of Inception features, if it has them and they can be downloaded."""
+    if dataset not in CIFAR10 or shape != (3, 32, 32):
+        return None
+    try:
+        with np.load(_download(f"{STATISTICS_URL}/cifar10_clean_{split}_32.npz"), allow_pickle=False) as stored:
+            return torch.from_numpy(stored["mu"]).double(), torch.from_numpy(stored["sigma"]).double()
+    except OSError:
+        return None

@@ -1,0 +1,1 @@
+"""The model card, and pushing to the Hub."""

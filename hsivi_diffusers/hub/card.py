@@ -1,0 +1,115 @@
+"""The model card: rendered from the template, and afterwards refreshed around its owner's edits."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+from huggingface_hub import EvalResult, ModelCard, ModelCardData
+
+from hsivi_diffusers import layout
+from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.evaluation.report import METRIC_NAMES, as_text, evaluation_table
+from hsivi_diffusers.files import read_json, read_record, write_text
+from hsivi_diffusers.hub.blocks import edits, refresh, seal
+from hsivi_diffusers.stored import scheduler_config
+
+__all__ = ["owner_part", "read_card", "render_card", "update_card"]
+
+TASK = "unconditional-image-generation"
+SOURCE = "hsivi evaluate"  # Marks the results that are ours to replace.
+
+
+def _template() -> Path:
+    """A wheel carries the template beside this file, and a checkout at its top."""
+    beside = Path(__file__).with_name("model_card_template.md")
+    return beside if beside.is_file() else Path(__file__).parents[2] / beside.name
+
+
+def _optional(path: Path) -> dict[str, Any] | None:
+    return read_record(path) if path.is_file() else None
+
+
+def _results(evaluation: dict[str, Any]) -> list[EvalResult]:
+    reference, student = evaluation["reference"], evaluation["rows"][0]
+    return [
+        EvalResult(
+            task_type=TASK,
+            dataset_type=reference["id"],
+            dataset_name=reference["name"],
+            dataset_split=reference["split"],
+            metric_type=name.lower(),
+            metric_name=name,
+            metric_config=SOURCE,
+            metric_value=round(student[key], 4),
+        )
+        for key, name in METRIC_NAMES[evaluation["features"]].items()
+        if student[key] is not None
+    ]
+
+
+def render_card(folder: Path, repo_id: str | None = None) -> ModelCard:
+    """The card that the folder's records give. Their text enters the template as values, never as template."""
+    run, evaluation = _optional(folder / layout.RUN), _optional(folder / layout.EVALUATION)
+    teacher, steps = run["teacher"] if run else {}, len(scheduler_config(folder)["levels"]) - 1
+    title = f"HSIVI sampler, {steps} step{'s' * (steps > 1)}"
+    data = ModelCardData(
+        library_name="diffusers",
+        pipeline_tag=TASK,
+        tags=["hsivi", "distillation", "few-step"],
+        base_model=teacher.get("repo_id"),
+        model_name=title if evaluation else None,
+        eval_results=_results(evaluation) or None if evaluation else None,
+        **teacher.get("license") or {},
+    )
+    card = ModelCard.from_template(
+        data,
+        template_path=str(_template()),
+        title=title,
+        steps=steps,
+        teacher=as_text(teacher.get("name", "")),
+        repo=json.dumps(repo_id or "path/to/this/folder"),
+        labels=", class_labels=0" if read_json(folder / "unet" / "config.json").get("num_class_embeds") else "",
+        has_samples=(folder / layout.SAMPLES).is_file(),
+        has_comparison=(folder / layout.COMPARISON).is_file(),
+        evaluation=evaluation and evaluation_table(evaluation),
+        run=run,
+    )
+    card.text = seal(card.text) + "\n"
+    return card
+
+
+def read_card(path: Path) -> ModelCard | None:
+    if not path.is_file():
+        return None
+    try:
+        data = path.read_bytes()
+        return ModelCard(data.decode(json.detect_encoding(data)).replace("\r\n", "\n"))
+    except (ValueError, yaml.YAMLError) as error:
+        raise HSIVIError(
+            f"Cannot read the card {path} ({first_line(error)}). Save it as UTF-8, with valid YAML at its top."
+        ) from error
+
+
+def owner_part(card: ModelCard) -> str:
+    """All of a card that refreshing leaves alone."""
+    metadata = {key: value for key, value in card.data.to_dict().items() if key != "model-index"}
+    return json.dumps(metadata, sort_keys=True, default=str) + edits(card.text)
+
+
+def update_card(folder: Path, repo_id: str | None = None, base: ModelCard | None = None) -> None:
+    """Write the folder's card: `base`, or else the one that is there, with its generated parts brought up to date."""
+    fresh, local = render_card(folder, repo_id), read_card(folder / layout.CARD)
+    if local is not None:
+        # A copy of a sampler has its card but not its run's record, and only a push knows the repo.
+        stale = {"summary", "training"} if not (folder / layout.RUN).is_file() else set()
+        fresh.text = refresh(fresh.text, refresh(local.text, fresh.text, keep=stale | (set() if repo_id else {"use"})))
+    card = base or local or fresh
+    card.text = refresh(card.text, fresh.text)
+    results = [result for result in card.data.eval_results or [] if result.metric_config != SOURCE]
+    card.data.eval_results = results + (fresh.data.eval_results or []) or None
+    card.data.model_name = (card.data.model_name or fresh.data.model_name) if card.data.eval_results else None
+    for key, value in fresh.data.to_dict().items():
+        if key != "model-index" and card.data.get(key) is None:
+            card.data[key] = value
+    write_text(folder / layout.CARD, str(card))

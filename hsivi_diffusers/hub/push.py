@@ -1,0 +1,114 @@
+"""Upload a sampler's folder: the pipeline, the card and its pictures, and nothing else."""
+
+import hashlib
+import shlex
+from pathlib import Path
+
+from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, ModelCard, errors
+
+from hsivi_diffusers import layout
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.files import write_text
+from hsivi_diffusers.hub.card import owner_part, read_card, render_card, update_card
+from hsivi_diffusers.stored import locate_sampler
+
+__all__ = ["check_write_access", "push_folder"]
+
+
+def _reason(error: Exception) -> str:
+    """Why the Hub refused, and what to do. Its own words are not quoted, since they can hold the token."""
+    if isinstance(error, errors.HFValidationError):
+        return "that is not a repo id. Use the form org/name"
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if status in (401, 403):
+        return "there is no token that may write there. Check the name, and run `hf auth login` with a write token"
+    if status is not None:
+        return f"the Hub answered with HTTP {status}"
+    return f"the Hub could not be reached ({type(error).__name__}). Check the network, the token and HF_HUB_OFFLINE"
+
+
+def _open_repo(api: HfApi, repo_id: str, private: bool | None) -> str:
+    repo_id = api.create_repo(repo_id, private=private or None, exist_ok=True).repo_id
+    api.auth_check(repo_id, write=True)  # A repo that exists passes `create_repo` for anyone who can read it.
+    if private and not api.model_info(repo_id).private:
+        raise HSIVIError(f"{repo_id} exists and is public. Make it private on the Hub, or push to another repo.")
+    return repo_id
+
+
+def check_write_access(repo_id: str, private: bool | None) -> str:
+    """Create the repo if need be, and return its full id."""
+    try:
+        return _open_repo(HfApi(), repo_id, private)
+    except HSIVIError:
+        raise
+    except Exception as error:  # The client lets the errors of its HTTP library through.
+        raise HSIVIError(f"Cannot push to {repo_id}: {_reason(error)}. Or leave --push_to_hub out.") from None
+
+
+def _published(folder: Path) -> dict[str, Path]:
+    tops = [folder / name for name in (*layout.PIPELINE, *layout.CARD_FILES)]
+    parts = [file for top in tops for file in top.glob("*") if file.suffix in (".json", ".safetensors", ".py")]
+    return {file.relative_to(folder).as_posix(): file for file in sorted(tops + parts) if file.is_file()}
+
+
+def _digest(card: ModelCard) -> str:
+    return hashlib.sha256(owner_part(card).encode()).hexdigest()
+
+
+def _edited_card(folder: Path, remote: ModelCard | None, last_pushed: Path) -> ModelCard | None:
+    """The Hub's card, if it has edits that the folder's lacks."""
+    local, unedited = read_card(folder / layout.CARD), _digest(render_card(folder))
+    last = last_pushed.read_text() if last_pushed.is_file() else None
+    if remote is None or _digest(remote) in (last, unedited):
+        return None
+    if local is None or _digest(local) in (last, unedited, _digest(remote)):
+        return remote
+    if last is None:
+        return None
+    raise HSIVIError(
+        f"The card has been edited both on the Hub and in {folder / layout.CARD}. Copy the Hub's edits into that "
+        f"file, delete {last_pushed}, and push again."
+    )
+
+
+def push_folder(
+    folder: Path,
+    repo_id: str,
+    private: bool | None = None,
+    token: str | None = None,
+    commit_message: str | None = None,
+    create_pr: bool = False,
+    retry: str | None = None,
+) -> str:
+    """Upload in one commit, and return the repo's address. On failure, the error holds `retry` or else the command."""
+    if not folder.is_dir():
+        raise HSIVIError(f"There is no folder {folder}. Give the folder that `hsivi distill` wrote.")
+    locate_sampler(folder)
+    api = HfApi(token=token)
+    try:
+        repo_id = _open_repo(api, repo_id, private)
+        present = set(api.list_repo_files(repo_id))
+        remote = read_card(Path(api.hf_hub_download(repo_id, layout.CARD))) if layout.CARD in present else None
+        last_pushed = folder / layout.LOGS / f"card-pushed-to-{repo_id.replace('/', '--')}"
+        update_card(folder, repo_id, _edited_card(folder, remote, last_pushed))
+
+        files = _published(folder)
+        # An earlier sampler's evaluation, pictures or decoder must not pass for this one's.
+        stale = [name for name in present - files.keys() if name in layout.CARD_FILES or name.startswith("vqvae/")]
+        operations = [CommitOperationAdd(name, file) for name, file in files.items()]
+        commit = api.create_commit(
+            repo_id,
+            [*operations, *map(CommitOperationDelete, stale)],
+            commit_message=commit_message or "Upload an HSIVI sampler",
+            create_pr=create_pr,
+        )
+    except HSIVIError:
+        raise
+    except Exception as error:
+        command = shlex.join(["hsivi", "push", str(folder.resolve()), repo_id, *["--private"] * bool(private)])
+        raise HSIVIError(
+            f"Cannot push to {repo_id}: {_reason(error)}. Nothing is lost; to try again:\n    {retry or command}"
+        ) from None
+    if not create_pr and (card := read_card(folder / layout.CARD)):
+        write_text(last_pushed, _digest(card))
+    return commit.pr_url or f"{api.endpoint}/{repo_id}"
