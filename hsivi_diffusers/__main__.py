@@ -1,0 +1,3 @@
+from hsivi_diffusers.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Training a few-step sampler from a teacher. Accelerate lives here."""

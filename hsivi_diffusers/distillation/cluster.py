@@ -1,0 +1,80 @@
+"""The processes of a run, one or many, and how they agree."""
+
+import hashlib
+import os
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from accelerate import Accelerator
+from accelerate.tracking import get_available_trackers
+from PIL import Image
+from torch import Tensor
+
+from hsivi_diffusers.errors import HSIVIError
+
+__all__ = ["Cluster"]
+
+
+class Cluster:
+    """Accelerate's devices, process group and trackers.
+
+    No network is wrapped in DistributedDataParallel: the game backpropagates through one network into another, which
+    its reducer does not allow. Each learner averages its own gradients through `average_` instead.
+    """
+
+    def __init__(self, report_to: str | None = None, logging_dir: str | None = None) -> None:
+        trackers = [name.strip() for name in (report_to or "none").split(",") if name.strip() != "none"]
+        installed = [str(name) for name in get_available_trackers()]
+        if missing := [name for name in trackers if name not in (*installed, "all")]:
+            raise HSIVIError(
+                f"--report_to names {missing[0]}, which is not an installed tracker. Install it with pip, or choose "
+                f"from: {', '.join([*installed, 'none'])}."
+            )
+        launched_on_cpus = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not torch.accelerator.is_available()
+        self.accelerator = Accelerator(cpu=launched_on_cpus, log_with=trackers or None, project_dir=logging_dir)
+        self.size: int = self.accelerator.num_processes
+        self.rank: int = self.accelerator.process_index
+        self.is_main = self.rank == 0
+        self.device = torch.device("cpu") if self.accelerator.device.type == "cpu" else self.accelerator.device
+        # Decisions travel between hosts over gloo, so that agreeing never waits for a GPU.
+        self._control = dist.new_group(backend="gloo") if self.size > 1 else None
+
+    def generator(self, *purpose: object) -> torch.Generator:
+        """Noise that depends only on its purpose and the process, so that a checkpoint needs no random state."""
+        digest = hashlib.sha256(repr((self.rank, *purpose)).encode()).digest()
+        return torch.Generator(self.device).manual_seed(int.from_bytes(digest[:7]))
+
+    def largest(self, *values: float) -> list[float]:
+        """Each value's maximum over the processes."""
+        shared = torch.tensor(values, dtype=torch.float64)
+        if self.size > 1:
+            dist.all_reduce(shared, dist.ReduceOp.MAX, group=self._control)
+        return shared.tolist()
+
+    def wait(self) -> None:
+        self.largest(0)
+
+    def average_(self, tensor: Tensor) -> None:
+        if self.size > 1:
+            dist.all_reduce(tensor.div_(self.size))
+
+    def broadcast_(self, tensors: Iterable[Tensor]) -> None:
+        """Give every process the first one's values."""
+        if self.size > 1:
+            for tensor in tensors:
+                shared = tensor.detach().contiguous()
+                dist.broadcast(shared, 0)
+                tensor.detach().copy_(shared)
+
+    def gather(self, tensor: Tensor) -> Tensor:
+        """Every process's rows, in order of rank."""
+        return self.accelerator.gather(tensor.contiguous())
+
+    def log(self, updates: int, values: dict[str, float], picture: Image.Image) -> None:
+        self.accelerator.log(values, step=updates)
+        for tracker in self.accelerator.trackers:
+            if hasattr(tracker, "log_images"):
+                pictures = np.array(picture.convert("RGB"))[None] if tracker.name == "tensorboard" else [picture]
+                tracker.log_images({"samples": pictures}, step=updates)

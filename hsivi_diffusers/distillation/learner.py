@@ -1,0 +1,78 @@
+"""Adam, with what every network of the game needs around it."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+__all__ = ["Learner"]
+
+
+class Learner:
+    """Clips, averages across processes, scales the loss for fp16, and drops a gradient that is not finite.
+
+    All gradients are views of one buffer, so each of those is a single operation, and none waits for the device.
+
+    Args:
+        groups: Parameters, each group with the multiple of the rate that it learns at.
+        average_: Averages a tensor across processes, in place.
+    """
+
+    def __init__(
+        self,
+        groups: Iterable[tuple[Iterable[nn.Parameter], float]],
+        average_: Callable[[Tensor], None],
+        fp16: bool,
+        **adam: Any,
+    ) -> None:
+        listed: list[dict[str, Any]] = [{"params": list(weights), "boost": boost} for weights, boost in groups]
+        self.weights: list[Tensor] = [weight for group in listed for weight in group["params"]]
+        sizes = [weight.numel() for weight in self.weights]
+        self.gradient = self.weights[0].new_zeros(sum(sizes))
+        for weight, part in zip(self.weights, self.gradient.split(sizes), strict=True):
+            weight.grad = part.as_strided(weight.shape, weight.stride())
+        device = self.gradient.device.type
+        self.optimizer = torch.optim.Adam(listed, fused=device in ("cpu", "cuda", "xpu"), **adam)
+        self.scaler = torch.amp.GradScaler(device, enabled=fp16)  # Its own: each loss overflows at another scale.
+        self.dropped = self.gradient.new_zeros(())
+        self.average_ = average_
+
+    def backward(self, loss: Tensor, keep_graph: bool = False) -> None:
+        """Add to the gradients of this learner's weights, and of no others on the way."""
+        self.scaler.scale(loss).backward(inputs=self.weights, retain_graph=keep_graph)
+
+    def step(self, rate: float, **settings: Any) -> None:
+        for group in self.optimizer.param_groups:
+            group.update(lr=rate * group["boost"], **settings)
+        self.average_(self.gradient)
+        self.scaler.unscale_(self.optimizer)
+        norm = self.gradient.norm()
+        finite = norm.isfinite()
+        self.gradient.mul_(finite / norm.nan_to_num(1).clamp(min=1)).nan_to_num_(0, 0, 0)
+        self.dropped += ~finite
+        self.scaler.step(self.optimizer)
+        self.scaler.update()
+        self.gradient.zero_()
+
+    def state_dict(self) -> dict[str, Tensor]:
+        moments = self.optimizer.state_dict()["state"]
+        state = {f"adam.{i}.{name}": value for i, values in moments.items() for name, value in values.items()}
+        state |= {f"scaler.{name}": torch.tensor(value) for name, value in self.scaler.state_dict().items()}
+        return state | {"dropped": self.dropped}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        moments: dict[int, dict[str, Tensor]] = {}
+        scaler = {}
+        for key, value in state.items():
+            match key.split("."):
+                case ["adam", index, "step"]:
+                    moments.setdefault(int(index), {})["step"] = value.clone()
+                case ["adam", index, name]:  # Fused Adam needs each moment laid out in memory like its weight.
+                    moments.setdefault(int(index), {})[name] = torch.empty_like(self.weights[int(index)]).copy_(value)
+                case ["scaler", name]:
+                    scaler[name] = value.item()
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        if scaler:
+            self.scaler.load_state_dict(scaler)
+        self.dropped.copy_(state["dropped"])

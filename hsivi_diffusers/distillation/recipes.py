@@ -1,0 +1,142 @@
+"""What distinguishes the two recipes: their settings, and what each update of a run does."""
+
+import dataclasses
+from dataclasses import dataclass
+from enum import Enum
+
+from hsivi_diffusers.core.bridge import PAPER_TOP
+from hsivi_diffusers.distillation.config import DistillConfig
+
+__all__ = ["Fast", "Paper", "Phase", "Recipe", "make_recipe"]
+
+
+class Phase(Enum):
+    REGRESSION = "regression"
+    CRITIC = "critic"
+    SAMPLER = "sampler"
+    BOTH = "game"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """
+    Args:
+        renoise: Match the bridge at a random level above each layer's own, with per-sample weights, on staggered
+            chains. Otherwise match it at the layer's own level, weighted by σ², on fresh rollouts.
+        variance_boost: How much faster than the network `log_gamma` learns.
+        top, power: Where the levels are; see `place_levels`.
+    """
+
+    objective: str
+    renoise: bool
+    batch_size: int
+    rate: float
+    critic_rate: float
+    warmup_ratio: float
+    betas: tuple[float, float]
+    amsgrad: bool = False
+    variance_boost: float = 1.0
+    eta: float = 0.2
+    top: int = PAPER_TOP
+    power: float = 2
+
+    def phase(self, done: dict[Phase, int], progress: float) -> Phase:
+        """What the next update does, given how many of each kind are done and the share of the budget spent."""
+        raise NotImplementedError
+
+    def rate_factor(self, phase: Phase, progress: float) -> float:
+        raise NotImplementedError
+
+    def ema_decay(self, updates: int) -> float:
+        raise NotImplementedError
+
+    def passes(self, num_steps: int) -> float:
+        """Forward passes per sample of a typical update, with a backward pass counted as two."""
+        raise NotImplementedError
+
+
+class Fast(Recipe):
+    """Regression, then the critic alone, then one update of both players from each pass."""
+
+    REGRESSION_BOOST = 10
+
+    def phase(self, done: dict[Phase, int], progress: float) -> Phase:
+        if done[Phase.BOTH] or progress >= 1.4 * self.warmup_ratio:
+            return Phase.BOTH
+        return Phase.CRITIC if done[Phase.CRITIC] or progress >= self.warmup_ratio else Phase.REGRESSION
+
+    def rate_factor(self, phase: Phase, progress: float) -> float:
+        if phase is Phase.REGRESSION:
+            share = progress / self.warmup_ratio
+            return self.REGRESSION_BOOST * min(0.1 + 10 * share, 1 - share)
+        if phase is Phase.CRITIC:
+            return min(0.1 + 8 * max(progress / self.warmup_ratio - 1, 0), 1)
+        return 1 - 0.95 * progress
+
+    def ema_decay(self, updates: int) -> float:
+        # The average spans a fixed share of the run so far, whatever its length.
+        return updates / (updates + 10)
+
+    def passes(self, num_steps: int) -> float:
+        return 7 if self.objective == "lb" else 9
+
+
+class Paper(Recipe):
+    """The authors' schedule: 10,000 rounds, of which 2,500 warm up, with rates times 0.9 after every 3,000."""
+
+    ROUNDS = 10_000
+    ROUND_LENGTH = 21
+
+    def phase(self, done: dict[Phase, int], progress: float) -> Phase:
+        return Phase.SAMPLER if (sum(done.values()) + 1) % self.ROUND_LENGTH == 0 else Phase.CRITIC
+
+    def rate_factor(self, phase: Phase, progress: float) -> float:
+        rounds = progress * self.ROUNDS
+        return min((rounds + 1) / max(self.warmup_ratio * self.ROUNDS, 1), 1) * 0.9 ** (rounds // 3000)
+
+    def ema_decay(self, updates: int) -> float:
+        return min(0.999, (1 + updates) / (10 + updates))
+
+    def passes(self, num_steps: int) -> float:
+        return (num_steps - 1) / 2 + 4
+
+
+def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Recipe:
+    """The recipe for a network whose widest block has `width` channels, on samples of H·W = `pixels`."""
+    recipe: Recipe
+    if config.recipe == "paper":
+        recipe = Paper(
+            objective="sm",
+            renoise=False,
+            batch_size=128,
+            rate=1.6e-5,
+            critic_rate=8e-5,
+            warmup_ratio=0.25,
+            betas=(0.9, 0.99),
+            amsgrad=True,
+        )
+    else:
+        # Adam moves every weight by about its rate, so a layer's output moves in proportion to its width.
+        scale = min(1, 32 / width)
+        # A first layer that falls a long way magnifies the network's errors, so few layers start lower.
+        top, power = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7)}.get(config.num_steps, (PAPER_TOP, 2))
+        recipe = Fast(
+            objective="lb",
+            renoise=True,
+            batch_size=max(4, min(16, 16 * 64**2 // pixels)),
+            rate=5e-5 * scale,
+            critic_rate=3e-4 * scale,
+            warmup_ratio=0.08,
+            betas=(0.0, 0.99),
+            variance_boost=100,
+            top=top,
+            power=power,
+        )
+    chosen: dict = {
+        "objective": config.objective,
+        "batch_size": config.train_batch_size,
+        "rate": config.learning_rate,
+        "critic_rate": config.critic_learning_rate,
+        "warmup_ratio": config.warmup_ratio,
+    }
+    return dataclasses.replace(recipe, **{name: value for name, value in chosen.items() if value is not None})
