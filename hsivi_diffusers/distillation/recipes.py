@@ -58,10 +58,10 @@ class Recipe:
 class Fast(Recipe):
     """Regression, then the critic alone, then one update of both players from each pass."""
 
-    REGRESSION_BOOST = 10
+    REGRESSION_BOOST = 20
 
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
-        if done[Phase.BOTH] or progress >= 1.4 * self.warmup_ratio:
+        if done[Phase.BOTH] or progress >= 1.25 * self.warmup_ratio:
             return Phase.BOTH
         return Phase.CRITIC if done[Phase.CRITIC] or progress >= self.warmup_ratio else Phase.REGRESSION
 
@@ -70,7 +70,7 @@ class Fast(Recipe):
             share = progress / self.warmup_ratio
             return self.REGRESSION_BOOST * min(0.1 + 10 * share, 1 - share)
         if phase is Phase.CRITIC:
-            return min(0.1 + 8 * max(progress / self.warmup_ratio - 1, 0), 1)
+            return min(0.1 + 12 * max(progress / self.warmup_ratio - 1, 0), 1)
         return 1 - 0.95 * progress
 
     def ema_decay(self, updates: int) -> float:
@@ -126,7 +126,7 @@ def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Reci
             batch_size=max(4, min(16, 16 * 64**2 // pixels)),
             rate=5e-5 * scale,
             critic_rate=3e-4 * scale,
-            warmup_ratio=0.08,
+            warmup_ratio=0.12,
             betas=(0.0, 0.99),
             variance_boost=100,
             top=top,

@@ -1,5 +1,7 @@
 """The warm start: each layer learns to land where a few steps of a solver on the teacher would."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -15,7 +17,7 @@ SOLVER_STEPS = 4
 def solve(teacher: Denoiser, x: Tensor, timesteps: Tensor, labels: Tensor | None) -> Tensor:
     """DPM-Solver++ 2M along `timesteps` (steps + 1, N). Diffusers' own cannot take each sample along its own."""
     previous: tuple[Tensor, Tensor] | None = None
-    for start, end in zip(timesteps[:-1], timesteps[1:], strict=True):
+    for start, end in itertools.pairwise(timesteps):
         abar, abar_next = per_sample(teacher.abar[start], x), per_sample(teacher.abar[end], x)
         clean = (x - (1 - abar).sqrt() * teacher(x, start, labels)) / abar.sqrt()
         if teacher.clip is not None:

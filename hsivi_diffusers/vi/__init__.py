@@ -1,0 +1,11 @@
+"""HSIVI as a variational family: fit a posterior from its unnormalised log density.
+
+>>> posterior = fit(lambda x: -0.5 * (x - 3).square().sum(1), dim=2)
+>>> draws = posterior.sample(1000)
+"""
+
+from hsivi_diffusers.vi.diagnostic import Diagnostic
+from hsivi_diffusers.vi.fitting import fit
+from hsivi_diffusers.vi.posterior import Posterior
+
+__all__ = ["Diagnostic", "Posterior", "fit"]

@@ -1,0 +1,77 @@
+"""A fitted posterior: draws from it, and one safetensors file that holds it."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Self
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+from torch.distributions import Transform
+
+from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.files import FORMAT_VERSION, atomic, check_format
+from hsivi_diffusers.vi.diagnostic import Diagnostic
+from hsivi_diffusers.vi.hierarchy import Hierarchy
+from hsivi_diffusers.vi.transforms import describe, rebuild
+
+__all__ = ["Posterior"]
+
+
+class Posterior:
+    """What `fit` returns.
+
+    Attributes:
+        diagnostic: Whether the fit is good: see `diagnostic.ok`.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, transform: Transform, diagnostic: Diagnostic) -> None:
+        self._hierarchy, self._transform, self.diagnostic = hierarchy, transform, diagnostic
+
+    def __repr__(self) -> str:
+        return f"Posterior(num_layers={self._hierarchy.num_layers}, diagnostic={self.diagnostic!r})"
+
+    def _constrained(self, z: Tensor, t: int) -> Tensor:
+        return self._transform(self._hierarchy.unframe(z, t)).to(torch.get_default_dtype())
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """Independent draws, (n, dim)."""
+        return self._constrained(self._hierarchy.descend(n, generator=generator)[-1], 0)
+
+    def sample_layers(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """Draws of every layer along n chains, (num_layers, n, dim). Index t is rung t, so 0 is the posterior."""
+        chain = self._hierarchy.descend(n, generator=generator)[:0:-1]
+        return torch.stack([self._constrained(z, t) for t, z in enumerate(chain)])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file."""
+        if Path(path).is_dir():
+            raise HSIVIError(f"{path} is a folder. Give a file's name, such as posterior.safetensors.")
+        record = {
+            "format_version": FORMAT_VERSION,
+            "hierarchy": self._hierarchy.settings,
+            "transform": describe(self._transform),
+            "diagnostic": dataclasses.asdict(self.diagnostic),
+        }
+        with atomic(Path(path)) as draft:
+            save_file(self._hierarchy.state_dict(), draft, {"hsivi_posterior": json.dumps(record)})
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], transform: Transform | None = None, device: str | torch.device = "cpu"
+    ) -> Self:
+        """Read what `save` wrote. `transform` is needed only if the fit's was a class of your own."""
+        try:
+            with safe_open(path, framework="pt") as file:
+                record = json.loads((file.metadata() or {}).get("hsivi_posterior", "{}"))
+        except (OSError, SafetensorError) as error:
+            raise HSIVIError(f"Cannot read {path} ({first_line(error)}). Give a file that `save` wrote.") from error
+        check_format(record, Path(path))
+        with torch.device("meta"):
+            hierarchy = Hierarchy(**record["hierarchy"])
+        hierarchy.load_state_dict({name: tensor.clone() for name, tensor in load_file(path).items()}, assign=True)
+        transform = transform or rebuild(record["transform"], torch.device(device))
+        return cls(hierarchy.to(device), transform, Diagnostic(**record["diagnostic"]))
