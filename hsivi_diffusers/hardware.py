@@ -33,11 +33,14 @@ def _has_bf16(device: torch.device) -> bool:
     return device.type == "cpu" and cpuinfo.is_file() and "avx512_bf16" in cpuinfo.read_text()
 
 
-def choose_precision(device: torch.device, launcher: str = "no") -> str:
-    """The launcher's choice if it made one. It says "no" also when it was not asked."""
+def choose_precision(device: torch.device, width: int, launcher: str = "no") -> str:
+    """For a network whose narrowest block has `width` channels. A launcher says "no" also when it was not asked.
+
+    A narrow network gains little time from bf16, and the rounding of its few weights shifts its images' brightness.
+    """
     if launcher in ("fp16", "bf16"):
         return launcher
-    return "bf16" if _has_bf16(device) else "no"
+    return "bf16" if width >= 32 and _has_bf16(device) else "no"
 
 
 def tune(teacher: Denoiser, precision: str) -> None:

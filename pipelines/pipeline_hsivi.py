@@ -11,15 +11,7 @@ import math
 import os
 import torch
 from collections.abc import Callable, Sequence
-from diffusers import (
-    AutoencoderKL,
-    ConfigMixin,
-    DiffusionPipeline,
-    ImagePipelineOutput,
-    SchedulerMixin,
-    UNet2DModel,
-    VQModel,
-)
+from diffusers import AutoencoderKL, ConfigMixin, DiffusionPipeline, ImagePipelineOutput, SchedulerMixin, UNet2DModel, VQModel
 from diffusers.configuration_utils import register_to_config
 from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor

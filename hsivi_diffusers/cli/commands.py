@@ -17,7 +17,7 @@ from hsivi_diffusers.teacher.source import DEMO_TEACHER, locate
 
 __all__ = ["demo", "distill", "evaluate", "push", "sample"]
 
-DEMO = {"teacher": DEMO_TEACHER, "output_dir": "hsivi-demo", "max_minutes": 9.0}
+DEMO = {"teacher": DEMO_TEACHER, "output_dir": "hsivi-demo", "max_minutes": 9.5}
 SMALLER_BATCH = "Lower --batch_size."
 
 

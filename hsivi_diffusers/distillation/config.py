@@ -52,7 +52,7 @@ class DistillConfig:
     )
 
     mixed_precision: Literal["no", "fp16", "bf16"] | None = _option(
-        None, "hardware", "Default: bf16 where the device computes it natively."
+        None, "hardware", "Default: bf16 where the device has it, unless the network is very narrow."
     )
     gradient_accumulation_steps: int = _option(1, "hardware", "Passes per update.", low=1, fixed=True)
     gradient_checkpointing: bool = _option(False, "hardware", "Trade time for memory.")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.bridge import PAPER_ABAR, PAPER_TOP, diffuse, nearest_timesteps
+from hsivi_diffusers.core.bridge import PAPER_ABAR, diffuse, nearest_timesteps
 from hsivi_diffusers.core.layer import Gaussian, per_sample
 from hsivi_diffusers.core.objectives import conditional_noise, critic_loss, lower_bound_loss, score_matching_loss
 from hsivi_diffusers.distillation.chains import advance, roll_out
@@ -17,6 +17,11 @@ from hsivi_diffusers.distillation.student import Inputs, Student, normal
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["Game"]
+
+# Re-noising reaches this timestep of the paper's schedule, and leans toward it: low levels exert almost no force on
+# brightness and other low frequencies.
+HIGHEST = 850
+SKEW = 0.75
 
 
 class Game:
@@ -47,8 +52,8 @@ class Game:
         self.done = dict.fromkeys(Phase, 0)
         self.chains: list[Inputs] = []
         self._averages = list(self.ema.parameters()), list(student.parameters())
-        # Re-noising is uniform over the paper's timesteps; these two tables translate from and to the teacher's.
-        self._timesteps = nearest_timesteps(teacher.abar, PAPER_ABAR[: PAPER_TOP + 1]).to(teacher.device)
+        # Re-noising is drawn in the paper's timesteps; these two tables translate from and to the teacher's.
+        self._timesteps = nearest_timesteps(teacher.abar, PAPER_ABAR[: HIGHEST + 1]).to(teacher.device)
         self._floors = nearest_timesteps(PAPER_ABAR, student.abar).to(teacher.device)
 
     @property
@@ -92,8 +97,8 @@ class Game:
             return own
         # One draw from each equal part of [0, 1), in random order: the same distribution, with less noise.
         shuffle, jitter = torch.rand(2, len(layer), generator=generator, device=generator.device).to(layer.device)
-        floor = self._floors[layer].clamp(max=PAPER_TOP)
-        drawn = floor + (shuffle.argsort() + jitter) / len(layer) * (PAPER_TOP - floor)
+        floor = self._floors[layer].clamp(max=HIGHEST)
+        drawn = floor + ((shuffle.argsort() + jitter) / len(layer)).pow(SKEW) * (HIGHEST - floor)
         return self._timesteps[drawn.long()].maximum(own)
 
     def _play(self, inputs: Inputs, phase: Phase, generator: torch.Generator) -> Gaussian:
@@ -159,4 +164,4 @@ def _balance(gap: Tensor, kept: Tensor) -> Tensor:
     The first factor evens out the size of d = critic - target. The second undoes part of the shrinking by a = √kept
     that re-noising puts on the gradient: high levels are the only ones that see shapes, classes and brightness.
     """
-    return (gap.square().flatten(1).mean(1) + 1e-3).rsqrt() * kept.flatten().pow(-0.25)
+    return (gap.square().flatten(1).mean(1) + 1e-4).rsqrt() * kept.flatten().pow(-0.375)

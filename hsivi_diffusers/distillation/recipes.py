@@ -58,7 +58,7 @@ class Recipe:
 class Fast(Recipe):
     """Regression, then the critic alone, then one update of both players from each pass."""
 
-    REGRESSION_BOOST = 20
+    REGRESSION_BOOST = 12
 
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
         if done[Phase.BOTH] or progress >= 1.25 * self.warmup_ratio:
@@ -124,9 +124,9 @@ def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Reci
             objective="lb",
             renoise=True,
             batch_size=max(4, min(16, 16 * 64**2 // pixels)),
-            rate=5e-5 * scale,
+            rate=7e-5 * scale,
             critic_rate=3e-4 * scale,
-            warmup_ratio=0.12,
+            warmup_ratio=0.07,
             betas=(0.0, 0.99),
             variance_boost=100,
             top=top,

@@ -20,7 +20,7 @@ __all__ = ["make_game", "seconds_per_pass"]
 def make_game(config: DistillConfig, teacher: Teacher, cluster: Cluster, resuming: bool = False) -> Game:
     denoiser = teacher.denoiser
     _, height, width = denoiser.shape
-    recipe = make_recipe(config, max(denoiser.network.config.block_out_channels), height * width)
+    recipe = make_recipe(config, max(denoiser.widths), height * width)
     student = Student(denoiser, teacher.levels(config.num_steps, recipe.top, recipe.power), recipe.eta, config.variance)
     if config.init_from is not None and not resuming:
         _start_from(student, config.init_from)

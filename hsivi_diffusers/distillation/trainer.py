@@ -64,7 +64,7 @@ class Trainer:
         self.folder, self.fingerprint = Path(config.output_dir).expanduser(), teacher.fingerprint()
         self.teacher = teacher.to(cluster.device)
         self.precision = config.mixed_precision or hardware.choose_precision(
-            cluster.device, cluster.accelerator.mixed_precision
+            cluster.device, min(teacher.denoiser.widths), cluster.accelerator.mixed_precision
         )
         if cluster.device.type == "cpu":
             hardware.use_all_cores()

@@ -121,7 +121,7 @@ def evaluate(
     data = load_images(dataset, split) if dataset is not None else None
     notes = _sample_size_notes(features, num_samples, None if data is None else len(data))
     device = hardware.best_device()
-    autocast = hardware.DTYPES[hardware.choose_precision(device)] if features == "dinov2" else None
+    autocast = hardware.DTYPES[hardware.choose_precision(device, WIDTHS[features])] if features == "dinov2" else None
     bench = _Bench(teacher.to(device), load_extractor(features, device, autocast), batch_size, seed)
     pipeline = HSIVIPipeline.from_pretrained(folder).to(device)
     pipeline.set_progress_bar_config(disable=True)

@@ -44,6 +44,11 @@ class Denoiser(nn.Module):
     def device(self) -> torch.device:
         return self.abar.device
 
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """The channels of a UNet's blocks."""
+        return tuple(self.network.config.block_out_channels)  # type: ignore[union-attr, arg-type]
+
     def output(self, x: Tensor, timesteps: Tensor, labels: Tensor | None) -> Tensor:
         """The network's own prediction, without any learned variance."""
         with torch.autocast(x.device.type, self.autocast, enabled=self.autocast is not None):
