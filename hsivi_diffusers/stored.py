@@ -41,8 +41,9 @@ def scheduler_config(folder: Path) -> dict[str, Any]:
 def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, **hub_options: Any) -> Path:
     """The sampler's local folder. From the Hub, everything comes but its code."""
     stems = [WEIGHTS_STEM, f"{WEIGHTS_STEM}.{variant}"] if variant else [WEIGHTS_STEM]
-    weights = [f"*/{stem}{shard}.safetensors" for stem in stems for shard in ("", "-*")]
-    folder = local_folder(source, ["*.json", *weights, *layout.CARD_FILES], **hub_options)
+    weights = [f"{stem}{shard}.safetensors" for stem in stems for shard in ("", "-*")]
+    parts = [f"{part}/{name}" for part in ("unet", "vqvae", "scheduler") for name in ("*.json", *weights)]
+    folder = local_folder(source, ["model_index.json", *parts, *layout.CARD_FILES], **hub_options)
     read_index(folder)
     scheduler_config(folder)
     for file in folder.glob(f"*/{WEIGHTS_STEM}*.safetensors"):

@@ -50,7 +50,7 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
 
     demo = command("demo", "Distil the built-in Fashion-MNIST teacher, in under ten minutes on two cores.")
     _add_option(demo, "output_dir", "hsivi-demo")
-    for name in ("num_steps", "seed", "max_minutes", "overwrite_output_dir", "resume_from_checkpoint"):
+    for name in ("num_steps", "seed", "overwrite_output_dir", "resume_from_checkpoint"):
         _add_option(demo, name)
 
     distill = command("distill", "Turn a pretrained UNet2DModel into a few-step sampler.")

@@ -18,11 +18,6 @@ from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["Game"]
 
-# Re-noising reaches this timestep of the paper's schedule, and leans toward it: low levels exert almost no force on
-# brightness and other low frequencies.
-HIGHEST = 850
-SKEW = 0.75
-
 
 class Game:
     """The paper's three networks, the student's running average, and their optimizers. Any sample shape will do.
@@ -53,7 +48,7 @@ class Game:
         self.chains: list[Inputs] = []
         self._averages = list(self.ema.parameters()), list(student.parameters())
         # Re-noising is drawn in the paper's timesteps; these two tables translate from and to the teacher's.
-        self._timesteps = nearest_timesteps(teacher.abar, PAPER_ABAR[: HIGHEST + 1]).to(teacher.device)
+        self._timesteps = nearest_timesteps(teacher.abar, PAPER_ABAR[: recipe.reach + 1]).to(teacher.device)
         self._floors = nearest_timesteps(PAPER_ABAR, student.abar).to(teacher.device)
 
     @property
@@ -97,8 +92,8 @@ class Game:
             return own
         # One draw from each equal part of [0, 1), in random order: the same distribution, with less noise.
         shuffle, jitter = torch.rand(2, len(layer), generator=generator, device=generator.device).to(layer.device)
-        floor = self._floors[layer].clamp(max=HIGHEST)
-        drawn = floor + ((shuffle.argsort() + jitter) / len(layer)).pow(SKEW) * (HIGHEST - floor)
+        floor = self._floors[layer].clamp(max=self.recipe.reach)
+        drawn = floor + ((shuffle.argsort() + jitter) / len(layer)).pow(self.recipe.skew) * (self.recipe.reach - floor)
         return self._timesteps[drawn.long()].maximum(own)
 
     def _play(self, inputs: Inputs, phase: Phase, generator: torch.Generator) -> Gaussian:

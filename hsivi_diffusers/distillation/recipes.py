@@ -23,6 +23,8 @@ class Recipe:
     Args:
         renoise: Match the bridge at a random level above each layer's own, with per-sample weights, on staggered
             chains. Otherwise match it at the layer's own level, weighted by σ², on fresh rollouts.
+        reach, skew: Re-noising goes a share u^skew of the way to timestep `reach` of the paper's schedule, with u
+            uniform. It leans high, since low levels exert almost no force on brightness and other low frequencies.
         variance_boost: How much faster than the network `log_gamma` learns.
         top, power: Where the levels are; see `place_levels`.
     """
@@ -35,6 +37,8 @@ class Recipe:
     warmup_ratio: float
     betas: tuple[float, float]
     amsgrad: bool = False
+    reach: int = 850
+    skew: float = 0.75
     variance_boost: float = 1.0
     eta: float = 0.2
     top: int = PAPER_TOP

@@ -27,7 +27,7 @@ from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.sampling.pictures import to_bytes
 from hsivi_diffusers.teacher.adapter import Teacher
 
-__all__ = ["evaluate"]
+__all__ = ["Bench", "evaluate"]
 
 FEWEST = 8
 REFERENCE_STEPS = 50
@@ -36,7 +36,7 @@ ImageSampler = Callable[[Tensor, Tensor | None, torch.Generator], Tensor]
 
 
 @dataclass
-class _Bench:
+class Bench:
     """What every row of the table shares."""
 
     teacher: Teacher
@@ -122,7 +122,7 @@ def evaluate(
     notes = _sample_size_notes(features, num_samples, None if data is None else len(data))
     device = hardware.best_device()
     autocast = hardware.DTYPES[hardware.choose_precision(device, WIDTHS[features])] if features == "dinov2" else None
-    bench = _Bench(teacher.to(device), load_extractor(features, device, autocast), batch_size, seed)
+    bench = Bench(teacher.to(device), load_extractor(features, device, autocast), batch_size, seed)
     pipeline = HSIVIPipeline.from_pretrained(folder).to(device)
     pipeline.set_progress_bar_config(disable=True)
 
@@ -168,7 +168,7 @@ def _sample_size_notes(features: str, samples: int, references: int | None) -> l
 
 
 def _reference(
-    bench: _Bench, data: ImageSet | None, extractor: tuple[Any, ...], num_samples: int, notes: list[str]
+    bench: Bench, data: ImageSet | None, extractor: tuple[Any, ...], num_samples: int, notes: list[str]
 ) -> tuple[Summary, dict[str, Any]]:
     """The reference's features, and its description for the table."""
     teacher = bench.teacher

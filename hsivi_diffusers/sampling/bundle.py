@@ -13,7 +13,7 @@ HEADER = '''"""The HSIVI community pipeline: a few-step sampler that needs only 
 
 Generated from the hsivi-diffusers package by `python -m hsivi_diffusers.sampling.bundle`. Edit that, not this.
 """
-# ruff: noqa: I001
+# ruff: noqa: E501, I001
 '''
 
 

@@ -55,10 +55,11 @@ def moments(log_density: LogDensity, pilot: Pilot) -> tuple[Tensor, Tensor]:
     the chains' own moments would only add noise.
     """
     root = torch.linalg.cholesky(pilot.covariance)
-    x = run_chains(log_density, pilot.mixture().sample((CHAINS,)), pilot, 20)
+    count = CHAINS if len(root) <= 64 else max(CHAINS // 4, 2 * len(root))
+    x = run_chains(log_density, pilot.mixture().sample((count,)), pilot, 20)
     z = torch.linalg.solve_triangular(root, (x - pilot.mean).T, upper=False)
     variances, axes = torch.linalg.eigh(torch.atleast_2d(z.cov()))
-    chance = (len(z) ** 0.5 + 3) / CHAINS**0.5  # The Marchenko-Pastur edge, with a margin.
+    chance = (len(z) ** 0.5 + 3) / count**0.5  # The Marchenko-Pastur edge, with a margin.
     variances = variances.where((variances.sqrt() - 1).abs() > chance, 1)
     shift = z.mean(1) * (z.mean(1).norm() > chance)
     return pilot.mean + root @ shift, root @ (axes * variances) @ axes.T @ root.T
