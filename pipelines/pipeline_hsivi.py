@@ -4,7 +4,7 @@
 
 Generated from the hsivi-diffusers package by `python -m hsivi_diffusers.sampling.bundle`. Edit that, not this.
 """
-# ruff: noqa: I001
+# ruff: noqa: E501, I001
 
 import json
 import math

@@ -52,6 +52,7 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     _add_option(demo, "output_dir", "hsivi-demo")
     for name in ("num_steps", "seed", "overwrite_output_dir", "resume_from_checkpoint"):
         _add_option(demo, name)
+    demo.add_argument("--max_minutes", metavar="FLOAT", default=argparse.SUPPRESS, help="The time for the whole run.")
 
     distill = command("distill", "Turn a pretrained UNet2DModel into a few-step sampler.")
     distill.add_argument("--config", metavar="FILE", help="A YAML or JSON file of these options. Flags override it.")

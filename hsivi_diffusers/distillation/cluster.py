@@ -1,5 +1,6 @@
 """The processes of a run, one or many, and how they agree."""
 
+import atexit
 import hashlib
 import os
 from collections.abc import Iterable
@@ -40,6 +41,7 @@ class Cluster:
         self.device = torch.device("cpu") if self.accelerator.device.type == "cpu" else self.accelerator.device
         # Decisions travel between hosts over gloo, so that agreeing never waits for a GPU.
         self._control = dist.new_group(backend="gloo") if self.size > 1 else None
+        atexit.register(self.accelerator.state.destroy_process_group)
 
     def generator(self, *purpose: object) -> torch.Generator:
         """Noise that depends only on its purpose and the process, so that a checkpoint needs no random state."""

@@ -48,7 +48,8 @@ class Game:
         self.chains: list[Inputs] = []
         self._averages = list(self.ema.parameters()), list(student.parameters())
         # Re-noising is drawn in the paper's timesteps; these two tables translate from and to the teacher's.
-        self._timesteps = nearest_timesteps(teacher.abar, PAPER_ABAR[: recipe.reach + 1]).to(teacher.device)
+        self._reach = min(recipe.reach, int(nearest_timesteps(PAPER_ABAR, teacher.abar[-1:])))
+        self._timesteps = nearest_timesteps(teacher.abar, PAPER_ABAR[: self._reach + 1]).to(teacher.device)
         self._floors = nearest_timesteps(PAPER_ABAR, student.abar).to(teacher.device)
 
     @property
@@ -92,8 +93,8 @@ class Game:
             return own
         # One draw from each equal part of [0, 1), in random order: the same distribution, with less noise.
         shuffle, jitter = torch.rand(2, len(layer), generator=generator, device=generator.device).to(layer.device)
-        floor = self._floors[layer].clamp(max=self.recipe.reach)
-        drawn = floor + ((shuffle.argsort() + jitter) / len(layer)).pow(self.recipe.skew) * (self.recipe.reach - floor)
+        floor = self._floors[layer].clamp(max=self._reach)
+        drawn = floor + ((shuffle.argsort() + jitter) / len(layer)).pow(self.recipe.skew) * (self._reach - floor)
         return self._timesteps[drawn.long()].maximum(own)
 
     def _play(self, inputs: Inputs, phase: Phase, generator: torch.Generator) -> Gaussian:

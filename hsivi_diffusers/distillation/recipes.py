@@ -36,6 +36,7 @@ class Recipe:
     critic_rate: float
     warmup_ratio: float
     betas: tuple[float, float]
+    fine_tuning: bool = False
     amsgrad: bool = False
     reach: int = 850
     skew: float = 0.75
@@ -64,17 +65,21 @@ class Fast(Recipe):
 
     REGRESSION_BOOST = 12
 
+    @property
+    def _regression_ends(self) -> float:
+        return 0 if self.fine_tuning else self.warmup_ratio  # Regression would undo what a trained start has learnt.
+
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
-        if done[Phase.BOTH] or progress >= 1.25 * self.warmup_ratio:
+        if done[Phase.BOTH] or progress >= self._regression_ends + self.warmup_ratio / 4:
             return Phase.BOTH
-        return Phase.CRITIC if done[Phase.CRITIC] or progress >= self.warmup_ratio else Phase.REGRESSION
+        return Phase.CRITIC if done[Phase.CRITIC] or progress >= self._regression_ends else Phase.REGRESSION
 
     def rate_factor(self, phase: Phase, progress: float) -> float:
         if phase is Phase.REGRESSION:
             share = progress / self.warmup_ratio
             return self.REGRESSION_BOOST * min(0.1 + 10 * share, 1 - share)
         if phase is Phase.CRITIC:
-            return min(0.1 + 12 * max(progress / self.warmup_ratio - 1, 0), 1)
+            return min(0.1 + 12 * max(progress - self._regression_ends, 0) / self.warmup_ratio, 1)
         return 1 - 0.95 * progress
 
     def ema_decay(self, updates: int) -> float:
@@ -109,12 +114,13 @@ def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Reci
     """The recipe for a network whose widest block has `width` channels, on samples of H·W = `pixels`."""
     recipe: Recipe
     if config.recipe == "paper":
+        scale = 0.1 if config.init_from else 1  # Appendix E.2.3.
         recipe = Paper(
             objective="sm",
             renoise=False,
             batch_size=128,
-            rate=1.6e-5,
-            critic_rate=8e-5,
+            rate=1.6e-5 * scale,
+            critic_rate=8e-5 * scale,
             warmup_ratio=0.25,
             betas=(0.9, 0.99),
             amsgrad=True,
@@ -137,6 +143,7 @@ def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Reci
             power=power,
         )
     chosen: dict = {
+        "fine_tuning": config.init_from is not None,
         "objective": config.objective,
         "batch_size": config.train_batch_size,
         "rate": config.learning_rate,

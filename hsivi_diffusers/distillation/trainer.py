@@ -113,6 +113,9 @@ class Trainer:
         if self.cluster.is_main:
             if self.checkpoint is None or self.checkpoint.resolve().parent != self.folder.resolve():
                 clear_output(self.folder)
+            elif (evaluation := self.folder / layout.EVALUATION).is_file():  # Of weights that are about to change.
+                (self.folder / layout.LOGS).mkdir(exist_ok=True)
+                evaluation.replace(self.folder / layout.LOGS / f"before-resuming-{layout.EVALUATION}")
             write_record(self.folder / layout.RUN, self._record("running"))
             self.shipper.ship()
             if self.checkpoint is not None:
