@@ -50,7 +50,7 @@ def tune(teacher: Denoiser, precision: str) -> None:
     norms = [module for module in teacher.modules() if isinstance(module, torch.nn.GroupNorm)]
     thinnest = min((norm.num_channels // norm.num_groups for norm in norms), default=0)
     if teacher.autocast is not None and (teacher.device.type == "cuda" or thinnest >= 4):
-        teacher.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        teacher.to(memory_format=torch.channels_last)
 
 
 def use_all_cores() -> None:

@@ -69,7 +69,7 @@ def evaluate(sampler: Path, teacher: str | None, **options: Any) -> None:
         raise HSIVIError("--split names a part of a data set. Add --dataset, or leave --split out.")
     card = read_card(locate_sampler(sampler) / layout.CARD)
     origin = read_record(sampler / layout.RUN)["teacher"] if (sampler / layout.RUN).is_file() else {}
-    source = teacher or origin.get("source") or (card and card.data.base_model)
+    source = teacher or origin.get("source") or (card and card.data.get("base_model"))
     if not isinstance(source, str):
         raise HSIVIError(f"{sampler} does not say where its teacher is, and the table needs it. Add --teacher.")
     try:

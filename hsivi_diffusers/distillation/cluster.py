@@ -4,6 +4,7 @@ import atexit
 import hashlib
 import os
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,7 +41,7 @@ class Cluster:
         self.is_main = self.rank == 0
         self.device = torch.device("cpu") if self.accelerator.device.type == "cpu" else self.accelerator.device
         # Decisions travel between hosts over gloo, so that agreeing never waits for a GPU.
-        self._control = dist.new_group(backend="gloo") if self.size > 1 else None
+        self._control: Any = dist.new_group(backend="gloo") if self.size > 1 else None
         atexit.register(self.accelerator.state.destroy_process_group)
 
     def generator(self, *purpose: object) -> torch.Generator:
@@ -78,5 +79,6 @@ class Cluster:
         self.accelerator.log(values, step=updates)
         for tracker in self.accelerator.trackers:
             if hasattr(tracker, "log_images"):
-                pictures = np.array(picture.convert("RGB"))[None] if tracker.name == "tensorboard" else [picture]
+                channels_first = np.array(picture.convert("RGB")).transpose(2, 0, 1)
+                pictures = channels_first[None] if tracker.name == "tensorboard" else [picture]
                 tracker.log_images({"samples": pictures}, step=updates)

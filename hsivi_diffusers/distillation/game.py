@@ -46,6 +46,7 @@ class Game:
         }
         self.done = dict.fromkeys(Phase, 0)
         self.chains: list[Inputs] = []
+        self._averages: tuple[list[Tensor], list[Tensor]]
         self._averages = list(self.ema.parameters()), list(student.parameters())
         # Re-noising is drawn in the paper's timesteps; these two tables translate from and to the teacher's.
         self._reach = min(recipe.reach, int(nearest_timesteps(PAPER_ABAR, teacher.abar[-1:])))

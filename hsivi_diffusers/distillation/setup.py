@@ -1,6 +1,7 @@
 """From options and a teacher to a game that is ready to play."""
 
 import time
+from typing import Any
 
 import torch
 
@@ -25,7 +26,8 @@ def make_game(config: DistillConfig, teacher: Teacher, cluster: Cluster, resumin
     if config.init_from is not None and not resuming:
         _start_from(student, config.init_from)
     game = Game(denoiser, student, recipe, config.gradient_accumulation_steps, cluster.average_)
-    for network in (denoiser.network, student.denoiser.network, game.critic.network):
+    unets: list[Any] = [denoiser.network, student.denoiser.network, game.critic.network]
+    for network in unets:
         if config.gradient_checkpointing:
             network.enable_gradient_checkpointing()
         if config.compile:

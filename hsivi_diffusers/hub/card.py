@@ -106,9 +106,10 @@ def update_card(folder: Path, repo_id: str | None = None, base: ModelCard | None
         fresh.text = refresh(fresh.text, refresh(local.text, fresh.text, keep=stale | (set() if repo_id else {"use"})))
     card = base or local or fresh
     card.text = refresh(card.text, fresh.text)
-    results = [result for result in card.data.eval_results or [] if result.metric_config != SOURCE]
-    card.data.eval_results = results + (fresh.data.eval_results or []) or None
-    card.data.model_name = (card.data.model_name or fresh.data.model_name) if card.data.eval_results else None
+    results = [result for result in card.data.get("eval_results") or [] if result.metric_config != SOURCE]
+    results += fresh.data.get("eval_results") or []
+    card.data["eval_results"] = results or None
+    card.data["model_name"] = (card.data.get("model_name") or fresh.data.get("model_name")) if results else None
     for key, value in fresh.data.to_dict().items():
         if key != "model-index" and card.data.get(key) is None:
             card.data[key] = value

@@ -27,4 +27,4 @@ def stream_images(
         numbers = range(first, min(first + batch_size, count))
         generators = [torch.Generator().manual_seed(seeds.getrandbits(63)) for _ in numbers]
         labels = [classes[number % len(classes)] for number in numbers] if classes else None
-        yield from pipeline(generator=generators, class_labels=labels, output_type="pt").images.cpu()
+        yield from pipeline(generator=generators, class_labels=labels, output_type="pt")[0].cpu()

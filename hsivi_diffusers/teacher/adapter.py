@@ -62,7 +62,7 @@ def load_teacher(source: Any, revision: str | None = None, variant: str | None =
     if isinstance(source, TeacherFiles):
         return _from_files(source)
     if isinstance(source, tuple | list) and len(source) == 2:
-        return _from_objects(*source, decoder=None)
+        return _from_objects(source[0], source[1], decoder=None)
     if isinstance(source, diffusers.DiffusionPipeline):
         network = getattr(source, "unet", getattr(source, "transformer", None))
         decoder = getattr(source, "vqvae", getattr(source, "vae", None))

@@ -5,7 +5,6 @@ from typing import Literal
 
 import torch
 from torch.distributions import Distribution, Transform, biject_to, constraints
-from torch.distributions.transforms import identity_transform
 from tqdm.auto import tqdm
 
 from hsivi_diffusers.errors import HSIVIError
@@ -61,15 +60,13 @@ def fit(
     for name, count in {"dim": dim, "num_layers": num_layers, "steps": steps, "bound_samples": bound_samples}.items():
         if not isinstance(count, int) or count < (least := int(name != "bound_samples")):
             raise HSIVIError(f"{name} cannot be {count!r}. Set it to a whole number of at least {least}.")
-    if isinstance(transform, constraints.Constraint):
-        transform = biject_to(transform)
-    transform = transform or identity_transform
-    free = transform.inverse_shape(torch.Size([1, dim]))[-1]
+    bijection = transform if isinstance(transform, Transform) else biject_to(transform or constraints.real)
+    free = bijection.inverse_shape(torch.Size([1, dim]))[-1]
 
     device = torch.device(device)
     with torch.random.fork_rng([] if device.type == "cpu" else [device]), torch.enable_grad():
         torch.manual_seed(seed)
-        target = unconstrain(log_prob, torch.randn(free + 7, free, device=device), transform)
+        target = unconstrain(log_prob, torch.randn(free + 7, free, device=device), bijection)
         start = None if base is None else base_density(base, free)
         # Starts at several distances, fewer where each is dear, and half of them from the base if there is one.
         count = max(4, min(128, 1024 // free))
@@ -95,7 +92,7 @@ def fit(
         warnings.warn(str(diagnostic), stacklevel=2)
     elif progress:
         print(diagnostic)
-    return Posterior(hierarchy.requires_grad_(False), transform, diagnostic)
+    return Posterior(hierarchy.requires_grad_(False), bijection, diagnostic)
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
