@@ -1,0 +1,70 @@
+"""No test reaches the network or the user's caches: the Hub is a stand-in, set before any library reads its address."""
+
+import os
+import shutil
+import tempfile
+
+import pytest
+
+from tests.stand_in_hub import WRITE_TOKEN, StandInHub
+
+HUB, HOME = StandInHub(), tempfile.mkdtemp(prefix="hsivi-tests-")
+for name in [name for name in os.environ if name.startswith(("HF_", "ACCELERATE_"))]:
+    del os.environ[name]
+os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME, HF_HUB_DISABLE_XET="1", HF_HUB_DISABLE_TELEMETRY="1")
+os.environ.update(OMP_NUM_THREADS="1", CUDA_VISIBLE_DEVICES="", NO_PROXY="127.0.0.1")
+
+
+def pytest_unconfigure():
+    shutil.rmtree(HOME, ignore_errors=True)
+
+
+@pytest.fixture
+def hub():
+    yield HUB
+    HUB.refuse_commits = False
+
+
+@pytest.fixture
+def logged_in(monkeypatch):
+    monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
+
+
+@pytest.fixture(scope="session")
+def teacher(tmp_path_factory):
+    """A tiny random teacher's folder."""
+    from tests.models import save_teacher
+
+    return save_teacher(tmp_path_factory.mktemp("models") / "teacher")
+
+
+@pytest.fixture(scope="session")
+def finished_run(teacher, tmp_path_factory):
+    """A judged run with checkpoints. Tests only read it."""
+    from hsivi_diffusers import distill
+    from tests.models import RUN
+
+    folder = tmp_path_factory.mktemp("runs") / "finished"
+    distill(teacher, output_dir=folder, **RUN)
+    return folder
+
+
+@pytest.fixture
+def sampler(finished_run, tmp_path):
+    """A copy of that run, to change."""
+    return shutil.copytree(finished_run, tmp_path / "my sampler")
+
+
+@pytest.fixture
+def hsivi(capsys):
+    """Run a command in this process, and return what it printed. With `fails`, it must exit with an error."""
+    from hsivi_diffusers.cli import main
+
+    def run(*arguments, fails=False):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert bool(status) == fails, err
+        return out + err
+
+    return run

@@ -1,0 +1,52 @@
+from huggingface_hub import ModelCard
+
+from hsivi_diffusers.files import write_record
+from hsivi_diffusers.hub.card import update_card
+
+
+def evaluate(folder, frechet, name="shoes"):
+    figures = {"images_per_second": 9.0, "frechet": frechet, "kernel": 0.1, "precision": 0.5, "recall": 0.4}
+    evaluation = {"features": "dinov2", "num_samples": 9, "batch_size": 3, "device": "CPU", "notes": []}
+    evaluation["reference"] = {"id": "local-images", "name": name, "split": None, "count": 9}
+    evaluation["rows"] = [{"sampler": "HSIVI", "settings": "as trained", "calls": 2, **figures}]
+    write_record(folder / "evaluation.json", evaluation)
+    update_card(folder)
+    return ModelCard.load(folder / "README.md")
+
+
+def test_a_new_card_has_the_run_and_admits_to_no_evaluation(finished_run):
+    card = ModelCard.load(finished_run / "README.md")
+    assert "has not been evaluated" in card.text and card.data.eval_results is None
+    assert all(part in card.text for part in ("`fast`", "14 updates", "(samples.png)", "trust_remote_code=True"))
+
+
+def test_edits_survive_and_old_results_do_not(sampler):
+    card = evaluate(sampler, 111.0)
+    card.data.license, card.data.tags = "mit", ["mine"]
+    card.text = card.text.replace("# HSIVI sampler", "# My sampler").replace(
+        "- Features:", "Inside {{ it }}.\n- Features:"
+    )
+    (sampler / "README.md").write_text(f"{card}\nAt the end.\n", encoding="utf-8-sig", newline="\r\n")
+    card = evaluate(sampler, 222.0)
+    assert all(card.text.count(edit) == 1 for edit in ("# My sampler", "Inside {{ it }}.", "At the end."))
+    assert (card.data.license, card.data.tags) == ("mit", ["mine"])
+    assert "222.00" in card.text and "111.00" not in card.text and "not been evaluated" not in card.text
+    assert [(r.metric_name, r.metric_value) for r in card.data.eval_results][:2] == [
+        ("FD-DINOv2", 222),
+        ("KD-DINOv2", 0.1),
+    ]
+    assert str(evaluate(sampler, 222.0)) == str(card)
+
+
+def test_a_card_written_from_scratch_gains_the_results(sampler):
+    (sampler / "README.md").write_text("All mine.")
+    card = evaluate(sampler, 111.0)
+    assert "All mine." in card.text and "111.00" in card.text and card.data.library_name == "diffusers"
+
+
+def test_names_stay_text(sampler):
+    name = "a|b: {{ 7*7 }} <!-- /hsivi:evaluation -->\n---\n# c"
+    evaluate(sampler, 1.0, name)
+    card = evaluate(sampler, 2.0, name)
+    assert card.data.eval_results[0].dataset_name == name
+    assert card.text.count(r"a\|b: {{ 7\*7 }} &lt;!-- /hsivi:evaluation --> --- # c") == 1

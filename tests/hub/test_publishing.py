@@ -1,0 +1,143 @@
+import json
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from diffusers import UNet2DModel
+from huggingface_hub import ModelCard
+
+from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
+from tests.models import QUICK, flags, same, seeded, tiny_decoder, weights
+from tests.stand_in_hub import READ_TOKEN, WRITE_TOKEN
+
+pytestmark = pytest.mark.usefixtures("logged_in")
+
+STRANGER = """
+import sys
+sys.modules["hsivi_diffusers"] = None  # Importing it now fails.
+import numpy, torch
+from diffusers import DiffusionPipeline
+
+for name in ("plain", "latent"):
+    pipe = DiffusionPipeline.from_pretrained(f"org/{name}", trust_remote_code=True)
+    numpy.save(name, pipe(batch_size=2, generator=torch.Generator().manual_seed(0), output_type="np").images)
+    pipe.save_pretrained(f"saved-{name}")
+"""
+
+
+def images(pipe):
+    return pipe(2, seeded(), output_type="np").images
+
+
+def test_a_push_holds_the_pipeline_and_the_card_alone(sampler, hub, hsivi):
+    (sampler / "notes.txt").write_text("private")
+    output = hsivi("push", sampler, "org/contents", "--private")
+    repo = hub.repos["org/contents"]
+    assert repo.private and set(repo.files) == {
+        *("README.md", "samples.png", "comparison.png", "model_index.json", "pipeline_hsivi.py"),
+        *("scheduler/scheduler_config.json", "scheduler/pipeline_hsivi.py"),
+        *("unet/config.json", "unet/diffusion_pytorch_model.safetensors"),
+    }
+    assert repo.files["README.md"].count(b'from_pretrained("org/contents"') == 2
+    assert not any(str(sampler.parents[1]).encode() in content for content in repo.files.values())
+    written = b"".join(path.read_bytes() for path in sampler.rglob("*") if path.is_file())
+    assert WRITE_TOKEN.encode() not in written + output.encode()
+
+
+def test_both_ways_of_loading_give_the_same_images(sampler, tmp_path, hub):
+    plain = HSIVIPipeline.from_pretrained(sampler)
+    pipes = {"plain": plain, "latent": HSIVIPipeline(plain.unet, plain.scheduler, tiny_decoder().eval())}
+    for name, pipe in pipes.items():
+        pipe.push_to_hub(f"org/{name}")
+    subprocess.run([sys.executable, "-c", STRANGER], cwd=tmp_path, check=True)
+    for name, pipe in pipes.items():
+        assert np.array_equal(np.load(tmp_path / f"{name}.npy"), images(pipe))
+        for source in (f"org/{name}", tmp_path / f"saved-{name}"):
+            assert np.array_equal(images(HSIVIPipeline.from_pretrained(source)), images(pipe))
+    assert same(UNet2DModel.from_pretrained("org/plain", subfolder="unet").state_dict(), weights(sampler))
+    assert b"14 updates" in hub.repos["org/plain"].files["README.md"]
+
+
+def test_loading_takes_the_usual_options(sampler, hub, tmp_path, monkeypatch):
+    repo = hub.add("org/options", sampler, private=True)
+    first = repo.head
+    repo.commit({})
+    monkeypatch.delenv("HF_TOKEN")
+    with pytest.raises(HSIVIError, match="hf auth login"):
+        HSIVIPipeline.from_pretrained("org/options")
+    options = {"revision": first, "cache_dir": tmp_path / "cache"}
+    pipe = HSIVIPipeline.from_pretrained("org/options", token=READ_TOKEN, dtype=torch.bfloat16, **options)
+    assert pipe.unet.dtype == torch.bfloat16 and (tmp_path / "cache" / "models--org--options").is_dir()
+    assert not [name for name in hub.downloads if name.startswith("org/options") and name.endswith(".py")]
+    assert not [name for name in hub.downloads if name.startswith("org/options/checkpoint")]
+    del hub.repos["org/options"]
+    assert HSIVIPipeline.from_pretrained("org/options", local_files_only=True, **options)().images
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    assert HSIVIPipeline.from_pretrained("org/options", **options)().images
+
+
+def test_no_stored_code_is_run(sampler, finished_run):
+    for name in ("pipeline_hsivi.py", "scheduler/pipeline_hsivi.py", "unet/other.py", "unet/diffusers.py"):
+        (sampler / name).write_text("raise SystemExit('stored code ran')")
+    index = json.loads((sampler / "model_index.json").read_text())
+    (sampler / "model_index.json").write_text(json.dumps(index | {"unet": ["other", "UNet2DModel"]}))
+    with pytest.raises(HSIVIError, match="custom code"):
+        HSIVIPipeline.from_pretrained(sampler, trust_remote_code=True)
+    (sampler / "unet" / "diffusers.py").unlink()
+    pipe = HSIVIPipeline.from_pretrained(sampler, trust_remote_code=True)
+    assert np.array_equal(images(pipe), images(HSIVIPipeline.from_pretrained(finished_run)))
+
+
+def test_saving_with_push_to_hub_keeps_the_local_card(sampler, hub):
+    (sampler / "README.md").write_text((sampler / "README.md").read_text() + "\nMy words.\n")
+    HSIVIPipeline.from_pretrained(sampler).save_pretrained(sampler, push_to_hub=True, repo_id="org/saved")
+    assert b"My words." in hub.repos["org/saved"].files["README.md"] == (sampler / "README.md").read_bytes()
+
+
+def test_the_trainer_pushes_with_the_teachers_name_and_licence(teacher, tmp_path, hub):
+    repo = hub.add("teachers/licensed", teacher)
+    repo.commit(repo.files | {"README.md": b"---\nlicense: apache-2.0\n---\n"})
+    distill("teachers/licensed", output_dir=tmp_path, push_to_hub=True, hub_model_id="org/trained", **QUICK)
+    data = ModelCard(hub.repos["org/trained"].files["README.md"].decode()).data
+    assert (data.base_model, data.license, data.library_name) == ("teachers/licensed", "apache-2.0", "diffusers")
+    assert data.pipeline_tag == "unconditional-image-generation" and "hsivi" in data.tags
+
+
+@pytest.mark.parametrize("repo_id", ["org/new", "org/read-only"])
+def test_the_trainer_checks_its_right_to_write_first(repo_id, teacher, tmp_path, hub, hsivi, monkeypatch):
+    hub.add("org/read-only")
+    monkeypatch.setenv("HF_TOKEN", READ_TOKEN)
+    options = {"teacher": teacher, "output_dir": tmp_path / "out", "hub_model_id": repo_id}
+    output = hsivi("distill", "--push_to_hub", *flags(QUICK | options), fails=True)
+    assert "write token" in output and READ_TOKEN not in output and not (tmp_path / "out").exists()
+
+
+def test_a_failed_upload_prints_the_command_that_retries(teacher, tmp_path, hub, hsivi):
+    hub.refuse_commits = True
+    options = {"teacher": teacher, "output_dir": tmp_path / "it's $mine", "hub_model_id": "org/retried"}
+    output = hsivi("distill", "--push_to_hub", *flags(QUICK | options), fails=True)
+    hub.refuse_commits = False
+    hsivi(*shlex.split(output.splitlines()[-1])[1:])
+    assert HSIVIPipeline.from_pretrained("org/retried")().images
+
+
+def test_a_private_push_does_not_land_in_a_public_repo(sampler, hub, hsivi):
+    repo = hub.add("org/public")
+    assert "is public" in hsivi("push", sampler, "org/public", "--private", fails=True) and not repo.files
+
+
+def test_edits_made_on_the_hub_survive_a_push(sampler, hub, hsivi):
+    def edit_on_hub(words):
+        repo = hub.repos["org/edited"]
+        repo.commit(repo.files | {"README.md": repo.files["README.md"] + words})
+
+    hsivi("push", sampler, "org/edited")
+    edit_on_hub(b"\nWritten on the Hub.\n")
+    hsivi("push", sampler, "org/edited")
+    assert b"Written on the Hub." in hub.repos["org/edited"].files["README.md"]
+    edit_on_hub(b"\nMore.\n")
+    (sampler / "README.md").write_text((sampler / "README.md").read_text() + "\nWritten at home.\n")
+    assert "edited both" in hsivi("push", sampler, "org/edited", fails=True)

@@ -1,0 +1,79 @@
+import json
+import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from hsivi_diffusers import HSIVIPipeline
+from hsivi_diffusers.cli import commands
+from hsivi_diffusers.teacher.adapter import load_teacher
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["distill", "--help"], 0, "--max_minutes"),
+        (["distill", "--teacher", "./nowhere"], 1, "There is no folder ./nowhere"),
+        (["distill", "--num-steps", "0"], 1, "Set --num_steps to a whole number of at least 1"),
+        (["distill", "--max_minute", "1"], 1, "Did you mean --max_minutes?"),
+        (["sample", "."], 1, "has no model_index.json"),
+    ],
+)
+def test_help_and_bad_input_do_not_wait_for_torch(arguments, status, message, tmp_path):
+    code = "import sys; sys.modules['torch'] = None; import hsivi_diffusers.__main__"
+    result = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True, cwd=tmp_path)
+    assert result.returncode == status and message in result.stdout + result.stderr and "Traceback" not in result.stderr
+
+
+def test_sample_writes_the_same_images_at_any_batch_size_and_in_a_grid(finished_run, tmp_path, hsivi):
+    command = ["sample", finished_run, "--num_samples", 4, "--output_dir", tmp_path]
+    hsivi(*command, "--batch_size", 3)
+    hsivi(*command, "--grid")
+    last, grid = (np.asarray(Image.open(tmp_path / name), dtype=int) for name in ("00003.png", "grid.png"))
+    assert grid.shape == (16, 16) and np.abs(grid[8:, 8:] - last).max() <= 1
+    assert "exists" in hsivi(*command, fails=True)
+
+
+def test_the_demo_is_the_trainer_on_the_embedded_teacher(tmp_path, hsivi, monkeypatch):
+    short = {"max_train_steps": 2, "train_batch_size": 4, "num_validation_images": 8}
+    monkeypatch.setattr(commands, "DEMO", commands.DEMO | short)
+    output = hsivi("demo", "--output_dir", tmp_path, "--num_steps", 1, "--seed", 4)
+    table = (tmp_path / "table.md").read_text()
+    assert table.strip() in output and all(row in table for row in ("Teacher", "DDIM", "Best stock solver", "HSIVI"))
+    assert HSIVIPipeline.from_pretrained(tmp_path)().images[0].size == (28, 28) and Image.open(
+        tmp_path / "comparison.png"
+    )
+    assert json.loads((tmp_path / "run.json").read_text())["config"]["seed"] == 4
+
+
+def test_train_teacher_makes_the_embedded_architecture_and_others(tmp_path):
+    for i in range(4):
+        (tmp_path / "images" / str(i % 2)).mkdir(parents=True, exist_ok=True)
+        Image.new("L", (28, 28), 60 * i).save(tmp_path / "images" / str(i % 2) / f"{i}.png")
+    script = runpy.run_path(str(ROOT / "training" / "train_teacher.py"))
+
+    def train(name, *flags):
+        common = [f"--dataset={tmp_path / 'images'}", f"--output-dir={tmp_path / name}", "--train_batch_size=2"]
+        script["train"](script["parse"]([*common, "--max_train_steps=2", *flags]))
+        return load_teacher(tmp_path / name).denoiser
+
+    def shapes(denoiser):
+        return {name: weight.shape for name, weight in denoiser.state_dict().items()}
+
+    assert shapes(train("default")) == shapes(load_teacher("hsivi:fashion-mnist").denoiser)
+    other = train("other", "--class_conditional", "--resolution=8", "--prediction_type=v_prediction")
+    assert (other.num_classes, other.shape, other.prediction_type) == (2, (1, 8, 8), "v_prediction")
+
+
+def test_the_wheel_carries_what_the_package_reads(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    names = {name.removeprefix("hsivi_diffusers/") for name in zipfile.ZipFile(*tmp_path.glob("*.whl")).namelist()}
+    teacher = "assets/fashion_mnist/unet/diffusion_pytorch_model.safetensors"
+    assert {"py.typed", "hub/model_card_template.md", teacher} <= names
