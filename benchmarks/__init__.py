@@ -1,0 +1,1 @@
+"""Measurements, each one command: `python -m benchmarks.NAME --help`. Their results are in `docs/`."""

@@ -1,0 +1,38 @@
+"""Flags, tables and plots that all benchmarks share."""
+
+import argparse
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+__all__ = ["arguments", "figure", "save_figure", "save_table"]
+
+RESULTS = Path(__file__).with_name("results")
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--output_dir", type=Path, default=RESULTS, help="Runs that are already there are reused.")
+    return parser
+
+
+def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, and write it."""
+    cells = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    text = "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *cells])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    print(text, flush=True)
+
+
+def figure(rows: int, columns: int, size: float = 2.6, **options: Any) -> tuple[Any, Any]:
+    """A figure that needs no screen, and its axes as a 2-D array."""
+    from matplotlib.figure import Figure
+
+    drawing = Figure(figsize=(size * columns, size * rows), layout="constrained")
+    return drawing, drawing.subplots(rows, columns, squeeze=False, **options)
+
+
+def save_figure(drawing: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    drawing.savefig(path, dpi=80)
