@@ -1,5 +1,6 @@
 """The `hsivi` command: parse, call the library, report. Nothing heavy is imported until a command needs it."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -11,6 +12,8 @@ __all__ = ["main"]
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # As on stderr: a narrow locale must not cost a run.
     try:
         command, options = parse(sys.argv[1:] if arguments is None else arguments)
         from hsivi_diffusers.cli import commands
