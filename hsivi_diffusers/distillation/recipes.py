@@ -83,8 +83,8 @@ class Fast(Recipe):
         return 1 - 0.95 * progress
 
     def ema_decay(self, updates: int) -> float:
-        # The average spans a fixed share of the run so far, whatever its length.
-        return updates / (updates + 10)
+        # Update n counts as n², so the average spans the game's oscillations in a run of any length.
+        return updates / (updates + 3)
 
     def passes(self, num_steps: int) -> float:
         return 7 if self.objective == "lb" else 9
