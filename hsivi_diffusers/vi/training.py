@@ -27,7 +27,8 @@ BETAS = (0.5, 0.99)
 POOL = 50
 # Score matching takes over from the lower bound after this share of the updates. The Fisher divergence is blind to
 # how mass is shared between modes, and from a cold start it drops whole modes and tails to avoid the gaps between.
-WARM_START = 0.6
+WARM_START = 0.75
+SM_RATE = 0.25  # Its gradient is far noisier than the bound's, and nothing in it brings shares back that have wandered.
 
 
 class LayerTrainer:
@@ -49,18 +50,25 @@ class LayerTrainer:
         ]
         optimizer = torch.optim.Adam(groups, betas=BETAS, fused=hierarchy.width.device.type in ("cpu", "cuda"))
 
-        def rate(power: int) -> Callable[[int], float]:
-            return lambda step: min((step + 1) / 20, (1 - step / steps) ** power)
+        switch = int(WARM_START * steps) if self.objective == "sm" else 0
 
-        # The critic slows down later than the layers do, so that it stays ahead of them.
-        falling = rate(3 if self.objective == "sm" else 2)
-        rates = torch.optim.lr_scheduler.LambdaLR(optimizer, [falling, falling, rate(1)])
+        def layer_rate(step: int) -> float:
+            rate = min((step + 1) / 20, (1 - step / steps) ** 2)
+            return rate * SM_RATE if self.objective == "sm" and step >= switch else rate
+
+        def critic_rate(step: int) -> float:  # It slows down later than the layers do, so that it stays ahead of them.
+            return min((step + 1) / 20, 1 - step / steps)
+
+        rates = torch.optim.lr_scheduler.LambdaLR(optimizer, [layer_rate, layer_rate, critic_rate])
         ours, theirs = list(hierarchy.parameters()), list(self.critics.parameters())
         pool = POOL if len(layers) == 1 else 1  # The layers above a lone one are frozen, so can be drawn from in bulk.
         for step in range(steps):
             if step % pool == 0:
                 chains = [z.split(count) for z in reversed(hierarchy.descend(count * pool, min(layers) + 1))]
-            warming = self.objective == "sm" and step < WARM_START * steps
+            if step == switch:  # The bound's gradients are far smaller, so their moments would let the layers jump.
+                for weight in ours:
+                    optimizer.state.pop(weight, None)
+            warming = step < switch
             losses = [self._losses(t, chains[t - min(layers)][step % pool], warming) for t in layers]
             optimizer.zero_grad()
             torch.stack([loss for loss, _ in losses]).sum().backward(inputs=ours, retain_graph=True)
