@@ -53,7 +53,7 @@ def tuned_solver(teacher: Teacher, steps: int, distance: Callable[[Tensor], floa
         candidates(teacher.denoiser, steps),
         lambda solver, turn, count: solver_images(solver, teacher, count, seed=turn + 1),
         distance,
-        32,
+        128,
     )
 
 

@@ -35,20 +35,23 @@ def logistic_regression() -> LogProb:
 
 
 def nuts(log_prob: LogProb, dim: int, draws: int) -> Tensor:
-    kernel = NUTS(potential_fn=lambda values: -log_prob(values["x"]), full_mass=True)
-    chain = MCMC(kernel, draws, 500, initial_params={"x": torch.zeros(dim)}, disable_progbar=True)
+    """In two dimensions, one chain moves 16 independent copies of the posterior for about the price of one."""
+    copies = 16 if dim == 2 else 1
+    kernel = NUTS(potential_fn=lambda values: -log_prob(values["x"]).sum(), full_mass=copies == 1)
+    start = {"x": torch.zeros(copies, dim)}
+    chain = MCMC(kernel, draws // int(copies**0.5), 500, initial_params=start, disable_progbar=True)
     chain.run()
-    print("NUTS's least effective sample size:", int(chain.diagnostics()["x"]["n_eff"].min()))
-    return chain.get_samples()["x"]
+    print("NUTS's least effective sample size:", int(chain.diagnostics()["x"]["n_eff"].sum(0).min()))
+    return chain.get_samples()["x"].flatten(0, 1)
 
 
-def guided(guide_class: type, log_prob: LogProb, dim: int, steps: int = 2000) -> Tensor:
+def guided(make_guide: Callable, rate: float, log_prob: LogProb, dim: int, steps: int = 6000) -> Tensor:
     def model() -> None:
         x = pyro.sample("x", pyro.distributions.Normal(torch.zeros(dim), 1).to_event(1).mask(False))
         pyro.factor("density", log_prob(x))
 
     pyro.clear_param_store()
-    guide, rate = guide_class(model), 0.01 if guide_class is autoguide.AutoIAFNormal else 0.1
+    guide = make_guide(model)
     elbo = Trace_ELBO(num_particles=64, vectorize_particles=True, max_plate_nesting=0)
     svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": rate, "lrd": 0.02 ** (1 / steps)}), elbo)
     for _ in range(steps):
@@ -60,12 +63,13 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--nuts_draws", type=int, default=5000)
     options = parser.parse_args()
+    flow = functools.partial(autoguide.AutoIAFNormal, hidden_dim=[64], num_transforms=3)
     methods = {
         "NUTS": functools.partial(nuts, draws=options.nuts_draws),
         "HSIVI": lambda log_prob, dim: vi.fit(log_prob, dim).sample(COUNT),
-        "Mean-field": functools.partial(guided, autoguide.AutoDiagonalNormal),
-        "Full-rank": functools.partial(guided, autoguide.AutoMultivariateNormal),
-        "Flow (IAF)": functools.partial(guided, autoguide.AutoIAFNormal),
+        "Mean-field": functools.partial(guided, autoguide.AutoDiagonalNormal, 0.1),
+        "Full-rank": functools.partial(guided, autoguide.AutoMultivariateNormal, 0.1),
+        "Flow (IAF)": functools.partial(guided, flow, 0.005),
     }
     problems = {"Banana": (banana, 2), "Logistic regression": (logistic_regression(), 11)}
     rows, (drawing, axes) = [], figure(2, len(methods), size=2.2, sharex="row", sharey="row")

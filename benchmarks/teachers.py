@@ -23,7 +23,7 @@ TEACHERS = {
     "class-conditional": ["--class_conditional"],
     "rgb": [],
 }
-COUNT = 1000
+COUNT = 4000
 TRAIN_TEACHER = Path(__file__).parents[1] / "training" / "train_teacher.py"
 
 
@@ -52,8 +52,8 @@ def main() -> None:
     parser.add_argument("--dataset", default="zalando-datasets/fashion_mnist")
     parser.add_argument("--split", default="train")
     parser.add_argument("--teachers", nargs="+", choices=TEACHERS, default=list(TEACHERS))
-    parser.add_argument("--teacher_steps", default="1500")
-    parser.add_argument("--max_train_steps", type=int, default=800)
+    parser.add_argument("--teacher_steps", default="4000")
+    parser.add_argument("--max_train_steps", type=int, default=1600)
     options = parser.parse_args()
 
     for name in options.teachers:
@@ -65,7 +65,7 @@ def main() -> None:
         teacher, judge = load_teacher(folder / "teacher"), Classifier(images * 2 - 1, labels)
         reference = solver_images(reference_solver(20), teacher, COUNT, seed=100)
         from_teacher = functools.partial(judge.distance, reference=reference)
-        solver = tuned_solver(teacher, 5, from_teacher)
+        solver = tuned_solver(teacher, 5, judge.distance)
         samples = {
             "Teacher, 20 steps": reference,
             f"{solver}, 5 steps": solver_images(solver, teacher, COUNT),
@@ -74,8 +74,8 @@ def main() -> None:
         asked, rows = teacher.denoiser.even_labels(0, COUNT), []
         for row, drawn in samples.items():
             faithful = "" if asked is None else float((judge.classify(drawn) == asked).float().mean())
-            rows.append([row, "" if drawn is reference else from_teacher(drawn), judge.distance(drawn), faithful])
-        save_table(folder / "table.md", [name, "From the teacher", "From real images", "In the class asked for"], rows)
+            rows.append([row, judge.distance(drawn), "" if drawn is reference else from_teacher(drawn), faithful])
+        save_table(folder / "table.md", [name, "From real images", "From the teacher", "In the class asked for"], rows)
 
 
 if __name__ == "__main__":
