@@ -33,7 +33,7 @@ def main() -> None:
     def features(images: torch.Tensor) -> torch.Tensor:
         return torch.cat([activations(teacher.denoiser, batch, None) for batch in images.split(50)])
 
-    own = ActivationDistance(features(solver_images(reference_solver(20), teacher, 500, seed=1)))
+    own = ActivationDistance(features(solver_images(reference_solver(teacher.denoiser, 20), teacher, 500, seed=1)))
     sets = {folder.name: student_images(folder, teacher) for folder in options.samplers}
     sets |= {f"{solver}, {solver.steps} steps": solver_images(solver, teacher) for solver in SOLVERS}
     rows = [[name, *score(images), own(features(images[:350]))] for name, images in sets.items()]

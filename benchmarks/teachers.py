@@ -23,7 +23,7 @@ TEACHERS = {
     "class-conditional": ["--class_conditional"],
     "rgb": [],
 }
-COUNT = 4000
+COUNT = 3000
 TRAIN_TEACHER = Path(__file__).parents[1] / "training" / "train_teacher.py"
 
 
@@ -53,7 +53,7 @@ def main() -> None:
     parser.add_argument("--split", default="train")
     parser.add_argument("--teachers", nargs="+", choices=TEACHERS, default=list(TEACHERS))
     parser.add_argument("--teacher_steps", default="4000")
-    parser.add_argument("--max_train_steps", type=int, default=1600)
+    parser.add_argument("--max_train_steps", type=int, default=1200)
     options = parser.parse_args()
 
     for name in options.teachers:
@@ -63,7 +63,7 @@ def main() -> None:
             train_teacher(folder, images, labels, [*TEACHERS[name], "--max_train_steps", options.teacher_steps])
         run = finished_run(folder / "student", folder / "teacher", max_train_steps=options.max_train_steps)
         teacher, judge = load_teacher(folder / "teacher"), Classifier(images * 2 - 1, labels)
-        reference = solver_images(reference_solver(20), teacher, COUNT, seed=100)
+        reference = solver_images(reference_solver(teacher.denoiser, 20), teacher, COUNT, seed=100)
         from_teacher = functools.partial(judge.distance, reference=reference)
         solver = tuned_solver(teacher, 5, judge.distance)
         samples = {

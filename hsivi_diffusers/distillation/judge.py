@@ -47,7 +47,7 @@ class Judge:
             return self._draw(solver.on(denoiser), solver.steps, count, f"search {turn}")[0]
 
         with self._clock(tick):
-            solver = reference_solver(plan.reference_steps)
+            solver = reference_solver(denoiser, plan.reference_steps)
             reference, preview = self._draw(solver.on(denoiser), solver.steps, plan.reference, "reference")
             self._distance = ActivationDistance(reference)
             self.rivals["teacher"] = Row(f"Teacher, {solver.family}", solver.steps, self._floor(), preview)

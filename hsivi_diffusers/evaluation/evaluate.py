@@ -173,7 +173,7 @@ def _reference(
     """The reference's features, and its description for the table."""
     teacher = bench.teacher
     if data is None:
-        solver = reference_solver(REFERENCE_STEPS)
+        solver = reference_solver(teacher.denoiser, REFERENCE_STEPS)
         key = (*extractor, teacher.fingerprint(), solver, bench.seed)
         summary = bench.cached(key, bench.images(bench.sampler(solver), num_samples, 1), num_samples)
         name = f"the teacher's own samples ({solver.family}, {solver.steps} steps), not real data"

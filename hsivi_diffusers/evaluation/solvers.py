@@ -90,9 +90,12 @@ def _clipping(teacher: Denoiser, family: str) -> tuple[bool, ...]:
     return (True, False) if can_clip else (False,)
 
 
-def reference_solver(steps: int) -> Solver:
-    """The teacher at its best. A stochastic solver corrects its own errors, which makes it the better reference."""
-    return Solver("SDE-DPM-Solver++", steps, "karras", clipped=False, capped=True)
+def reference_solver(teacher: Denoiser, steps: int) -> Solver:
+    """The teacher at its best. A stochastic solver corrects its own errors, which makes it the better reference.
+
+    It clips if the teacher's own scheduler does: without that, a weak teacher's colours run off to saturation.
+    """
+    return Solver("SDE-DPM-Solver++", steps, "karras", clipped=teacher.clip == 1, capped=True)
 
 
 def candidates(teacher: Denoiser, steps: int, families: Sequence[str] = FAMILIES) -> list[Solver]:

@@ -31,7 +31,7 @@ def test_every_setting_runs_on_a_cosine_schedule(steps):
 
 def test_the_reference_draws_from_the_teachers_distribution():
     teacher = mixture_teacher([[1.5]], 0.5)
-    x = reference_solver(50).on(teacher)(teacher.noise(20_000, seeded(1)), None, seeded())
+    x = reference_solver(teacher, 50).on(teacher)(teacher.noise(20_000, seeded(1)), None, seeded())
     assert (float(x.mean()), float(x.std())) == pytest.approx((1.5, 0.5), abs=0.03)
 
 
