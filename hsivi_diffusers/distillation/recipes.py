@@ -134,7 +134,8 @@ def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Reci
             objective="lb",
             renoise=True,
             batch_size=max(4, min(16, 16 * 64**2 // pixels)),
-            rate=7e-5 * scale,
+            # Few layers have far to go. More start close, and there the lower rate damps the game's slow swings.
+            rate=(7e-5 if config.num_steps <= 3 else 3.5e-5) * scale,
             critic_rate=3e-4 * scale,
             warmup_ratio=0.07,
             betas=(0.0, 0.99),
