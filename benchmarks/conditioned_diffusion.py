@@ -47,7 +47,7 @@ def exact_moments(y: Tensor) -> tuple[Tensor, Tensor]:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=60)
     options = parser.parse_args()
     y = observe()
     mean, covariance = exact_moments(y)

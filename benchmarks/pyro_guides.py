@@ -45,7 +45,7 @@ def nuts(log_prob: LogProb, dim: int, draws: int) -> Tensor:
     return chain.get_samples()["x"].flatten(0, 1)
 
 
-def guided(make_guide: Callable, rate: float, log_prob: LogProb, dim: int, steps: int = 6000) -> Tensor:
+def guided(make_guide: Callable, rate: float, log_prob: LogProb, dim: int, steps: int = 4000) -> Tensor:
     def model() -> None:
         x = pyro.sample("x", pyro.distributions.Normal(torch.zeros(dim), 1).to_event(1).mask(False))
         pyro.factor("density", log_prob(x))

@@ -30,7 +30,7 @@ def draw(axis, samples: torch.Tensor, weight: float, title: str) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--steps", type=int, default=800)
+    parser.add_argument("--steps", type=int, default=500)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "POOR FIT")
 

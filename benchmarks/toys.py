@@ -4,6 +4,7 @@ The divergence is Jensen-Shannon's, in nats, between 48×48 histograms of 20,000
 another estimator, so its figures compare only with each other.
 """
 
+import copy
 import math
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 from benchmarks.report import arguments, figure, save_figure, save_table
 from hsivi_diffusers.distillation.game import Game
-from hsivi_diffusers.distillation.recipes import Fast
+from hsivi_diffusers.distillation.recipes import Fast, Phase
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
@@ -26,8 +27,8 @@ PAPER = {
     "Moons": (0.355, 0.096, 0.137, 0.059, 0.036),
 }
 # Two dimensions hold their detail at low noise, so re-noising leans low.
-RECIPE = {"objective": "lb", "renoise": True, "batch_size": 512, "betas": (0.0, 0.99), "reach": 300, "skew": 2.0}
-RECIPE |= {"rate": 1.5e-4, "critic_rate": 1e-3, "warmup_ratio": 0.4, "variance_boost": 10}
+RECIPE = {"objective": "lb", "renoise": True, "batch_size": 1024, "betas": (0.0, 0.99), "reach": 300, "skew": 4.0}
+RECIPE |= {"rate": 1.5e-4, "critic_rate": 1e-3, "warmup_ratio": 0.4}
 
 
 def data(name: str, count: int) -> Tensor:
@@ -86,10 +87,10 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--names", nargs="+", choices=PAPER, default=list(PAPER))
     parser.add_argument("--teacher_steps", type=int, default=3000)
-    parser.add_argument("--updates", type=int, default=1200)
+    parser.add_argument("--updates", type=int, default=2000)
     options = parser.parse_args()
 
-    rows, (drawing, axes) = [], figure(len(options.names), 8, size=1.6)
+    rows, (drawing, axes) = [], figure(len(options.names), 9, size=1.6)
     for name, strip in zip(options.names, axes, strict=True):
         generator, points = torch.manual_seed(0), data(name, 10 * COUNT)
         teacher = train_teacher(points[2 * COUNT :], options.teacher_steps)
@@ -97,9 +98,10 @@ def main() -> None:
         for count in (5, 10):
             samplers[f"DDPM {count}"] = Student(teacher, levels(count), 1.0, "isotropic")
             samplers[f"DDIM {count}"] = Student(teacher, levels(count), 0.0, "isotropic")
-            game = Game(teacher, Student(teacher, levels(count), 0.2, "per_layer"), Fast(**RECIPE))
+            game = Game(teacher, Student(teacher, levels(count), 1.0, "per_layer"), Fast(**RECIPE))
             for update in range(options.updates):
-                game.update(update / options.updates, generator)
+                if game.update(update / options.updates, generator) is Phase.CRITIC and count == 5:
+                    samplers["Warm start 5"] = copy.deepcopy(game.student)
             samplers[f"HSIVI {count}"] = game.ema
         samples = {"Data": points[COUNT : 2 * COUNT]}
         for label, sampler in samplers.items():
@@ -110,10 +112,10 @@ def main() -> None:
         excess = (js["HSIVI 5"] - js["DDPM 1000"]) / (js["DDIM 5"] - js["DDPM 1000"])
         rows.append([name, *(f"{value:.3f}" for value in js.values()), f"{excess:.2f}"])
         ddim5, hsivi5, ddim10, hsivi10, full = (f"{value:.3f}" for value in PAPER[name])
-        rows.append(["the paper's", "", full, "", ddim5, hsivi5, "", ddim10, hsivi10, ""])
+        rows.append(["the paper's", "", full, "", ddim5, "", hsivi5, "", ddim10, hsivi10, ""])
         print(*rows[-2], flush=True)
         for axis, (label, x) in zip(strip, samples.items(), strict=True):
-            axis.hist2d(*x.T.numpy(), bins=round(math.sqrt(COUNT) / 2), range=[[-3, 3], [-3, 3]], cmap="Blues")
+            axis.hist2d(*x.T.numpy(), bins=round(math.sqrt(COUNT) / 2), range=[[-3, 3], [-3, 3]], cmap="Blues", vmax=40)
             axis.set(title=label, xticks=[], yticks=[])
     save_table(options.output_dir / "toys.md", ["", *js, "Excess at T = 5, over DDIM's"], rows)
     save_figure(drawing, options.output_dir / "toys.png")

@@ -35,6 +35,12 @@ def test_the_reference_draws_from_the_teachers_distribution():
     assert (float(x.mean()), float(x.std())) == pytest.approx((1.5, 0.5), abs=0.03)
 
 
+def test_the_reference_clips_where_the_teachers_scheduler_does():
+    teacher = mixture_teacher([[1.5]], 0.5)
+    teacher.clip = 1.0
+    assert reference_solver(teacher, 20).on(teacher)(teacher.noise(100, seeded(1)), None, seeded()).max() <= 1.001
+
+
 def test_the_search_finds_the_best_at_the_cost_it_states():
     solvers, drawn = [Solver("DDIM", k, "leading", False) for k in range(28)], []
 
