@@ -27,7 +27,7 @@ def draw_trajectories(folder: Path, path: Path, count: int = 6) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--judge", type=Path, required=True, help="A Python file that defines score(images).")
-    parser.add_argument("--max_train_steps", type=int, default=300)
+    parser.add_argument("--max_train_steps", type=int, default=200)
     options = parser.parse_args()
     folder, updates = options.output_dir / "ablations", options.max_train_steps
     score, teacher = load_judge(options.judge), load_teacher(DEMO_TEACHER)

@@ -74,9 +74,9 @@ def main() -> None:
     options = parser.parse_args()
     hardware.use_all_cores()
     # The default goes first, since the peak of memory never falls again.
-    rows = [
-        measure(options.teacher, precision, options.train_batch_size, options.repeats) for precision in (None, "no")
-    ]
+    rows = [measure(options.teacher, None, options.train_batch_size, options.repeats)]
+    if rows[0][0] != "no":
+        rows.append(measure(options.teacher, "no", options.train_batch_size, options.repeats))
     header = ["Mixed precision", "Batch", "Regression, s", "Critic, s", "Game, s", "Networks, s", "Peak, GiB"]
     save_table(options.output_dir / "update_cost.md", header, rows)
 
