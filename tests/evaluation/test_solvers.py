@@ -35,10 +35,12 @@ def test_the_reference_draws_from_the_teachers_distribution():
     assert (float(x.mean()), float(x.std())) == pytest.approx((1.5, 0.5), abs=0.03)
 
 
-def test_the_reference_clips_where_the_teachers_scheduler_does():
-    teacher = mixture_teacher([[1.5]], 0.5)
-    teacher.clip = 1.0
-    assert reference_solver(teacher, 20).on(teacher)(teacher.noise(100, seeded(1)), None, seeded()).max() <= 1.001
+def test_the_reference_clips_where_the_teachers_scheduler_does(teacher):
+    denoiser = load_teacher(teacher).denoiser
+    for clip, bounded in ((1.0, True), (None, False)):
+        denoiser.clip = clip
+        x = reference_solver(denoiser, 20).on(denoiser)(denoiser.noise(4, seeded(1)), None, seeded())
+        assert (x.abs().max() <= 1.001) == bounded
 
 
 def test_the_search_finds_the_best_at_the_cost_it_states():
