@@ -3,11 +3,13 @@
 import json
 from pathlib import Path
 
+import pytest
 import torch
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIPipeline, distill, vi
+from hsivi_diffusers.distillation.recipes import stored_recipe
 from tests.models import seeded
 
 V1 = Path(__file__).with_name("formats") / "v1"
@@ -29,3 +31,17 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     run = json.loads((tmp_path / "run.json").read_text())
     assert (run["cost"]["updates"], [look["updates"] for look in run["history"]]) == (4, [0, 2, 4])
     assert torch.isfinite(pipe(output_type="pt").images).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "first"),
+    [
+        ({"num_steps": 2}, {"top": 550, "power": 1.46, "renoise": True, "variance_boost": 100}),
+        ({"num_steps": 5}, {"top": 800, "power": 2, "renoise": True, "betas": (0, 0.99)}),
+        ({"recipe": "paper"}, {"top": 800, "power": 2, "renoise": False, "amsgrad": True}),
+    ],
+)
+def test_a_checkpoint_that_holds_no_recipe_keeps_the_one_it_was_made_with(options, first):
+    record = json.loads((V1 / "checkpoint-3" / "state.json").read_text())
+    recipe = vars(stored_recipe(record | {"config": record["config"] | options}))
+    assert recipe == recipe | first | {"rate": 7e-5, "batch_size": 4, "orthogonal": 0, "critic_orthogonal": 0}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hsivi_diffusers.core.layer import Gaussian
 
-__all__ = ["PAPER_ABAR", "PAPER_TOP", "diffuse", "geometric", "nearest_timesteps", "place_levels"]
+__all__ = ["PAPER_ABAR", "PAPER_TOP", "diffuse", "geometric", "nearest_timesteps", "place_levels", "within_schedule"]
 
 # Noise levels are named by the timestep that has them on the paper's linear schedule.
 PAPER_ABAR = torch.cumprod(1 - torch.linspace(1e-4, 0.02, 1000, dtype=torch.float64), 0)
@@ -33,6 +33,11 @@ def nearest_timesteps(abar: Tensor, wanted: Tensor) -> Tensor:
     return (abar.double().cpu().logit() - wanted.double().cpu().logit()[:, None]).abs().argmin(1)
 
 
+def within_schedule(timestep: int, abar: Tensor) -> int:
+    """A timestep of the paper's schedule, lowered to the noisiest that the schedule `abar` reaches."""
+    return min(timestep, int(nearest_timesteps(PAPER_ABAR, abar[-1:])))
+
+
 def place_levels(abar: Tensor, num_layers: int, top: int = PAPER_TOP, power: float = 2) -> list[int]:
     """The T + 1 timesteps t[0] = 0 < ... < t[T] of a diffusion bridge on the schedule `abar`.
 
@@ -41,7 +46,7 @@ def place_levels(abar: Tensor, num_layers: int, top: int = PAPER_TOP, power: flo
     """
     if not 1 <= num_layers < len(abar):
         raise ValueError(f"a schedule of {len(abar)} timesteps has room for 1 to {len(abar) - 1} layers")
-    top = min(top, int(nearest_timesteps(PAPER_ABAR, abar[-1:])))
+    top = within_schedule(top, abar)
     wanted = [round(top * math.pow(i / num_layers, power)) for i in range(1, num_layers + 1)]
     levels = [0]
     for i, timestep in enumerate(nearest_timesteps(abar, PAPER_ABAR[wanted]).tolist()):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.bridge import PAPER_ABAR, diffuse, nearest_timesteps
+from hsivi_diffusers.core.bridge import PAPER_ABAR, diffuse, nearest_timesteps, within_schedule
 from hsivi_diffusers.core.layer import Gaussian, per_sample
 from hsivi_diffusers.core.objectives import conditional_noise, critic_loss, lower_bound_loss, score_matching_loss
 from hsivi_diffusers.distillation.chains import advance, roll_out
@@ -49,7 +49,7 @@ class Game:
         self._averages: tuple[list[Tensor], list[Tensor]]
         self._averages = list(self.ema.parameters()), list(student.parameters())
         # Re-noising is drawn in the paper's timesteps; these two tables translate from and to the teacher's.
-        self._reach = min(recipe.reach, int(nearest_timesteps(PAPER_ABAR, teacher.abar[-1:])))
+        self._reach = within_schedule(recipe.reach, teacher.abar)
         self._timesteps = nearest_timesteps(teacher.abar, PAPER_ABAR[: self._reach + 1]).to(teacher.device)
         self._floors = nearest_timesteps(PAPER_ABAR, student.abar).to(teacher.device)
 
@@ -70,12 +70,14 @@ class Game:
 
         factor = recipe.rate_factor(phase, progress)
         if phase in (Phase.CRITIC, Phase.BOTH):
-            critic.step(recipe.critic_rate * factor)
+            critic.step(recipe.critic_rate * factor, recipe.critic_orthogonal)
         if phase is not Phase.CRITIC:
             if not self.done[phase]:
                 student.optimizer.state.clear()  # The last phase's gradients had another scale.
-            # Momentum helps a plain regression, and makes a game oscillate.
-            student.step(recipe.rate * factor, betas=(0.9, 0.99) if phase is Phase.REGRESSION else recipe.betas)
+            if phase is Phase.REGRESSION:  # Momentum helps a plain regression, and makes a game oscillate.
+                student.step(recipe.rate * factor, betas=(0.9, 0.99))
+            else:
+                student.step(recipe.rate * factor, recipe.orthogonal, betas=recipe.betas)
             decay = recipe.ema_decay(self.done[Phase.SAMPLER] + self.done[Phase.BOTH])
             with torch.no_grad():
                 torch._foreach_lerp_(*self._averages, 1 - decay)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hsivi_diffusers.distillation.orthogonal import Kernels
+
 __all__ = ["Learner"]
 
 
@@ -34,6 +36,7 @@ class Learner:
             weight.grad = part.as_strided(weight.shape, weight.stride())
         device = self.gradient.device.type
         self.optimizer = torch.optim.Adam(listed, fused=device in ("cpu", "cuda", "xpu"), **adam)
+        self.kernels = Kernels(self.weights)
         self.scaler = torch.amp.GradScaler(device, enabled=fp16)  # Its own: each loss overflows at another scale.
         self.dropped = self.gradient.new_zeros(())
         self.average_ = average_
@@ -42,7 +45,8 @@ class Learner:
         """Add to the gradients of this learner's weights, and of no others on the way."""
         self.scaler.scale(loss).backward(inputs=self.weights, retain_graph=keep_graph)
 
-    def step(self, rate: float, **settings: Any) -> None:
+    def step(self, rate: float, orthogonal: float = 0, **settings: Any) -> None:
+        """With `orthogonal`, convolutions take an orthogonalised step at that multiple of the rate, and not Adam's."""
         for group in self.optimizer.param_groups:
             group.update(lr=rate * group["boost"], **settings)
         self.average_(self.gradient)
@@ -51,6 +55,8 @@ class Learner:
         finite = norm.isfinite()
         self.gradient.mul_(finite / norm.nan_to_num(1).clamp(min=1)).nan_to_num_(0, 0, 0)
         self.dropped += ~finite
+        if orthogonal:
+            self.kernels.step(rate * orthogonal)  # It leaves zeros, on which Adam without momentum stands still.
         self.scaler.step(self.optimizer)
         self.scaler.update()
         self.gradient.zero_()

@@ -3,11 +3,21 @@
 import dataclasses
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 from hsivi_diffusers.core.bridge import PAPER_TOP
 from hsivi_diffusers.distillation.config import DistillConfig
 
-__all__ = ["Fast", "Paper", "Phase", "Recipe", "make_recipe"]
+__all__ = ["CHOSEN", "Fast", "Paper", "Phase", "Recipe", "make_recipe", "stored_recipe"]
+
+# The options that a recipe chooses unless they are given, and its own names for them.
+CHOSEN = {
+    "objective": "objective",
+    "train_batch_size": "batch_size",
+    "learning_rate": "rate",
+    "critic_learning_rate": "critic_rate",
+    "warmup_ratio": "warmup_ratio",
+}
 
 
 class Phase(Enum):
@@ -25,6 +35,8 @@ class Recipe:
             chains. Otherwise match it at the layer's own level, weighted by σ², on fresh rollouts.
         reach, skew: Re-noising goes a share u^skew of the way to timestep `reach` of the paper's schedule, with u
             uniform. It leans high, since low levels exert almost no force on brightness and other low frequencies.
+        orthogonal, critic_orthogonal: The multiples of the two rates at which convolutions take orthogonalised steps.
+            At 0 they take Adam's.
         variance_boost: How much faster than the network `log_gamma` learns.
         top, power: Where the levels are; see `place_levels`.
     """
@@ -40,6 +52,8 @@ class Recipe:
     amsgrad: bool = False
     reach: int = 850
     skew: float = 0.75
+    orthogonal: float = 0
+    critic_orthogonal: float = 0
     variance_boost: float = 1.0
     eta: float = 0.2
     top: int = PAPER_TOP
@@ -129,7 +143,7 @@ def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Reci
         # Adam moves every weight by about its rate, so a layer's output moves in proportion to its width.
         scale = min(1, 32 / width)
         # A first layer that falls a long way magnifies the network's errors, so few layers start lower.
-        top, power = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7)}.get(config.num_steps, (PAPER_TOP, 2))
+        top, power = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7)}.get(config.num_steps, (600, 1.7))
         recipe = Fast(
             objective="lb",
             renoise=True,
@@ -139,16 +153,25 @@ def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Reci
             critic_rate=3e-4 * scale,
             warmup_ratio=0.07,
             betas=(0.0, 0.99),
+            orthogonal=4,
+            critic_orthogonal=3,
             variance_boost=100,
             top=top,
             power=power,
         )
-    chosen: dict = {
-        "fine_tuning": config.init_from is not None,
-        "objective": config.objective,
-        "batch_size": config.train_batch_size,
-        "rate": config.learning_rate,
-        "critic_rate": config.critic_learning_rate,
-        "warmup_ratio": config.warmup_ratio,
-    }
-    return dataclasses.replace(recipe, **{name: value for name, value in chosen.items() if value is not None})
+    given = {field: value for option, field in CHOSEN.items() if (value := getattr(config, option)) is not None}
+    return dataclasses.replace(recipe, fine_tuning=config.init_from is not None, **given)
+
+
+def stored_recipe(record: dict[str, Any]) -> Recipe:
+    """The recipe of a checkpoint's run, which goes on as it began whatever the defaults have become."""
+    config, chosen = record["config"], record["chosen"]
+    if "recipe" in record:
+        settings = record["recipe"] | {"betas": tuple(record["recipe"]["betas"])}
+    else:  # The first checkpoints hold only what a flag can set. These are the rest of their settings.
+        top, power = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7)}.get(config["num_steps"], (PAPER_TOP, 2))
+        fast = {"renoise": True, "betas": (0.0, 0.99), "variance_boost": 100, "top": top, "power": power}
+        settings = fast if config["recipe"] == "fast" else {"renoise": False, "betas": (0.9, 0.99), "amsgrad": True}
+        settings |= {field: chosen[option] for option, field in CHOSEN.items()}
+        settings |= {"fine_tuning": config["init_from"] is not None}
+    return (Fast if config["recipe"] == "fast" else Paper)(**settings)

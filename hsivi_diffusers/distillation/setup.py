@@ -8,22 +8,26 @@ import torch
 from hsivi_diffusers.distillation.cluster import Cluster
 from hsivi_diffusers.distillation.config import DistillConfig
 from hsivi_diffusers.distillation.game import Game
-from hsivi_diffusers.distillation.recipes import make_recipe
+from hsivi_diffusers.distillation.recipes import Recipe, make_recipe
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.teacher.adapter import Teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["make_game", "seconds_per_pass"]
+__all__ = ["make_game", "recipe_for", "seconds_per_pass"]
 
 
-def make_game(config: DistillConfig, teacher: Teacher, cluster: Cluster, resuming: bool = False) -> Game:
-    denoiser = teacher.denoiser
-    _, height, width = denoiser.shape
-    recipe = make_recipe(config, max(denoiser.widths), height * width)
+def recipe_for(config: DistillConfig, teacher: Denoiser) -> Recipe:
+    _, height, width = teacher.shape
+    return make_recipe(config, max(teacher.widths), height * width)
+
+
+def make_game(config: DistillConfig, teacher: Teacher, cluster: Cluster, resumed: Recipe | None = None) -> Game:
+    """With the recipe of a `resumed` run, the game is left for a checkpoint to fill."""
+    denoiser, recipe = teacher.denoiser, resumed or recipe_for(config, teacher.denoiser)
     student = Student(denoiser, teacher.levels(config.num_steps, recipe.top, recipe.power), recipe.eta, config.variance)
-    if config.init_from is not None and not resuming:
+    if config.init_from is not None and resumed is None:
         _start_from(student, config.init_from)
     game = Game(denoiser, student, recipe, config.gradient_accumulation_steps, cluster.average_)
     unets: list[Any] = [denoiser.network, student.denoiser.network, game.critic.network]

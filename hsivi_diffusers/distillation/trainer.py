@@ -20,7 +20,7 @@ from hsivi_diffusers.distillation.game import Game
 from hsivi_diffusers.distillation.judge import Judge
 from hsivi_diffusers.distillation.judge_plan import LIMIT, Plan, make_plan
 from hsivi_diffusers.distillation.output import STATE, checkpoints, clear_output, prune_checkpoints
-from hsivi_diffusers.distillation.recipes import Paper
+from hsivi_diffusers.distillation.recipes import CHOSEN, Paper, stored_recipe
 from hsivi_diffusers.distillation.setup import make_game, seconds_per_pass
 from hsivi_diffusers.distillation.shipping import Shipper
 from hsivi_diffusers.errors import HSIVIError, Interrupted, first_line
@@ -69,7 +69,8 @@ class Trainer:
         if cluster.device.type == "cpu":
             hardware.use_all_cores()
         hardware.tune(teacher.denoiser, self.precision)
-        self.game: Game = make_game(config, teacher, cluster, resuming=checkpoint is not None)
+        resumed = None if checkpoint is None else stored_recipe(read_record(checkpoint / STATE))
+        self.game: Game = make_game(config, teacher, cluster, resumed)
         self.shipper = Shipper(self.folder, teacher, self.game.ema, cluster)
         self.judge: Judge | None = None
         self.looked_at = 0.0
@@ -205,19 +206,13 @@ class Trainer:
         self.shipper.look(self.judge, self.game.updates, self.budget.elapsed)
 
     def _record(self, status: str) -> dict[str, Any]:
-        recipe = self.game.recipe
+        chosen = {option: getattr(self.game.recipe, field) for option, field in CHOSEN.items()}
         return {
             "status": status,
             "hsivi_diffusers": __version__,
             "config": dataclasses.asdict(self.config),
-            "chosen": {
-                "objective": recipe.objective,
-                "train_batch_size": recipe.batch_size,
-                "learning_rate": recipe.rate,
-                "critic_learning_rate": recipe.critic_rate,
-                "warmup_ratio": recipe.warmup_ratio,
-                "mixed_precision": self.precision,
-            },
+            "chosen": chosen | {"mixed_precision": self.precision},
+            "recipe": dataclasses.asdict(self.game.recipe),
             "teacher": dataclasses.asdict(self.teacher.origin) | {"fingerprint": self.fingerprint},
             "cost": {
                 "updates": self.game.updates,

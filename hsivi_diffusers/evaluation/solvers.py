@@ -95,7 +95,8 @@ def reference_solver(teacher: Denoiser, steps: int) -> Solver:
 
     It clips if the teacher's own scheduler does: without that, a weak teacher's colours run off to saturation.
     """
-    return Solver("SDE-DPM-Solver++", steps, "karras", clipped=teacher.clip == 1, capped=True)
+    family = "SDE-DPM-Solver++"
+    return Solver(family, steps, "karras", clipped=any(_clipping(teacher, family)), capped=True)
 
 
 def candidates(teacher: Denoiser, steps: int, families: Sequence[str] = FAMILIES) -> list[Solver]:

@@ -4,7 +4,9 @@ import dataclasses
 
 import pytest
 import torch
+from diffusers import DDPMScheduler
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, place_levels
 from hsivi_diffusers.distillation.chains import roll_out
@@ -14,7 +16,8 @@ from hsivi_diffusers.distillation.learner import Learner
 from hsivi_diffusers.distillation.recipes import Phase, make_recipe
 from hsivi_diffusers.distillation.regression import solve
 from hsivi_diffusers.distillation.student import Student
-from tests.models import mixture_teacher, seeded
+from hsivi_diffusers.teacher.adapter import load_teacher
+from tests.models import mixture_teacher, seeded, tiny_unet
 
 
 def new_game(teacher, eta=0.2, changes=None, **options):
@@ -91,6 +94,34 @@ def test_an_update_of_the_fast_recipe_calls_each_network_once():
         denoiser.register_forward_hook(lambda _, inputs, out, name=name: calls.append((name, out.requires_grad)))
     play(game, 1)
     assert sorted(calls) == [("critic", True), ("student", True), ("teacher", False)]
+
+
+class HostReads(TorchDispatchMode):
+    """Notes each operation that would make the host wait for a GPU: it needs a value, or its result's size is one."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        masked = operation == torch.ops.aten.index.Tensor and any(
+            i is not None and i.dtype == torch.bool for i in args[1]
+        )
+        sized = torch.Tag.dynamic_output_shape in operation.tags and operation != torch.ops.aten.index.Tensor
+        if masked or sized or torch.Tag.data_dependent_output in operation.tags:
+            self.seen.append(operation)
+        return operation(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("options", [{}, {"objective": "sm"}, {"recipe": "paper"}], ids=str)
+def test_no_update_reads_a_value_back_from_the_device(options):
+    teacher = load_teacher((tiny_unet(num_class_embeds=3), DDPMScheduler())).denoiser
+    game = new_game(teacher, train_batch_size=2, warmup_ratio=0.3, **options)
+    with HostReads() as reads:
+        play(game, 21)
+        during = list(reads.seen)
+        game.learners["student"].dropped.item()
+    assert (during, len(reads.seen)) == ([], 1)
 
 
 def test_rollouts_give_each_layer_draws_from_the_layer_above():

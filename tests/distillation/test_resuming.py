@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import json
 import os
@@ -9,7 +10,7 @@ import sys
 import pytest
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
-from hsivi_diffusers.distillation import checkpoints
+from hsivi_diffusers.distillation import checkpoints, setup
 from hsivi_diffusers.distillation.game import Game
 from hsivi_diffusers.distillation.judge import Judge
 from tests.models import QUICK, RUN, flags, same, save_teacher, weights
@@ -149,3 +150,10 @@ def test_what_cannot_be_resumed_is_explained(sampler, tmp_path, hsivi):
     assert "critic.safetensors is truncated" in resume()
     (sampler / "checkpoint-14" / "state.json").write_text('{"format_version": 2}')
     assert "Upgrade" in resume()
+
+
+def test_a_run_resumes_with_its_own_recipe_when_the_defaults_have_changed(finished_run, tmp_path, monkeypatch):
+    make = setup.make_recipe
+    monkeypatch.setattr(setup, "make_recipe", lambda *given: dataclasses.replace(make(*given), top=300, orthogonal=9))
+    distill(resume_from_checkpoint=finished_run / "checkpoint-9", output_dir=tmp_path)
+    assert_same_end(tmp_path, finished_run)

@@ -1,0 +1,54 @@
+"""Steps along orthogonalised gradients, as in Muon (Jordan et al., 2024), with no momentum and so no state.
+
+A kernel's gradient is dominated by a few directions, such as brightness, and those cap the rate that a game can bear.
+With its singular values evened out, all the other directions learn several times faster.
+
+`torch.optim.Muon` does not serve: it takes no convolutions, and works in bf16, which many CPUs only emulate.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+__all__ = ["Kernels", "orthogonalise"]
+
+# Muon's odd quintic. Five rounds of it take every value from 0.002 to 1 into [0.68, 1.21].
+QUINTIC, ROUNDS = (3.4445, -4.7750, 2.0315), 5
+FEWEST_CHANNELS = 8  # The first and last convolutions have too few to even out.
+
+
+def orthogonalise(x: Tensor) -> Tensor:
+    """U S Vᵀ -> nearly U Vᵀ, for matrices (B, M, N). Newton-Schulz, run on the smaller Gram matrix alone."""
+    if x.shape[1] > x.shape[2]:
+        return orthogonalise(x.mT).mT
+    x = x / torch.linalg.matrix_norm(x, keepdim=True).clamp(min=1e-20)
+    (a, b, c), gram, product = QUINTIC, x @ x.mT, None
+    for left in reversed(range(ROUNDS)):
+        factor = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
+        factor.diagonal(dim1=1, dim2=2).add_(a)
+        product = factor if product is None else factor @ product
+        gram = factor @ gram @ factor if left else gram
+    return product @ x
+
+
+class Kernels:
+    """The convolution kernels among some weights, in batches of one shape."""
+
+    def __init__(self, weights: Iterable[Tensor]) -> None:
+        self._batches: dict[torch.Size, list[Tensor]] = defaultdict(list)
+        for weight in weights:
+            if weight.ndim == 4 and min(weight.shape[:2]) >= FEWEST_CHANNELS:
+                self._batches[weight.shape].append(weight)
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        """Move each entry by about `rate`, as Adam would, and use the gradients up."""
+        for kernels in self._batches.values():
+            gradients = [kernel.grad for kernel in kernels if kernel.grad is not None]
+            steps = orthogonalise(torch.stack(gradients).flatten(2))
+            size = rate * math.sqrt(max(steps.shape[1:]))
+            torch._foreach_sub_(kernels, steps.unflatten(2, kernels[0].shape[1:]).unbind(), alpha=size)
+            torch._foreach_zero_(gradients)

@@ -1,0 +1,41 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from hsivi_diffusers.distillation.learner import Learner
+from hsivi_diffusers.distillation.orthogonal import orthogonalise
+from tests.models import seeded
+
+
+@pytest.mark.parametrize("shape", [(12, 40), (40, 12), (12, 12)])
+def test_singular_values_are_evened_out_and_their_directions_kept(shape):
+    u, _, vh = torch.linalg.svd(torch.randn(3, *shape, generator=seeded()), full_matrices=False)
+    values = torch.logspace(0, -2.3, 12) * torch.tensor([1e-6, 1, 1e6])[:, None]
+    result = u.mT @ orthogonalise(u * values[:, None] @ vh) @ vh.mT
+    evened = result.diagonal(dim1=1, dim2=2)
+    assert_close(result, evened.diag_embed(), atol=0.01, rtol=0)
+    assert evened.min() > 0.67 and evened.max() < 1.22
+
+
+def stepped(gradient, memory_format=torch.contiguous_format):
+    """Where one step of rate 0.01 takes a kernel (at three times that) and a bias from zero."""
+    kernel = torch.nn.Parameter(torch.zeros(gradient.shape).to(memory_format=memory_format))
+    bias = torch.nn.Parameter(torch.zeros(2))
+    learner = Learner([([kernel, bias], 1.0)], lambda tensor: None, False, betas=(0.0, 0.99))
+    learner.backward((kernel * gradient).sum() + bias.sum())
+    learner.step(0.01, orthogonal=3)
+    return kernel.detach(), bias.detach()
+
+
+@pytest.mark.parametrize("memory_format", [torch.contiguous_format, torch.channels_last])
+def test_a_kernel_takes_the_orthogonal_step_alone_and_a_bias_takes_adams(memory_format):
+    gradient = torch.randn(8, 8, 3, 3, generator=seeded())
+    kernel, bias = stepped(gradient, memory_format)
+    assert_close(kernel.flatten(1), -0.03 * 72**0.5 * orthogonalise(gradient.flatten(1)[None])[0], atol=1e-4, rtol=0)
+    assert float(kernel.square().mean().sqrt()) == pytest.approx(0.03, rel=0.32)
+    assert bias.tolist() == pytest.approx([-0.01, -0.01], rel=1e-3)
+
+
+def test_a_gradient_that_is_not_finite_leaves_a_kernel_alone():
+    kernel, _ = stepped(torch.full((8, 8, 3, 3), torch.nan))
+    assert not kernel.any()
