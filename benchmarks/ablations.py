@@ -7,7 +7,8 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.images import finished_run, load_judge, student_images
+from benchmarks.images import draw, finished_run, pixels, stored_sampler
+from benchmarks.judges import load_judge
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers import HSIVIPipeline
 from hsivi_diffusers.sampling.pictures import grid
@@ -27,7 +28,7 @@ def draw_trajectories(folder: Path, path: Path, count: int = 6) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--judge", type=Path, required=True, help="A Python file that defines score(images).")
-    parser.add_argument("--max_train_steps", type=int, default=200)
+    parser.add_argument("--max_train_steps", type=int, default=400)
     options = parser.parse_args()
     folder, updates = options.output_dir / "ablations", options.max_train_steps
     score, teacher = load_judge(options.judge), load_teacher(DEMO_TEACHER)
@@ -43,7 +44,7 @@ def main() -> None:
     for number, (name, changes) in enumerate(variants.items()):
         settings = {"max_train_steps": updates, "num_validation_images": 0} | changes
         finished_run(folder / f"5-{number}", DEMO_TEACHER, **settings)
-        rows.append([name, *score(student_images(folder / f"5-{number}", teacher))])
+        rows.append([name, *score(pixels(draw(stored_sampler(folder / f"5-{number}"), teacher), teacher))])
         print(*rows[-1], flush=True)
     save_table(options.output_dir / "ablations.md", ["Run", "Features", "Pixels"], rows)
     draw_trajectories(folder / "5-0", options.output_dir / "trajectories.png")

@@ -8,7 +8,8 @@ from pathlib import Path
 import torch
 from scipy.stats import spearmanr
 
-from benchmarks.images import load_judge, solver_images, student_images
+from benchmarks.images import draw, pixels, stored_sampler
+from benchmarks.judges import load_judge
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers.evaluation.activations import ActivationDistance, activations
 from hsivi_diffusers.evaluation.solvers import Solver, reference_solver
@@ -33,10 +34,10 @@ def main() -> None:
     def features(images: torch.Tensor) -> torch.Tensor:
         return torch.cat([activations(teacher.denoiser, batch, None) for batch in images.split(50)])
 
-    own = ActivationDistance(features(solver_images(reference_solver(teacher.denoiser, 20), teacher, 500, seed=1)))
-    sets = {folder.name: student_images(folder, teacher) for folder in options.samplers}
-    sets |= {f"{solver}, {solver.steps} steps": solver_images(solver, teacher) for solver in SOLVERS}
-    rows = [[name, *score(images), own(features(images[:350]))] for name, images in sets.items()]
+    own = ActivationDistance(features(draw(reference_solver(teacher.denoiser, 20), teacher, 500, seed=1)))
+    sets = {folder.name: draw(stored_sampler(folder), teacher) for folder in options.samplers}
+    sets |= {f"{solver}, {solver.steps} steps": draw(solver, teacher) for solver in SOLVERS}
+    rows = [[name, *score(pixels(x, teacher)), own(features(x[:350]))] for name, x in sets.items()]
     save_table(options.output_dir / "samplers.md", ["Sampler", "Features", "Pixels", "The run's own distance"], rows)
     print(f"Rank correlation with features: {spearmanr([row[1] for row in rows], [row[3] for row in rows])[0]:.2f}")
 
