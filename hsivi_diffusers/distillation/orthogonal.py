@@ -6,6 +6,7 @@ With its singular values evened out, all the other directions learn several time
 `torch.optim.Muon` does not serve: it takes no convolutions, and works in bf16, which many CPUs only emulate.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterable
@@ -20,18 +21,28 @@ QUINTIC, ROUNDS = (3.4445, -4.7750, 2.0315), 5
 FEWEST_CHANNELS = 8  # The first and last convolutions have too few to even out.
 
 
-def orthogonalise(x: Tensor) -> Tensor:
-    """U S Vᵀ -> nearly U Vᵀ, for matrices (B, M, N). Newton-Schulz, run on the smaller Gram matrix alone."""
+def _newton_schulz(x: Tensor, rounds: int) -> Tensor:
+    """Rounds of X <- (a + b G + c G²) X with G = X Xᵀ, run on the smaller G and applied to X once."""
+    (a, b, c), gram, factors = QUINTIC, x @ x.mT, list[Tensor]()
+    for _ in range(rounds):
+        if factors:
+            gram = factors[-1] @ gram @ factors[-1]
+        factors.append(torch.baddbmm(gram, gram, gram, beta=b, alpha=c))
+        factors[-1].diagonal(dim1=1, dim2=2).add_(a)
+    return functools.reduce(lambda product, factor: factor @ product, factors) @ x
+
+
+def orthogonalise(x: Tensor, exact: bool = True) -> Tensor:
+    """U S Vᵀ -> nearly U Vᵀ, for matrices (B, M, N).
+
+    Args:
+        exact: Whether products keep float32's precision, which a GPU's may not. Rounding errors in G grow twelvefold
+            in each round, so without it every round starts from X again, at about three times the arithmetic.
+    """
     if x.shape[1] > x.shape[2]:
-        return orthogonalise(x.mT).mT
+        return orthogonalise(x.mT, exact).mT
     x = x / torch.linalg.matrix_norm(x, keepdim=True).clamp(min=1e-20)
-    (a, b, c), gram, product = QUINTIC, x @ x.mT, None
-    for left in reversed(range(ROUNDS)):
-        factor = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
-        factor.diagonal(dim1=1, dim2=2).add_(a)
-        product = factor if product is None else factor @ product
-        gram = factor @ gram @ factor if left else gram
-    return product @ x
+    return functools.reduce(_newton_schulz, [ROUNDS] if exact else [1] * ROUNDS, x)
 
 
 class Kernels:
@@ -48,7 +59,7 @@ class Kernels:
         """Move each entry by about `rate`, as Adam would, and use the gradients up."""
         for kernels in self._batches.values():
             gradients = [kernel.grad for kernel in kernels if kernel.grad is not None]
-            steps = orthogonalise(torch.stack(gradients).flatten(2))
+            steps = orthogonalise(torch.stack(gradients).flatten(2), exact=kernels[0].is_cpu)
             size = rate * math.sqrt(max(steps.shape[1:]))
             torch._foreach_sub_(kernels, steps.unflatten(2, kernels[0].shape[1:]).unbind(), alpha=size)
             torch._foreach_zero_(gradients)

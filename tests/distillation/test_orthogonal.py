@@ -17,6 +17,15 @@ def test_singular_values_are_evened_out_and_their_directions_kept(shape):
     assert evened.min() > 0.67 and evened.max() < 1.22
 
 
+def test_the_inexact_form_gives_the_same_and_bears_coarse_products():
+    u, _, vh = torch.linalg.svd(torch.randn(3, 16, 144, generator=seeded()), full_matrices=False)
+    x = u / torch.arange(1, 17).square() @ vh
+    assert_close(orthogonalise(x.double(), exact=False), orthogonalise(x.double()))
+    with torch.autocast("cpu", torch.bfloat16):
+        coarse = orthogonalise(x, exact=False)
+    assert torch.linalg.matrix_norm(coarse.float(), 2).max() < 1.3
+
+
 def stepped(gradient, memory_format=torch.contiguous_format):
     """Where one step of rate 0.01 takes a kernel (at three times that) and a bias from zero."""
     kernel = torch.nn.Parameter(torch.zeros(gradient.shape).to(memory_format=memory_format))
