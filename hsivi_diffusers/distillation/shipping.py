@@ -1,6 +1,7 @@
 """Keep the best sampler seen in the output folder, so that it is loadable from the first seconds to the last."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,17 @@ from hsivi_diffusers.sampling.pictures import grid, labelled_rows
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 from hsivi_diffusers.teacher.adapter import Teacher
 
-__all__ = ["Shipper"]
+__all__ = ["Shipper", "is_best"]
+
+
+def is_best(distance: float, earlier: Sequence[float], chance: float) -> bool:
+    """Whether a look beats the first, which is the untrained sampler's, and is not clearly worse than any other.
+
+    `chance` is what a perfect sampler would score. Looks within twice that are a tie, and the longer training wins it:
+    the lowest of them owes more to its luck with the few samples judged than to its weights.
+    """
+    start, lowest = (earlier[0], min(earlier)) if earlier else (math.inf, math.inf)
+    return distance < min(start, lowest + 2 * chance)
 
 
 class Shipper:
@@ -46,8 +57,8 @@ class Shipper:
         better = all(weight.isfinite().all() for weight in self.student.parameters())
         if judge is not None:
             row = self._measure(judge, "look")
-            best = self.shipped["distance"]
-            better = better and row.distance < (math.inf if best is None else best)
+            earlier = [math.inf if each["distance"] is None else each["distance"] for each in self.history]
+            better = better and is_best(row.distance, earlier, judge.rivals["teacher"].distance)
             look["distance"] = row.distance if math.isfinite(row.distance) else None
             self.history.append(look)
             self._log(row, updates)

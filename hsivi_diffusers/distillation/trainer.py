@@ -189,8 +189,8 @@ class Trainer:
     def _standing(self) -> str:
         if self.judge is None:
             return ""
-        last, best = (look["distance"] or math.nan for look in (self.shipper.history[-1], self.shipper.shipped))
-        return f", distance {last:.1f} (best {best:.1f}, stock {self.judge.rivals['solver'].distance:.1f})"
+        last, kept = (look["distance"] or math.nan for look in (self.shipper.history[-1], self.shipper.shipped))
+        return f", distance {last:.1f} (kept {kept:.1f}, stock {self.judge.rivals['solver'].distance:.1f})"
 
     def _look_is_due(self, progress: float) -> bool:
         if self.judge is None or int(progress * self.judge.plan.looks) <= int(self.looked_at * self.judge.plan.looks):

@@ -8,6 +8,7 @@ from diffusers import DDPMScheduler
 from hsivi_diffusers import distill
 from hsivi_diffusers.distillation.judge import Row
 from hsivi_diffusers.distillation.judge_plan import make_plan
+from hsivi_diffusers.distillation.shipping import is_best
 from hsivi_diffusers.distillation.verdict import make_verdict
 from hsivi_diffusers.evaluation.activations import ActivationDistance
 from tests.models import RUN, same, save_teacher, seeded, weights
@@ -41,10 +42,28 @@ def test_the_verdict_claims_only_a_clear_gain(student, trained, outcome):
     assert make_verdict(rows, 100, trained)["outcome"] == outcome
 
 
+@pytest.mark.parametrize(
+    ("distance", "earlier", "best"),
+    [
+        pytest.param(60, [], True, id="untrained"),
+        pytest.param(3, [60, 4], True, id="closer"),
+        pytest.param(6, [60, 3, 5], True, id="a tie"),
+        pytest.param(8, [60, 3, 6], False, id="ties do not add up"),
+        pytest.param(4, [3], False, id="no better than a good start"),
+        pytest.param(50, [math.inf], True, id="the start diverged"),
+        pytest.param(math.inf, [math.inf], False, id="diverged"),
+    ],
+)
+def test_later_weights_win_unless_clearly_worse(distance, earlier, best):
+    assert is_best(distance, earlier, chance=2) is best
+
+
 def test_the_best_look_is_shipped(finished_run):
     run = json.loads((finished_run / "run.json").read_text())
-    best = min(run["history"], key=lambda look: look["distance"])
-    assert run["shipped"] == best and best["updates"] > 0 and len(run["history"]) == 3
+    untrained, halfway, best = run["history"]
+    assert best["distance"] < untrained["distance"]
+    assert best["distance"] < halfway["distance"] + 2 * run["verdict"]["rows"]["teacher"]["distance"]
+    assert run["shipped"] == best
     ema = weights(finished_run / f"checkpoint-{best['updates']}", "ema")
     assert all(torch.equal(weight, ema[f"denoiser.network.{name}"]) for name, weight in weights(finished_run).items())
     assert len(list(finished_run.glob("logs/samples-*.png"))) == 3
