@@ -33,7 +33,10 @@ def make_verdict(rows: Mapping[str, Row] | None, samples: int, trained: bool) ->
         outcome, message = "worked", f"It worked: HSIVI is closer to the teacher than {rival}."
     else:
         outcome = "no gain"
-        message = f"No clear gain over {rival}, {solver.name}. Use that, train for longer, or lower --num_steps."
+        message = (
+            f"No clear gain over {rival}, {solver.name}. This distance can miss fine detail, so compare their "
+            "pictures. If they look alike, use that solver, train for longer, or lower --num_steps."
+        )
     if samples < ROUGH:
         message += f" With only {samples} samples in each set, this is a rough verdict."
     table = {
