@@ -124,6 +124,15 @@ class Paper(Recipe):
         return (num_steps - 1) / 2 + 4
 
 
+def _fast_levels(config: DistillConfig) -> tuple[int, float]:
+    """A first layer that falls a long way magnifies the network's errors, so few layers start lower.
+
+    Pure noise is a poor match for a low rung, and only the game makes up for that: regression alone must start high.
+    """
+    lowered = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
+    return lowered[config.num_steps] if config.num_steps in lowered and config.warmup_ratio != 1 else (PAPER_TOP, 2)
+
+
 def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Recipe:
     """The recipe for a network whose widest block has `width` channels, on samples of H·W = `pixels`."""
     recipe: Recipe
@@ -142,8 +151,7 @@ def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Reci
     else:
         # Adam moves every weight by about its rate, so a layer's output moves in proportion to its width.
         scale = min(1, 32 / width)
-        # A first layer that falls a long way magnifies the network's errors, so few layers start lower.
-        top, power = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7)}.get(config.num_steps, (600, 1.7))
+        top, power = _fast_levels(config)
         recipe = Fast(
             objective="lb",
             renoise=True,

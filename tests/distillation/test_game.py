@@ -62,6 +62,16 @@ def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
     assert (float(x.abs().mean()), float(x.abs().std())) == pytest.approx((1, 0.3), abs=0.06)
 
 
+@pytest.mark.parametrize("steps", [1, 2, 5])
+def test_regression_alone_starts_high_enough_to_find_the_mean(steps):
+    teacher, recipe = mixture_teacher([[1.5]], 0.5), make_recipe(DistillConfig(num_steps=steps, warmup_ratio=1))
+    top = place_levels(teacher.abar, steps, recipe.top, recipe.power)[-1]
+    way = torch.linspace(top, 0, 40).long()[:, None]
+    with torch.no_grad():
+        x = solve(teacher, teacher.noise(20_000, seeded()), way.expand(-1, 20_000), None)
+    assert float(x.mean()) == pytest.approx(1.5, abs=0.06)  # From timestep 600, the exact flow ends 0.12 short.
+
+
 def test_the_paper_recipe_has_the_authors_settings():
     recipe = make_recipe(DistillConfig(recipe="paper"))
     settings = dataclasses.asdict(recipe)
