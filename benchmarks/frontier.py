@@ -44,12 +44,12 @@ class Run(NamedTuple):
 RUNS = [
     *(Run("fast", 5, 10, seed) for seed in range(3)),
     *(Run("fast", 2, 5, seed) for seed in range(3)),
-    *(Run("fast", calls, 5) for calls in (1, 3, 10, 15)),
+    *(Run("fast", calls, 5, judged=calls < 10) for calls in (1, 3, 10, 15)),
     *(Run("fast", 5, minutes, judged=False) for minutes in (0.4, 2, 40)),
     Run("paper", 5, 40),
     Run("paper", 2, 5),
     Run("regression", 5, 2, judged=False),
-    Run("regression", 2, 5),
+    Run("regression", 2, 5, judged=False),
 ]
 # The paper's rates are for 10,000 rounds at batch 128. For a fair fight, it gets the best of these multiples of them.
 PAPER_RATES = [(1, 1), (1, 8), (4, 8)]
