@@ -16,6 +16,7 @@ __all__ = ["COUNT", "draw", "finished_run", "pixels", "stored_sampler", "tuned_s
 
 COUNT = 1500
 BATCH = 50
+FIRST_ROUND = 256  # Samples of each solver in a search. From 64, the best one can drop out by chance.
 
 
 def finished_run(folder: Path, teacher: str | Path, **options: Any) -> dict[str, Any]:
@@ -62,5 +63,5 @@ def tuned_solver(
         candidates(teacher.denoiser, steps, families),
         lambda solver, turn, count: draw(solver, teacher, count, seed=turn + 1),
         distance,
-        64,
+        FIRST_ROUND,
     )
