@@ -44,6 +44,7 @@ class Run(NamedTuple):
 RUNS = [
     *(Run("fast", 5, 10, seed) for seed in range(3)),
     *(Run("fast", 2, 5, seed) for seed in range(3)),
+    Run("fast", 2, 20),
     *(Run("fast", calls, 5, judged=calls < 10) for calls in (1, 3, 10, 15)),
     *(Run("fast", 5, minutes, judged=False) for minutes in (0.4, 2, 40)),
     Run("paper", 5, 40),
