@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 
 from hsivi_diffusers import HSIVIError, hardware
 from hsivi_diffusers.cli.parser import positive, underscored
+from hsivi_diffusers.distillation.orthogonal import Kernels
 from hsivi_diffusers.evaluation.images import load_images
 
 
@@ -29,11 +30,14 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add("--resolution", type=positive, help="Default: that of the first image.")
     add("--class_conditional", action="store_true", help="Classes come from the labels, or from the folders' names.")
     add("--block_out_channels", type=positive, nargs="+", default=[16, 32, 32], help="Multiples of 8.")
+    add("--attention", action="store_true", help="Add self-attention to the deepest down block and up block.")
     add("--beta_schedule", choices=("linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid"), default="linear")
     add("--prediction_type", choices=("epsilon", "v_prediction", "sample"), default="epsilon")
     add("--max_train_steps", type=positive, default=12_000)
     add("--train_batch_size", type=positive, default=32)
     add("--learning_rate", type=float, default=3e-3, help="The peak of one cycle.")
+    add("--optimizer", choices=("adamw", "muon"), default="adamw", help="Muon applies to the convolutions alone.")
+    add("--variant", choices=("fp16",), help="Save the weights in half precision.")
     add("--seed", type=int, default=0)
     return parser.parse_args(underscored(arguments))
 
@@ -61,13 +65,14 @@ def train(options: argparse.Namespace) -> None:
         hardware.use_all_cores()
     set_seed(options.seed, device_specific=True)
     _, channels, height, width = images.shape
+    kinds = [""] * (len(options.block_out_channels) - 1) + ["Attn" if options.attention else ""]
     unet = UNet2DModel(
         sample_size=height if height == width else (height, width),
         in_channels=channels,
         out_channels=channels,
         block_out_channels=options.block_out_channels,
-        down_block_types=["DownBlock2D"] * len(options.block_out_channels),
-        up_block_types=["UpBlock2D"] * len(options.block_out_channels),
+        down_block_types=[f"{kind}DownBlock2D" for kind in kinds],
+        up_block_types=[f"{kind}UpBlock2D" for kind in reversed(kinds)],
         layers_per_block=1,
         norm_num_groups=8,
         attention_head_dim=min(16, options.block_out_channels[-1]),
@@ -79,6 +84,7 @@ def train(options: argparse.Namespace) -> None:
     rates = torch.optim.lr_scheduler.OneCycleLR(optimizer, options.learning_rate, max(options.max_train_steps, 10))
     model, optimizer, rates = accelerator.prepare(unet, optimizer, rates)
     ema = EMAModel(unet.parameters(), decay=0.998)
+    kernels = Kernels(unet.parameters() if options.optimizer == "muon" else (), momentum=0.9)
 
     for _ in (bar := tqdm(range(options.max_train_steps), "Training", mininterval=1)):
         chosen = torch.randint(len(images), (options.train_batch_size,))
@@ -90,6 +96,7 @@ def train(options: argparse.Namespace) -> None:
         loss = F.mse_loss(model(scheduler.add_noise(clean, noise, timesteps), timesteps, classes).sample, target)
         accelerator.backward(loss)
         accelerator.clip_grad_norm_(model.parameters(), 1)
+        kernels.step(0.3 * rates.get_last_lr()[0])  # AdamW's steps are about that share of its learning rate.
         optimizer.step()
         rates.step()
         optimizer.zero_grad()
@@ -98,7 +105,8 @@ def train(options: argparse.Namespace) -> None:
 
     if accelerator.is_main_process:
         ema.copy_to(unet.parameters())
-        DDPMPipeline(accelerator.unwrap_model(model), scheduler).save_pretrained(options.output_dir)
+        unet.to(torch.float16 if options.variant else torch.float32)
+        DDPMPipeline(unet, scheduler).save_pretrained(options.output_dir, variant=options.variant)
         print(f"Saved in {options.output_dir}.")
 
 

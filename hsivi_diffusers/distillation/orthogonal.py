@@ -46,9 +46,10 @@ def orthogonalise(x: Tensor, exact: bool = True) -> Tensor:
 
 
 class Kernels:
-    """The convolution kernels among some weights, in batches of one shape."""
+    """The convolution kernels among some weights, in batches of one shape. Without `momentum` it holds no state."""
 
-    def __init__(self, weights: Iterable[Tensor]) -> None:
+    def __init__(self, weights: Iterable[Tensor], momentum: float = 0) -> None:
+        self._momentum, self._velocities = momentum, dict[torch.Size, Tensor]()
         self._batches: dict[torch.Size, list[Tensor]] = defaultdict(list)
         for weight in weights:
             if weight.ndim == 4 and min(weight.shape[:2]) >= FEWEST_CHANNELS:
@@ -57,9 +58,12 @@ class Kernels:
     @torch.no_grad()
     def step(self, rate: float) -> None:
         """Move each entry by about `rate`, as Adam would, and use the gradients up."""
-        for kernels in self._batches.values():
+        for shape, kernels in self._batches.items():
             gradients = [kernel.grad for kernel in kernels if kernel.grad is not None]
-            steps = orthogonalise(torch.stack(gradients).flatten(2), exact=kernels[0].is_cpu)
+            directions = torch.stack(gradients).flatten(2)
+            if self._momentum:
+                directions = self._velocities[shape] = directions + self._momentum * self._velocities.get(shape, 0)
+            steps = orthogonalise(directions, exact=kernels[0].is_cpu)
             size = rate * math.sqrt(max(steps.shape[1:]))
-            torch._foreach_sub_(kernels, steps.unflatten(2, kernels[0].shape[1:]).unbind(), alpha=size)
+            torch._foreach_sub_(kernels, steps.unflatten(2, shape[1:]).unbind(), alpha=size)
             torch._foreach_zero_(gradients)
