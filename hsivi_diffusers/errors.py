@@ -4,11 +4,15 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-__all__ = ["HSIVIError", "Interrupted", "first_line", "needs_eval_extra", "suggestion"]
+__all__ = ["HSIVIError", "Interrupted", "WriteError", "first_line", "needs_eval_extra", "suggestion"]
 
 
 class HSIVIError(ValueError):
     """Bad input or a missing resource. The message names the cause and the remedy."""
+
+
+class WriteError(HSIVIError, OSError):
+    """One of our own files could not be written."""
 
 
 class Interrupted(KeyboardInterrupt):

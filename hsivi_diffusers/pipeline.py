@@ -5,20 +5,20 @@ import tempfile
 from pathlib import Path
 from typing import Any, Self
 
-from hsivi_diffusers import layout
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.files import merge_into
-from hsivi_diffusers.sampling import pipeline as community
 from hsivi_diffusers.sampling.bundle import community_source
+from hsivi_diffusers.sampling.community import CommunityPipeline
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
-from hsivi_diffusers.stored import locate_sampler, read_index
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import merge_into
+from hsivi_diffusers.storage.samplers import locate_sampler, read_index
 
 __all__ = ["HSIVIPipeline"]
 
 _DOWNLOAD_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 
 
-class HSIVIPipeline(community.HSIVIPipeline):
+class HSIVIPipeline(CommunityPipeline):
     """A few-step sampler, distilled by hierarchical semi-implicit variational inference.
 
     >>> pipe = HSIVIPipeline.from_pretrained("my-sampler")
@@ -27,19 +27,21 @@ class HSIVIPipeline(community.HSIVIPipeline):
 
     # The card, its pictures and the evaluation, as loaded: they go wherever the pipeline is saved or pushed.
     _card_files: tuple[tuple[str, bytes], ...] = ()
+    _error = HSIVIError
 
     @classmethod
-    def from_teacher(cls, teacher: Any, num_steps: int = 5, *, eta: float = 0.2) -> Self:
+    def from_teacher(cls, teacher: Any, num_steps: int = 5, *, eta: float = 0.2, condition_first: bool = False) -> Self:
         """The untrained sampler: DDIM with noise level `eta` on the paper's levels.
 
         Args:
             teacher: A folder, a Hub repo id, a loaded pipeline, or a `(unet, scheduler)` pair, which is copied.
+            condition_first: Whether the network takes a condition before the noisy sample, and not after it.
         """
-        from hsivi_diffusers.teacher.adapter import load_teacher
+        from hsivi_diffusers.teacher.adapter import Usage, load_teacher
 
         if not 0 <= eta <= 1:
             raise HSIVIError(f"eta cannot be {eta}. Set it from 0 (deterministic DDIM) to 1 (as noisy as DDPM).")
-        loaded = load_teacher(teacher)
+        loaded = load_teacher(teacher, Usage(condition_first=condition_first))
         return cls(loaded.denoiser.network, loaded.denoiser.scheduler(loaded.levels(num_steps), eta), loaded.decoder)
 
     @classmethod
@@ -49,6 +51,8 @@ class HSIVIPipeline(community.HSIVIPipeline):
         folder = locate_sampler(pretrained_model_name_or_path, kwargs.get("variant"), **download)
         try:
             pipeline = super().from_pretrained(folder, **kwargs | {"trust_remote_code": False, "use_safetensors": True})
+        except HSIVIError:
+            raise
         except (OSError, ValueError) as error:
             raise HSIVIError(f"Cannot load {pretrained_model_name_or_path}: {first_line(error)}") from error
         present = [name for name in layout.CARD_FILES if (folder / name).is_file()]
@@ -82,6 +86,7 @@ class HSIVIPipeline(community.HSIVIPipeline):
         With `push_to_hub`, upload the folder to `repo_id` (by default its own name) with `push_to_hub`'s options.
         """
         folder = Path(save_directory).expanduser()
+        self._check_components()
         with merge_into(folder) as draft:
             super().save_pretrained(draft, safe_serialization, variant, max_shard_size)
             if not (folder / layout.CARD).exists():

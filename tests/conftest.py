@@ -26,6 +26,17 @@ def hub():
 
 
 @pytest.fixture
+def dinov2(hub, tmp_path):
+    """A tiny random stand-in for it, on the stand-in Hub."""
+    from transformers import Dinov2Config, Dinov2Model
+
+    if "facebook/dinov2-small" not in hub.repos:
+        config = Dinov2Config(hidden_size=12, num_hidden_layers=1, num_attention_heads=1, patch_size=56)
+        Dinov2Model(config).save_pretrained(tmp_path / "dinov2")
+        hub.add("facebook/dinov2-small", tmp_path / "dinov2")
+
+
+@pytest.fixture
 def logged_in(monkeypatch):
     monkeypatch.setenv("HF_TOKEN", WRITE_TOKEN)
 
@@ -40,7 +51,7 @@ def teacher(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def finished_run(teacher, tmp_path_factory):
-    """A judged run with checkpoints. Tests only read it."""
+    """A validated run with checkpoints. Tests only read it."""
     from hsivi_diffusers import distill
     from tests.models import RUN
 

@@ -1,5 +1,7 @@
 """Teachers for the tests: tiny UNets, and denoisers whose answer is known in closed form."""
 
+import json
+
 import torch
 from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel, VQModel
 from safetensors.torch import load_file
@@ -7,8 +9,9 @@ from torch import nn
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR
 from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.teacher.schedule import Schedule
 
-# A run through all three phases: regression to update 4, the critic alone to 5, and then the game.
+# A run through all three phases: regression to update 4, the critic alone to 5, and then both.
 RUN = {
     "num_steps": 2,
     "max_train_steps": 14,
@@ -59,6 +62,10 @@ def weights(folder, part="unet/diffusion_pytorch_model"):
     return load_file(folder / f"{part}.safetensors")
 
 
+def record(folder, name="run.json"):
+    return json.loads((folder / name).read_text())
+
+
 def same(a, b):
     return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)
 
@@ -85,4 +92,5 @@ class MixtureNetwork(nn.Module):
 
 
 def mixture_teacher(means, std):
-    return Denoiser(MixtureNetwork(means, std), PAPER_ABAR, (len(means[0]),)).requires_grad_(False)
+    schedule = Schedule.variance_preserving(PAPER_ABAR)
+    return Denoiser(MixtureNetwork(means, std), schedule, (len(means[0]),)).requires_grad_(False)

@@ -47,10 +47,15 @@ def test_the_demo_is_the_trainer_on_the_embedded_teacher(tmp_path, hsivi, monkey
     output = hsivi("demo", "--output_dir", tmp_path, "--num_steps", 1, "--seed", 4)
     table = (tmp_path / "table.md").read_text()
     assert table.strip() in output and all(row in table for row in ("Teacher", "DDIM", "Best stock solver", "HSIVI"))
-    assert HSIVIPipeline.from_pretrained(tmp_path)().images[0].size == (28, 28) and Image.open(
-        tmp_path / "comparison.png"
-    )
+    assert HSIVIPipeline.from_pretrained(tmp_path)().images[0].size == (28, 28)
+    assert (tmp_path / "comparison.png").is_file()
     assert json.loads((tmp_path / "run.json").read_text())["config"]["seed"] == 4
+
+
+def test_the_resumed_demo_keeps_its_own_budget(tmp_path, hsivi):
+    hsivi("demo", "--output_dir", tmp_path, "--max_minutes", 0.01)
+    hsivi("demo", "--output_dir", tmp_path, "--resume_from_checkpoint", "latest")
+    assert json.loads((tmp_path / "run.json").read_text())["config"]["max_minutes"] == 0.01
 
 
 def test_train_teacher_makes_the_embedded_architecture_and_others(tmp_path):
@@ -69,7 +74,12 @@ def test_train_teacher_makes_the_embedded_architecture_and_others(tmp_path):
 
     assert shapes(train("default")) == shapes(load_teacher("hsivi:fashion-mnist").denoiser)
     other = train("other", "--class_conditional", "--resolution=8", "--prediction_type=v_prediction")
-    assert (other.num_classes, other.shape, other.prediction_type) == (2, (1, 8, 8), "v_prediction")
+    assert (other.conditioning.num_classes, other.shape) == (2, (1, 8, 8))
+    assert other.schedule.prediction_type == "v_prediction"
+    flow = train("flow", "--scheduler=flow", "--upscale=2", "--optimizer=muon", "--variant=fp16")
+    edm = train("edm", "--scheduler=edm", "--class_conditional", "--class_dropout=0.5", "--attention")
+    assert (flow.schedule.prediction_type, flow.conditioning.channels) == ("flow_prediction", 1)
+    assert (edm.schedule.prediction_type, edm.conditioning.num_classes) == ("edm", 3)
 
 
 def test_the_wheel_carries_what_the_package_reads(tmp_path):

@@ -11,6 +11,8 @@ import pytest
 import hsivi_diffusers
 from hsivi_diffusers import vi
 from hsivi_diffusers.cli.parser import parse
+from tests.reference import PAGE as REFERENCE
+from tests.reference import reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,3 +44,14 @@ def test_commands_parse_and_links_resolve(page):
             assert parse(shlex.split(line, comments=True)[1:])
     for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link
+
+
+def test_the_reference_is_not_stale():
+    assert REFERENCE.read_text("utf-8") == reference(), "Run: python -m tests.reference"
+
+
+def test_the_example_config_runs(teacher, tmp_path):
+    pipe = hsivi_diffusers.distill(
+        teacher, config=ROOT / "examples" / "cifar10.yaml", output_dir=tmp_path, max_train_steps=2
+    )
+    assert len(pipe.scheduler.timesteps) == 2

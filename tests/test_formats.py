@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIPipeline, distill, vi
-from hsivi_diffusers.distillation.recipes import stored_recipe
+from hsivi_diffusers.runner.recipe import stored_recipe
 from tests.models import seeded
 
 V1 = Path(__file__).with_name("formats") / "v1"
@@ -29,7 +29,8 @@ def test_a_version_1_posterior_draws_what_it_drew():
 def test_a_version_1_checkpoint_resumes(tmp_path):
     pipe = distill(V1 / "teacher", resume_from_checkpoint=V1 / "checkpoint-3", output_dir=tmp_path)
     run = json.loads((tmp_path / "run.json").read_text())
-    assert (run["cost"]["updates"], [look["updates"] for look in run["history"]]) == (4, [0, 2, 4])
+    assert (run["cost"]["updates"], [entry["updates"] for entry in run["history"]]) == (4, [0, 2, 4])
+    assert pipe.scheduler.config.levels == [0, 200, 550] and run["verdict"]["rows"]
     assert torch.isfinite(pipe(output_type="pt").images).all()
 
 

@@ -6,19 +6,24 @@ python training/train_teacher.py --dataset zalando-datasets/fashion_mnist --outp
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
+import diffusers
 import torch
 import torch.nn.functional as F
 from accelerate import Accelerator
 from accelerate.utils import set_seed
-from diffusers import DDPMPipeline, DDPMScheduler, EMAModel, UNet2DModel
+from diffusers import DDPMPipeline, EMAModel, UNet2DModel
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from hsivi_diffusers import HSIVIError, hardware
+from hsivi_diffusers import HSIVIError
 from hsivi_diffusers.cli.parser import positive, underscored
+from hsivi_diffusers.data.images import load_images
 from hsivi_diffusers.distillation.orthogonal import Kernels
-from hsivi_diffusers.evaluation.images import load_images
+from hsivi_diffusers.hardware.devices import use_all_cores
+from hsivi_diffusers.teacher.models import load_model
+from hsivi_diffusers.teacher.source import locate
 
 
 def parse(arguments: list[str]) -> argparse.Namespace:
@@ -29,14 +34,19 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add("--output_dir", type=Path, required=True)
     add("--resolution", type=positive, help="Default: that of the first image.")
     add("--class_conditional", action="store_true", help="Classes come from the labels, or from the folders' names.")
+    add("--class_dropout", type=float, default=0, help="The share of labels replaced by a null class, the last one.")
+    add("--upscale", type=positive, metavar="K", help="Condition on the image shrunk K times, as extra channels.")
     add("--block_out_channels", type=positive, nargs="+", default=[16, 32, 32], help="Multiples of 8.")
     add("--attention", action="store_true", help="Add self-attention to the deepest down block and up block.")
+    add("--scheduler", choices=("ddpm", "flow", "edm"), default="ddpm", help="The next two apply to ddpm.")
     add("--beta_schedule", choices=("linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid"), default="linear")
     add("--prediction_type", choices=("epsilon", "v_prediction", "sample"), default="epsilon")
     add("--max_train_steps", type=positive, default=12_000)
     add("--train_batch_size", type=positive, default=32)
     add("--learning_rate", type=float, default=3e-3, help="The peak of one cycle.")
     add("--optimizer", choices=("adamw", "muon"), default="adamw", help="Muon applies to the convolutions alone.")
+    add("--multiscale_loss", action="store_true", help="Also weigh coarse errors. It mends a small model's colours.")
+    add("--init_from", type=Path, help="Go on from a teacher that this script saved, in place of a new network.")
     add("--variant", choices=("fp16",), help="Save the weights in half precision.")
     add("--seed", type=int, default=0)
     return parser.parse_args(underscored(arguments))
@@ -50,10 +60,70 @@ def read_data(options: argparse.Namespace) -> tuple[Tensor, Tensor | None]:
     stride = 2 ** (len(options.block_out_channels) - 1)
     if width % stride or height % stride or any(count % 8 for count in options.block_out_channels):
         raise HSIVIError(f"Set --resolution to a multiple of {stride}, and --block_out_channels to multiples of 8.")
-    if options.class_conditional and "label" not in data.rows.column_names:
+    if options.class_conditional and data.labels is None:
         raise HSIVIError(f"{data.name} has no class labels. Leave --class_conditional out.")
+    if options.class_dropout and not (options.class_conditional and 0 < options.class_dropout < 1):
+        raise HSIVIError("Set --class_dropout between 0 and 1, and only with --class_conditional.")
     images = [data.tensor(i, (channels, height, width)) for i in tqdm(range(len(data)), "Reading", mininterval=1)]
-    return torch.stack(images), torch.tensor(list(data.rows["label"])) if options.class_conditional else None
+    return torch.stack(images), torch.tensor(data.labels) if options.class_conditional else None
+
+
+def downscaled(images: Tensor, factor: int) -> Tensor:
+    """An upscaler's condition: the means of blocks, repeated to the images' own size."""
+    return F.interpolate(F.avg_pool2d(images, factor, ceil_mode=True), images.shape[2:])
+
+
+def make_unet(options: argparse.Namespace, shape: torch.Size, labels: Tensor | None) -> UNet2DModel:
+    if options.init_from:
+        return load_model(UNet2DModel, *locate(options.init_from).unet)
+    channels, height, width = shape
+    kinds = [""] * (len(options.block_out_channels) - 1) + ["Attn" if options.attention else ""]
+    return UNet2DModel(
+        sample_size=height if height == width else (height, width),
+        in_channels=2 * channels if options.upscale else channels,
+        out_channels=channels,
+        block_out_channels=options.block_out_channels,
+        down_block_types=[f"{kind}DownBlock2D" for kind in kinds],
+        up_block_types=[f"{kind}UpBlock2D" for kind in reversed(kinds)],
+        layers_per_block=1,
+        norm_num_groups=8,
+        attention_head_dim=min(16, options.block_out_channels[-1]),
+        num_class_embeds=None if labels is None else int(labels.max()) + 1 + bool(options.class_dropout),
+    )
+
+
+def make_scheduler(options: argparse.Namespace) -> Any:
+    if options.scheduler == "ddpm":
+        return diffusers.DDPMScheduler(beta_schedule=options.beta_schedule, prediction_type=options.prediction_type)
+    return diffusers.FlowMatchEulerDiscreteScheduler() if options.scheduler == "flow" else diffusers.EDMEulerScheduler()
+
+
+def training_example(kind: str, scheduler: Any, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The network's input, its timestep and its target, as each kind of model is usually trained."""
+    noise, column = torch.randn_like(clean), (len(clean), 1, 1, 1)
+    if kind == "flow":
+        sigma = torch.rand(column, device=clean.device)
+        return clean.lerp(noise, sigma), sigma.flatten() * len(scheduler), noise - clean
+    if kind == "edm":
+        sigma, data = (1.4 * torch.randn(column, device=clean.device) - 0.4).exp(), scheduler.config.sigma_data
+        noisy, spread = clean + sigma * noise, (sigma**2 + data**2).sqrt()
+        return (
+            noisy / spread,
+            sigma.flatten().log() / 4,
+            (clean - (data / spread) ** 2 * noisy) * spread / (sigma * data),
+        )
+    timesteps = torch.randint(len(scheduler), column[:1], device=clean.device)
+    targets = {"epsilon": noise, "v_prediction": scheduler.get_velocity(clean, noise, timesteps), "sample": clean}
+    return scheduler.add_noise(clean, noise, timesteps), timesteps, targets[scheduler.config.prediction_type]
+
+
+def loss_of(error: Tensor, multiscale: bool) -> Tensor:
+    """An image's mean colour is a few values among thousands, so the plain loss hardly trains it. Any quadratic loss
+    has the same optimum.
+    """
+    blocks = [4, 8, 16, 32, 64, 128, 256] if multiscale else []
+    coarse = [(k / 2 * F.avg_pool2d(error, k)).square().mean() for k in blocks if k <= min(error.shape[2:])]
+    return error.square().mean() + sum(coarse)
 
 
 def train(options: argparse.Namespace) -> None:
@@ -62,24 +132,10 @@ def train(options: argparse.Namespace) -> None:
     images, labels = read_data(options)
     accelerator = Accelerator(step_scheduler_with_optimizer=False)
     if accelerator.device.type == "cpu":
-        hardware.use_all_cores()
+        use_all_cores()
     set_seed(options.seed, device_specific=True)
-    _, channels, height, width = images.shape
-    kinds = [""] * (len(options.block_out_channels) - 1) + ["Attn" if options.attention else ""]
-    unet = UNet2DModel(
-        sample_size=height if height == width else (height, width),
-        in_channels=channels,
-        out_channels=channels,
-        block_out_channels=options.block_out_channels,
-        down_block_types=[f"{kind}DownBlock2D" for kind in kinds],
-        up_block_types=[f"{kind}UpBlock2D" for kind in reversed(kinds)],
-        layers_per_block=1,
-        norm_num_groups=8,
-        attention_head_dim=min(16, options.block_out_channels[-1]),
-        num_class_embeds=None if labels is None else int(labels.max()) + 1,
-    )
-    scheduler = DDPMScheduler(beta_schedule=options.beta_schedule, prediction_type=options.prediction_type)
-    optimizer = torch.optim.AdamW(unet.to(accelerator.device).parameters(), fused=True)
+    unet, scheduler = make_unet(options, images.shape[1:], labels).to(accelerator.device), make_scheduler(options)
+    optimizer = torch.optim.AdamW(unet.parameters(), fused=True)
     # A cycle needs a few steps to have both its rise and its fall.
     rates = torch.optim.lr_scheduler.OneCycleLR(optimizer, options.learning_rate, max(options.max_train_steps, 10))
     model, optimizer, rates = accelerator.prepare(unet, optimizer, rates)
@@ -89,24 +145,28 @@ def train(options: argparse.Namespace) -> None:
     for _ in (bar := tqdm(range(options.max_train_steps), "Training", mininterval=1)):
         chosen = torch.randint(len(images), (options.train_batch_size,))
         clean = images[chosen].to(accelerator.device) / 127.5 - 1
-        noise, timesteps = torch.randn_like(clean), torch.randint(len(scheduler), chosen.shape, device=clean.device)
-        velocity = scheduler.get_velocity(clean, noise, timesteps)
-        target = {"epsilon": noise, "v_prediction": velocity, "sample": clean}[options.prediction_type]
+        inputs, timesteps, target = training_example(options.scheduler, scheduler, clean)
+        if options.upscale:
+            inputs = torch.cat([inputs, downscaled(clean, options.upscale)], 1)
         classes = None if labels is None else labels[chosen].to(clean.device)
-        loss = F.mse_loss(model(scheduler.add_noise(clean, noise, timesteps), timesteps, classes).sample, target)
+        if classes is not None and options.class_dropout:
+            classes[torch.rand(len(classes)) < options.class_dropout] = unet.config.num_class_embeds - 1
+        loss = loss_of(model(inputs, timesteps, classes).sample - target, options.multiscale_loss)
+        unet.zero_grad()
         accelerator.backward(loss)
         accelerator.clip_grad_norm_(model.parameters(), 1)
         kernels.step(0.3 * rates.get_last_lr()[0])  # AdamW's steps are about that share of its learning rate.
+        for kernel in kernels.weights:
+            kernel.grad = None
         optimizer.step()
         rates.step()
-        optimizer.zero_grad()
         ema.step(unet.parameters())
         bar.set_postfix(loss=loss.item(), refresh=False)
 
     if accelerator.is_main_process:
         ema.copy_to(unet.parameters())
-        unet.to(torch.float16 if options.variant else torch.float32)
-        DDPMPipeline(unet, scheduler).save_pretrained(options.output_dir, variant=options.variant)
+        saved = DDPMPipeline(unet.half() if options.variant else unet, scheduler)
+        saved.save_pretrained(options.output_dir, variant=options.variant)
         print(f"Saved in {options.output_dir}.")
 
 

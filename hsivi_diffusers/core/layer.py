@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-__all__ = ["Gaussian", "LogGamma", "ddim_layer", "per_sample"]
+__all__ = ["Gaussian", "LogGamma", "channel_gain", "channel_offsets", "ddim_layer", "per_sample"]
 
 
 class Gaussian(NamedTuple):
@@ -48,6 +48,23 @@ class LogGamma(nn.Module):
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """(N,) -> (N, 1, ..., 1), to broadcast against `like`."""
     return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def channel_gain(covariance: Tensor, abar: Tensor, abar_next: Tensor) -> Tensor:
+    """The (C, C) matrix with which the first layer makes up for starting from pure noise, in each channel's mean.
+
+    Let Λ be the `covariance` of a clean sample's channel sums, each over √(H W). At level ᾱ they have covariance
+    S = ᾱ Λ + 1 - ᾱ, and the teacher's flow multiplies them by √(S' / S). From pure noise that falls short of √S' by
+    this matrix. The network cannot learn it quickly, because group normalisation hides an image's mean from it.
+    """
+    variances, axes = torch.linalg.eigh(covariance)
+    spread, spread_next = ((level * variances.clamp(min=0) + 1 - level).sqrt() for level in (abar, abar_next))
+    return axes * (spread_next - spread_next / spread) @ axes.T
+
+
+def channel_offsets(x: Tensor, gain: Tensor) -> Tensor:
+    """What that gain adds to the first layer's mean: (N, C, H, W) -> (N, C, 1, 1)."""
+    return (x.mean((2, 3), keepdim=True)[:, None] * gain[..., None, None]).sum(2)
 
 
 def ddim_layer(x: Tensor, eps: Tensor, abar: Tensor, abar_next: Tensor, eta: float, log_gamma: Tensor) -> Gaussian:

@@ -1,1 +1,1 @@
-"""Training a few-step sampler from a teacher. Accelerate lives here."""
+"""The algorithm alone, on tensors: the student, its warm start, one update, the recipes and the optimizer."""

@@ -1,36 +1,74 @@
-"""Where the layers' inputs come from. Either way they are detached: the layers above count as fixed (appendix C.3)."""
+"""Where the layers' inputs come from. They are always detached: the layers above count as fixed (appendix C.3)."""
+
+import random
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import per_sample
+from hsivi_diffusers.core.layer import Gaussian, per_sample
 from hsivi_diffusers.distillation.student import Inputs, Student, normal
 
-__all__ = ["advance", "roll_out"]
-
-
-def _random_labels(student: Student, count: int, generator: torch.Generator) -> Tensor | None:
-    classes = student.denoiser.num_classes
-    return torch.randint(classes, (count,), generator=generator, device=generator.device) if classes else None
+__all__ = ["Chains", "roll_out"]
 
 
 @torch.no_grad()
-def roll_out(student: Student, count: int, first: int, generator: torch.Generator) -> Inputs:
+def roll_out(
+    student: Student, count: int, first: int, generator: torch.Generator, host: random.Random, at_once: int
+) -> Inputs:
     """Fresh inputs, each run from noise down to its layer (Algorithm 2). The layers take turns, from `first` on."""
     layers = sorted((first + k) % student.num_layers for k in range(count))
-    x, labels = student.denoiser.noise(count, generator), _random_labels(student, count, generator)
+    x, given = student.denoiser.noise(count, generator), student.denoiser.conditioning.random(count, generator, host)
+    inputs = Inputs(x, ((first + torch.arange(count, device=x.device)) % student.num_layers).sort().values, given)
     for i in reversed(range(layers[0] + 1, student.num_layers)):
         n = sum(layer < i for layer in layers)  # Sorted, so the samples that pass through layer i come first.
-        passing = Inputs(x[:n], torch.full((n,), i, device=x.device), None if labels is None else labels[:n])
-        x[:n] = student(passing).draw(normal(x[:n], generator))
-    return Inputs(x, ((first + torch.arange(count, device=x.device)) % student.num_layers).sort().values, labels)
+        for passing in inputs.rows(0, n).split(at_once):
+            layer = student(passing._replace(layer=torch.full_like(passing.layer, i)))
+            passing.x.copy_(layer.draw(normal(passing.x, generator)))
+    return inputs
 
 
-def advance(student: Student, inputs: Inputs, x: Tensor, generator: torch.Generator) -> Inputs:
-    """The next inputs at no cost: each layer's draw x feeds the layer below, and a finished chain starts again."""
-    done = inputs.layer == 0
-    x = torch.where(per_sample(done, x), normal(x, generator), x.detach())
-    labels = _random_labels(student, len(x), generator)
-    if labels is not None and inputs.labels is not None:
-        labels = torch.where(done, labels, inputs.labels)
-    return Inputs(x, (inputs.layer - 1) % student.num_layers, labels)
+class Chains:
+    """The `count` batches of each update: fresh rollouts, or `staggered` chains that advance one layer per update."""
+
+    def __init__(self, student: Student, batch_size: int, count: int, staggered: bool) -> None:
+        self.student, self.batch_size, self.count, self.staggered = student, batch_size, count, staggered
+        self.batches: list[Inputs] = []
+        self._host = random.Random()
+
+    def inputs(self, update: int, generator: torch.Generator, at_once: int) -> list[Inputs]:
+        self._host.seed(f"{generator.initial_seed()} {update}")
+        if self.staggered and self.batches:
+            return self.batches
+        firsts = (number * self.batch_size for number in range(update * self.count, (update + 1) * self.count))
+        return [roll_out(self.student, self.batch_size, first, generator, self._host, at_once) for first in firsts]
+
+    @torch.no_grad()
+    def advance(self, inputs: Inputs, layers: Gaussian, generator: torch.Generator) -> Inputs:
+        """The next inputs at no cost: each layer's draw feeds the layer below, and a finished chain starts again."""
+        x, finished = layers.draw(normal(inputs.x, generator)), inputs.layer == 0
+
+        def restarted(fresh: Tensor, old: Tensor) -> Tensor:
+            return torch.where(per_sample(finished, old), fresh, old)
+
+        x, fresh = (
+            restarted(normal(x, generator), x),
+            self.student.denoiser.conditioning.random(len(x), generator, self._host),
+        )
+        given = {name: restarted(fresh[name], old) for name, old in inputs.given.items()}
+        return Inputs(x, (inputs.layer - 1) % self.student.num_layers, given)
+
+    def state_dict(self, gather: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        return {
+            f"{k}.{name}": gather(rows)
+            for k, (x, layer, given) in enumerate(self.batches)
+            for name, rows in {"x": x, "layer": layer, **given}.items()
+        }
+
+    def load_state_dict(self, state: dict[str, Tensor], rank: int) -> None:
+        own: list[dict[str, Tensor]] = [{} for _ in range(self.count)]
+        for key, rows in state.items():
+            k, name = key.split(".")
+            own[int(k)][name] = rows[rank * self.batch_size :][: self.batch_size].to(self.student.abar.device)
+        if len(own[0].get("x", ())):  # A process that the stored run did not have rolls out chains of its own.
+            self.batches = [Inputs(parts.pop("x"), parts.pop("layer"), parts) for parts in own]

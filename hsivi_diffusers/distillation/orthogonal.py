@@ -1,6 +1,6 @@
-"""Steps along orthogonalised gradients, as in Muon (Jordan et al., 2024), with no momentum and so no state.
+"""Steps along orthogonalised gradients, as in Muon (Jordan et al., 2024).
 
-A kernel's gradient is dominated by a few directions, such as brightness, and those cap the rate that a game can bear.
+A kernel's gradient is dominated by a few directions, such as brightness, and those cap the learning rate.
 With its singular values evened out, all the other directions learn several times faster.
 
 `torch.optim.Muon` does not serve: it takes no convolutions, and works in bf16, which many CPUs only emulate.
@@ -51,19 +51,17 @@ class Kernels:
     def __init__(self, weights: Iterable[Tensor], momentum: float = 0) -> None:
         self._momentum, self._velocities = momentum, dict[torch.Size, Tensor]()
         self._batches: dict[torch.Size, list[Tensor]] = defaultdict(list)
-        for weight in weights:
-            if weight.ndim == 4 and min(weight.shape[:2]) >= FEWEST_CHANNELS:
-                self._batches[weight.shape].append(weight)
+        self.weights = [weight for weight in weights if weight.ndim == 4 and min(weight.shape[:2]) >= FEWEST_CHANNELS]
+        for weight in self.weights:
+            self._batches[weight.shape].append(weight)
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
-        """Move each entry by about `rate`, as Adam would, and use the gradients up."""
+        """Move each entry by about `rate`, as Adam would."""
         for shape, kernels in self._batches.items():
-            gradients = [kernel.grad for kernel in kernels if kernel.grad is not None]
-            directions = torch.stack(gradients).flatten(2)
+            directions = torch.stack([kernel.grad for kernel in kernels if kernel.grad is not None]).flatten(2)
             if self._momentum:
                 directions = self._velocities[shape] = directions + self._momentum * self._velocities.get(shape, 0)
             steps = orthogonalise(directions, exact=kernels[0].is_cpu)
             size = rate * math.sqrt(max(steps.shape[1:]))
             torch._foreach_sub_(kernels, steps.unflatten(2, shape[1:]).unbind(), alpha=size)
-            torch._foreach_zero_(gradients)

@@ -1,44 +1,55 @@
 """What distinguishes the two recipes: their settings, and what each update of a run does."""
 
-import dataclasses
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
 
-from hsivi_diffusers.core.bridge import PAPER_TOP
-from hsivi_diffusers.distillation.config import DistillConfig
+from hsivi_diffusers.core.bridge import PAPER_TOP, Shift
+from hsivi_diffusers.distillation.sensitivity import Sensitivity
 
-__all__ = ["CHOSEN", "Fast", "Paper", "Phase", "Recipe", "make_recipe", "stored_recipe"]
+__all__ = ["Fast", "Paper", "Phase", "Recipe", "fast_recipe", "paper_recipe"]
 
-# The options that a recipe chooses unless they are given, and its own names for them.
-CHOSEN = {
-    "objective": "objective",
-    "train_batch_size": "batch_size",
-    "learning_rate": "rate",
-    "critic_learning_rate": "critic_rate",
-    "warmup_ratio": "warmup_ratio",
-}
+# The learning rates below were tuned on the demo's teacher, which has these measurements, at this batch.
+TUNED_SENSITIVITY = Sensitivity(kernels=1070, others=1090, all_adam=2550)
+TUNED_VALUES = 28 * 28
+TUNED_BATCH = 16
 
 
 class Phase(Enum):
+    """What an update trains. The values are keys in checkpoints."""
+
     REGRESSION = "regression"
     CRITIC = "critic"
-    SAMPLER = "sampler"
+    STUDENT = "sampler"
     BOTH = "game"
+
+    @property
+    def trains_student(self) -> bool:
+        return self is not Phase.CRITIC
+
+    @property
+    def trains_critic(self) -> bool:
+        return self in (Phase.CRITIC, Phase.BOTH)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """
+    """Checkpoints store these fields. One that a checkpoint lacks takes its default here, so defaults never change.
+
     Args:
         renoise: Match the bridge at a random level above each layer's own, with per-sample weights, on staggered
             chains. Otherwise match it at the layer's own level, weighted by σ², on fresh rollouts.
-        reach, skew: Re-noising goes a share u^skew of the way to timestep `reach` of the paper's schedule, with u
-            uniform. It leans high, since low levels exert almost no force on brightness and other low frequencies.
-        orthogonal, critic_orthogonal: The multiples of the two rates at which convolutions take orthogonalised steps.
-            At 0 they take Adam's.
+        rate, critic_rate: The peak learning rates.
+        reach, skew: Re-noising goes a share u^skew of the way to the standard timestep `reach`, with u uniform. It
+            leans high, since low levels exert almost no force on brightness and other low frequencies.
+        gap_floor: The mean square gap between critic and teacher below which a sample's weight stops growing.
+        orthogonal, critic_orthogonal: The multiples of the two learning rates at which convolutions take
+            orthogonalised steps. At 0 they take Adam's.
+        regression_boost: The multiple of the student's learning rate in the warm start.
         variance_boost: How much faster than the network `log_gamma` learns.
-        top, power: Where the levels are; see `place_levels`.
+        top, power, shift: Where the levels are; see `place_levels`.
+        channel_covariance: The teacher's, for the first layer's `channel_gain`. Without it there is none.
     """
 
     objective: str
@@ -52,12 +63,16 @@ class Recipe:
     amsgrad: bool = False
     reach: int = 850
     skew: float = 0.75
+    gap_floor: float = 1e-4
     orthogonal: float = 0
     critic_orthogonal: float = 0
+    regression_boost: float = 12
     variance_boost: float = 1.0
     eta: float = 0.2
     top: int = PAPER_TOP
     power: float = 2
+    shift: Shift = Shift()
+    channel_covariance: Sequence[Sequence[float]] = ()
 
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
         """What the next update does, given how many of each kind are done and the share of the budget spent."""
@@ -75,9 +90,7 @@ class Recipe:
 
 
 class Fast(Recipe):
-    """Regression, then the critic alone, then one update of both players from each pass."""
-
-    REGRESSION_BOOST = 12
+    """Regression, then the critic alone, then one update of both from each pass."""
 
     @property
     def _regression_ends(self) -> float:
@@ -91,13 +104,13 @@ class Fast(Recipe):
     def rate_factor(self, phase: Phase, progress: float) -> float:
         if phase is Phase.REGRESSION:
             share = progress / self.warmup_ratio
-            return self.REGRESSION_BOOST * min(0.1 + 10 * share, 1 - share)
+            return self.regression_boost * min(0.1 + 10 * share, 1 - share)
         if phase is Phase.CRITIC:
             return min(0.1 + 12 * max(progress - self._regression_ends, 0) / self.warmup_ratio, 1)
         return 1 - 0.95 * progress
 
     def ema_decay(self, updates: int) -> float:
-        # Update n counts as n², so the average spans the game's oscillations in a run of any length.
+        # The n-th update's weights count in proportion to n², so the EMA spans oscillations in a run of any length.
         return updates / (updates + 3)
 
     def passes(self, num_steps: int) -> float:
@@ -111,7 +124,7 @@ class Paper(Recipe):
     ROUND_LENGTH = 21
 
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
-        return Phase.SAMPLER if (sum(done.values()) + 1) % self.ROUND_LENGTH == 0 else Phase.CRITIC
+        return Phase.STUDENT if (sum(done.values()) + 1) % self.ROUND_LENGTH == 0 else Phase.CRITIC
 
     def rate_factor(self, phase: Phase, progress: float) -> float:
         rounds = progress * self.ROUNDS
@@ -124,62 +137,60 @@ class Paper(Recipe):
         return (num_steps - 1) / 2 + 4
 
 
-def _fast_levels(config: DistillConfig) -> tuple[int, float]:
-    """A first layer that falls a long way magnifies the network's errors, so few layers start lower.
+def _fast_levels(num_steps: int) -> tuple[int, float]:
+    """A first layer that falls a long way magnifies the network's errors, so few layers start lower."""
+    return {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7), 4: (600, 1.7), 5: (600, 1.7)}.get(num_steps, (PAPER_TOP, 2))
 
-    Pure noise is a poor match for a low rung, and only the game makes up for that: regression alone must start high.
+
+def fast_recipe(
+    num_steps: int,
+    batch_size: int,
+    global_batch: int = TUNED_BATCH,
+    values: int = TUNED_VALUES,
+    shift: Shift = Shift(),
+    sensitivity: Sensitivity = TUNED_SENSITIVITY,
+    channel_covariance: Sequence[Sequence[float]] = (),
+    regression_only: bool = False,
+) -> Fast:
+    """The recipe for a teacher with these measurements, whose samples hold this many `values`.
+
+    Each kind of step gets the learning rate at which it moves the output as far as it does for the demo's teacher.
     """
-    lowered = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
-    return lowered[config.num_steps] if config.num_steps in lowered and config.warmup_ratio != 1 else (PAPER_TOP, 2)
+    pairs = zip(TUNED_SENSITIVITY, sensitivity, strict=True)
+    kernels, others, all_adam = (tuned / own if 0 < own < math.inf else 1 for tuned, own in pairs)
+    scale = others * (global_batch / TUNED_BATCH) ** 0.5
+    # Pure noise is a poor match for a low rung, and only the critic makes up for that: regression alone starts high.
+    top, power = (PAPER_TOP, 2) if regression_only else _fast_levels(num_steps)
+    return Fast(
+        objective="lb",
+        renoise=True,
+        batch_size=batch_size,
+        # Few layers have far to go. More start close, and there a lower learning rate damps slow oscillations.
+        rate=(7e-5 if num_steps <= 3 else 3.5e-5) * scale,
+        critic_rate=3e-4 * scale,
+        warmup_ratio=0.07,
+        betas=(0.0, 0.99),
+        gap_floor=1e-4 * min(1, TUNED_VALUES / values),
+        orthogonal=4 * kernels / others,
+        critic_orthogonal=3 * kernels / others,
+        regression_boost=12 * all_adam / others,
+        variance_boost=100 / others,
+        top=top,
+        power=power,
+        shift=shift,
+        channel_covariance=channel_covariance,
+    )
 
 
-def make_recipe(config: DistillConfig, width: int = 32, pixels: int = 1) -> Recipe:
-    """The recipe for a network whose widest block has `width` channels, on samples of H·W = `pixels`."""
-    recipe: Recipe
-    if config.recipe == "paper":
-        scale = 0.1 if config.init_from else 1  # Appendix E.2.3.
-        recipe = Paper(
-            objective="sm",
-            renoise=False,
-            batch_size=128,
-            rate=1.6e-5 * scale,
-            critic_rate=8e-5 * scale,
-            warmup_ratio=0.25,
-            betas=(0.9, 0.99),
-            amsgrad=True,
-        )
-    else:
-        # Adam moves every weight by about its rate, so a layer's output moves in proportion to its width.
-        scale = min(1, 32 / width)
-        top, power = _fast_levels(config)
-        recipe = Fast(
-            objective="lb",
-            renoise=True,
-            batch_size=max(4, min(16, 16 * 64**2 // pixels)),
-            # Few layers have far to go. More start close, and there the lower rate damps the game's slow swings.
-            rate=(7e-5 if config.num_steps <= 3 else 3.5e-5) * scale,
-            critic_rate=3e-4 * scale,
-            warmup_ratio=0.07,
-            betas=(0.0, 0.99),
-            orthogonal=4,
-            critic_orthogonal=3,
-            variance_boost=100,
-            top=top,
-            power=power,
-        )
-    given = {field: value for option, field in CHOSEN.items() if (value := getattr(config, option)) is not None}
-    return dataclasses.replace(recipe, fine_tuning=config.init_from is not None, **given)
-
-
-def stored_recipe(record: dict[str, Any]) -> Recipe:
-    """The recipe of a checkpoint's run, which goes on as it began whatever the defaults have become."""
-    config, chosen = record["config"], record["chosen"]
-    if "recipe" in record:
-        settings = record["recipe"] | {"betas": tuple(record["recipe"]["betas"])}
-    else:  # The first checkpoints hold only what a flag can set. These are the rest of their settings.
-        top, power = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7)}.get(config["num_steps"], (PAPER_TOP, 2))
-        fast = {"renoise": True, "betas": (0.0, 0.99), "variance_boost": 100, "top": top, "power": power}
-        settings = fast if config["recipe"] == "fast" else {"renoise": False, "betas": (0.9, 0.99), "amsgrad": True}
-        settings |= {field: chosen[option] for option, field in CHOSEN.items()}
-        settings |= {"fine_tuning": config["init_from"] is not None}
-    return (Fast if config["recipe"] == "fast" else Paper)(**settings)
+def paper_recipe(fine_tuning: bool = False) -> Paper:
+    scale = 0.1 if fine_tuning else 1  # Appendix E.2.3.
+    return Paper(
+        objective="sm",
+        renoise=False,
+        batch_size=128,
+        rate=1.6e-5 * scale,
+        critic_rate=8e-5 * scale,
+        warmup_ratio=0.25,
+        betas=(0.9, 0.99),
+        amsgrad=True,
+    )

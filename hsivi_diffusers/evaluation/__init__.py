@@ -1,1 +1,1 @@
-"""How good a sampler is: features, distances, the stock solvers to compare with, and the report."""
+"""One way to draw, describe and compare samples, for a run's validation and for `evaluate`."""

@@ -23,14 +23,18 @@ class Summary(NamedTuple):
 class FeatureStream:
     """Summarises features batch by batch, in memory that does not grow with their number."""
 
-    def __init__(self, first: Tensor) -> None:
+    def __init__(self) -> None:
+        self._total = 0
+
+    def _start(self, first: Tensor) -> None:
         width = first.shape[1]
-        self._origin = first.double().mean(0).cpu()  # Sums taken about a point near the mean lose no digits.
+        self._origin = first.cpu().double().mean(0)  # Sums taken about a point near the mean lose no digits.
         self._sum, self._products = torch.zeros(width).double(), torch.zeros(width, width).double()
-        self._rows, self._total = torch.empty(KEPT_ROWS, width), 0
-        self.add(first)
+        self._rows = torch.empty(KEPT_ROWS, width)
 
     def add(self, rows: Tensor) -> None:
+        if not self._total:
+            self._start(rows)
         centred = rows.cpu().double() - self._origin
         self._sum += centred.sum(0)
         self._products.addmm_(centred.T, centred)
@@ -38,10 +42,14 @@ class FeatureStream:
         room.copy_(rows[: len(room)])
         self._total += len(rows)
 
+    @property
+    def rows(self) -> Tensor:
+        return self._rows[: self._total].clone()
+
     def summary(self) -> Summary:
         offset = self._sum / self._total
         covariance = (self._products - self._total * offset.outer(offset)) / (self._total - 1)
-        return Summary(self._origin + offset, covariance, self._rows[: self._total].clone(), self._total)
+        return Summary(self._origin + offset, covariance, self.rows, self._total)
 
 
 def summarise(rows: Tensor) -> Summary:

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
-from huggingface_hub import cached_assets_path
 from torch import Tensor
 
 from hsivi_diffusers.errors import HSIVIError, first_line, needs_eval_extra
-from hsivi_diffusers.files import atomic
+from hsivi_diffusers.storage.download import cache_folder
+from hsivi_diffusers.storage.files import atomic
 
-__all__ = ["WIDTHS", "Extractor", "cache_folder", "load_extractor", "published_statistics"]
+__all__ = ["WIDTHS", "Extractor", "load_extractor", "published_statistics"]
 
 Extractor = Callable[[Tensor], Tensor]
 
@@ -22,10 +22,6 @@ WIDTHS = {"inception": 2048, "dinov2": 384}
 DINOV2 = "facebook/dinov2-small"
 STATISTICS_URL = "https://www.cs.cmu.edu/~clean-fid/stats"
 CIFAR10 = ("cifar10", "uoft-cs/cifar10")
-
-
-def cache_folder() -> Path:
-    return cached_assets_path("hsivi-diffusers", "evaluation")
 
 
 def _download(url: str) -> Path:
@@ -39,13 +35,15 @@ def _download(url: str) -> Path:
     return path
 
 
-def _rgb(images: Tensor) -> Tensor:
-    return images.expand(-1, 3, -1, -1) if images.shape[1] == 1 else images[:, :3]
+def _resized(images: Tensor, size: int, device: torch.device) -> Tensor:
+    """RGB in [0, 255], resized on the device."""
+    rgb = images.expand(-1, 3, -1, -1) if images.shape[1] == 1 else images[:, :3]
+    return F.interpolate(rgb.to(device).float(), size, mode="bicubic", antialias=True).clamp(0, 255)
 
 
 def _inception(device: torch.device) -> Extractor:
     with needs_eval_extra():
-        from cleanfid import downloads_helper, fid, inception_torchscript, resize
+        from cleanfid import downloads_helper, fid, inception_torchscript
 
     url = downloads_helper.inception_url
     try:
@@ -59,11 +57,10 @@ def _inception(device: torch.device) -> Extractor:
         network = inception_torchscript.InceptionV3W(str(weights.parent), download=False).to(device).eval()
     except (RuntimeError, ValueError) as error:
         raise HSIVIError(f"{weights} is damaged ({first_line(error)}). Delete it, to download it again.") from error
-    resizer = resize.build_resizer("clean")
 
     def extract(images: Tensor) -> Tensor:
-        resized = np.stack([resizer(image) for image in _rgb(images).permute(0, 2, 3, 1).numpy()])
-        return torch.from_numpy(fid.get_batch_features(torch.from_numpy(resized).permute(0, 3, 1, 2), network, device))
+        resized = _resized(images, 299, device)  # What clean-fid's resizer gives, one image at a time through Pillow.
+        return torch.from_numpy(fid.get_batch_features(resized, network, device))
 
     return extract
 
@@ -81,7 +78,7 @@ def _dinov2(device: torch.device, autocast: torch.dtype | None) -> Extractor:
     @torch.no_grad()
     def extract(images: Tensor) -> Tensor:
         """The class token of the whole image at 224×224."""
-        resized = F.interpolate(_rgb(images).to(device) / 255, 224, mode="bicubic", antialias=True).clamp(0, 1)
+        resized = _resized(images, 224, device) / 255
         with torch.autocast(device.type, autocast, enabled=autocast is not None):
             return network((resized - mean) / std).pooler_output.float().cpu()
 

@@ -4,8 +4,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-__all__ = ["METRIC_NAMES", "as_text", "evaluation_table"]
+__all__ = ["BASELINES", "METRIC_NAMES", "as_text", "evaluation_table", "table_header", "table_line"]
 
+BASELINES = ("none", "best", "all")
 # Only Inception's features give a "FID" or a "KID".
 METRIC_NAMES = {
     "inception": {"frechet": "FID", "kernel": "KID", "precision": "Precision", "recall": "Recall"},
@@ -19,23 +20,31 @@ def as_text(name: str) -> str:
     return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", " ".join(name.split()).replace("&", "&amp;").replace("<", "&lt;"))
 
 
+def table_header(features: str) -> str:
+    titles = "| Sampler | Settings | Steps | Samples | Images/s | {frechet} ↓ | {kernel} ↓ | Precision ↑ | Recall ↑ |"
+    return titles.format(**METRIC_NAMES[features]) + "\n|---|---|--:|--:|--:|--:|--:|--:|--:|"
+
+
+def table_line(row: Mapping[str, Any]) -> str:
+    formats = {"images_per_second": ".1f", "frechet": ".2f", "kernel": ".4f", "precision": ".2f", "recall": ".2f"}
+    cells = ["diverged" if row[key] is None else format(row[key], spec) for key, spec in formats.items()]
+    return (
+        f"| {' | '.join([row['sampler'], row['settings'], str(row['calls']), format(row['samples'], ','), *cells])} |"
+    )
+
+
 def evaluation_table(evaluation: Mapping[str, Any]) -> str:
-    names, reference = METRIC_NAMES[evaluation["features"]], evaluation["reference"]
-    lines = [
-        "| Sampler | Settings | Calls | Images/s | {frechet} ↓ | {kernel} ↓ | Precision ↑ | Recall ↑ |".format(**names),
-        "|---|---|--:|--:|--:|--:|--:|--:|",
-    ]
-    for row in evaluation["rows"]:
-        formats = {"images_per_second": ".1f", "frechet": ".2f", "kernel": ".4f", "precision": ".2f", "recall": ".2f"}
-        cells = ["diverged" if row[key] is None else format(row[key], spec) for key, spec in formats.items()]
-        lines.append(f"| {' | '.join([row['sampler'], row['settings'], str(row['calls']), *cells])} |")
+    reference, rows = evaluation["reference"], evaluation["rows"]
     split = f", split {as_text(reference['split'])}" if reference["split"] else ""
-    lines += [
-        "",
-        f"- Reference: {as_text(reference['name'])}{split}; {reference['count']:,} images.",
-        f"- Samples: {evaluation['num_samples']:,} in each row. Speed: at batch {evaluation['batch_size']}, on "
-        f"{as_text(evaluation['device'])}.",
-        f"- Features: {_FEATURES[evaluation['features']]}.",
-        "- The other rows are the teacher under Diffusers' solvers, each at its best settings on this reference.",
+    solvers = "The other rows are the teacher under Diffusers' solvers, chosen by a search on this reference."
+    notes = [
+        f"Reference: {as_text(reference['name'])}{split}; {reference['count']:,} images.",
+        f"Speed: at batch {evaluation['batch_size']}, on {as_text(evaluation['device'])}.",
+        f"Features: {_FEATURES[evaluation['features']]}.",
+        *([solvers] if any(row["sampler"] != "HSIVI" for row in rows) else []),
+        *evaluation["notes"],
     ]
-    return "\n".join(lines + [f"- {note}" for note in evaluation["notes"]])
+    lines = [
+        table_line({"samples": evaluation["num_samples"]} | row) for row in rows
+    ]  # Format 1 has one count for all.
+    return "\n".join([table_header(evaluation["features"]), *lines, "", *(f"- {note}" for note in notes)])

@@ -7,12 +7,12 @@ from typing import Any
 import yaml
 from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
-from hsivi_diffusers import layout
 from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.evaluation.report import METRIC_NAMES, as_text, evaluation_table
-from hsivi_diffusers.files import read_json, read_record, write_text
 from hsivi_diffusers.hub.blocks import edits, refresh, seal
-from hsivi_diffusers.stored import scheduler_config
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import read_json, read_record, write_text
+from hsivi_diffusers.storage.samplers import scheduler_config
 
 __all__ = ["owner_part", "read_card", "render_card", "update_card"]
 
@@ -48,6 +48,18 @@ def _results(evaluation: dict[str, Any]) -> list[EvalResult]:
     ]
 
 
+def _example_arguments(folder: Path) -> str:
+    """What a call of this sampler needs besides a batch size."""
+    unet, scheduler = read_json(folder / "unet" / "config.json"), scheduler_config(folder)
+    channels = unet.get("in_channels", 3) - scheduler.get("condition_channels", 0)
+    needed = {
+        f"class_labels={int(scheduler.get('null_class') == 0)}": unet.get("num_class_embeds"),
+        "condition=your_image": scheduler.get("condition_channels"),
+        'output_type="latent"': channels not in (1, 3, 4) and not (folder / "vqvae").is_dir(),
+    }
+    return "".join(f", {argument}" for argument, is_needed in needed.items() if is_needed)
+
+
 def render_card(folder: Path, repo_id: str | None = None) -> ModelCard:
     """The card that the folder's records give. Their text enters the template as values, never as template."""
     run, evaluation = _optional(folder / layout.RUN), _optional(folder / layout.EVALUATION)
@@ -69,7 +81,8 @@ def render_card(folder: Path, repo_id: str | None = None) -> ModelCard:
         steps=steps,
         teacher=as_text(teacher.get("name", "")),
         repo=json.dumps(repo_id or "path/to/this/folder"),
-        labels=", class_labels=0" if read_json(folder / "unet" / "config.json").get("num_class_embeds") else "",
+        arguments=_example_arguments(folder),
+        custom=scheduler_config(folder).get("custom_unet", False),
         has_samples=(folder / layout.SAMPLES).is_file(),
         has_comparison=(folder / layout.COMPARISON).is_file(),
         evaluation=evaluation and evaluation_table(evaluation),

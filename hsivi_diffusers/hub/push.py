@@ -6,11 +6,11 @@ from pathlib import Path
 
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, ModelCard, errors
 
-from hsivi_diffusers import layout
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.files import write_text
 from hsivi_diffusers.hub.card import owner_part, read_card, render_card, update_card
-from hsivi_diffusers.stored import locate_sampler
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import write_text
+from hsivi_diffusers.storage.samplers import locate_sampler
 
 __all__ = ["check_write_access", "push_folder"]
 

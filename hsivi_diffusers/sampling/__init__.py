@@ -1,1 +1,1 @@
-"""Drawing images. The scheduler and the pipeline import only `core.layer`, so that they can be bundled."""
+"""Drawing images. The scheduler and the community pipeline import only what `bundle` joins to them."""

@@ -6,7 +6,14 @@ from pathlib import Path
 
 __all__ = ["community_source"]
 
-SOURCES = ("core/layer.py", "sampling/scheduler.py", "sampling/pipeline.py")
+SOURCES = (
+    "storage/version.py",
+    "core/layer.py",
+    "core/prediction.py",
+    "sampling/pixels.py",
+    "sampling/scheduler.py",
+    "sampling/community.py",
+)
 HEADER = '''"""The HSIVI community pipeline: a few-step sampler that needs only torch and Diffusers.
 
     pipe = DiffusionPipeline.from_pretrained(repo_id, trust_remote_code=True)
@@ -34,7 +41,8 @@ def community_source() -> str:
                 bodies.append("\n".join(text.splitlines()[node.end_lineno :]).strip())
     imports = [f"import {module}" for module in sorted(modules)]
     imports += [f"from {module} import {', '.join(sorted(names[module]))}" for module in sorted(names)]
-    return "\n\n\n".join([HEADER + "\n" + "\n".join(imports), *bodies]) + "\n"
+    source = "\n\n\n".join([HEADER + "\n" + "\n".join(imports), *bodies]) + "\n"
+    return source.replace("CommunityPipeline", "HSIVIPipeline")  # The name that `model_index.json` gives it.
 
 
 if __name__ == "__main__":

@@ -1,114 +1,207 @@
 """Load a teacher from whatever the user has."""
 
-import copy
 import hashlib
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffusers
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.bridge import PAPER_TOP, place_levels
-from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.files import read_json
-from hsivi_diffusers.sampling.pipeline import decode, num_classes, sample_shape
+from hsivi_diffusers.core.bridge import PAPER_TOP, Shift, place_levels
+from hsivi_diffusers.data.conditions import load_conditions
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.sampling.community import decode, sample_shape
+from hsivi_diffusers.storage.files import read_json
+from hsivi_diffusers.teacher import network
+from hsivi_diffusers.teacher.conditioning import Conditioning
 from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.teacher.models import load_model
+from hsivi_diffusers.teacher.schedule import make_schedule
 from hsivi_diffusers.teacher.source import Origin, TeacherFiles, locate
-from hsivi_diffusers.teacher.support import check_decoder, check_unet, schedule_options
-from hsivi_diffusers.weights import load_model
+from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, check_unet, left_behind, schedule_options
 
-__all__ = ["Teacher", "load_teacher"]
+__all__ = ["Teacher", "Usage", "load_teacher"]
+
+
+class Usage(NamedTuple):
+    """What a teacher's files cannot say about it. All but the last are options of a run, by the same names.
+
+    Args:
+        hold_out: Whether to keep some conditions from training, and to measure on those alone.
+    """
+
+    conditions: str | None = None
+    condition_first: bool = False
+    guidance_scale: float = 1.0
+    null_class: int | None = None
+    latent_scale: float | None = None
+    hold_out: bool = True
 
 
 @dataclass(frozen=True)
 class Teacher:
-    """A frozen float32 denoiser, the decoder of its samples if they are latents, and where it came from."""
+    """A frozen float32 denoiser, the decoder of its samples if they are latents, and where it came from.
+
+    Args:
+        notes: What was assumed or left out in loading it, for its user to read.
+    """
 
     denoiser: Denoiser
     decoder: Any
     origin: Origin
-
-    def to(self, device: torch.device) -> "Teacher":
-        for module in (self.denoiser, self.decoder):
-            if module is not None:
-                module.to(device)
-        return self
+    notes: tuple[str, ...] = ()
 
     @torch.no_grad()
     def images(self, x: Tensor) -> Tensor:
         """Clean samples as images in [0, 1]."""
-        return torch.cat([decode(batch.to(self.denoiser.device), self.decoder) for batch in x.split(4)])
+        device, image_range = self.denoiser.device, self.denoiser.schedule.image_range
+        batches = [x] if self.decoder is None else x.split(4)  # Decoded, a batch can be 64 times as large.
+        return torch.cat([decode(batch.to(device), self.decoder, image_range) for batch in batches])
 
-    def levels(self, num_steps: int, top: int = PAPER_TOP, power: float = 2) -> list[int]:
+    def levels(self, num_steps: int, top: int = PAPER_TOP, power: float = 2, shift: Shift = Shift()) -> list[int]:
         most = len(self.denoiser.abar) - 1
         if not isinstance(num_steps, int) or not 1 <= num_steps <= most:
             raise HSIVIError(f"num_steps cannot be {num_steps!r} for this teacher. Set --num_steps from 1 to {most}.")
-        return place_levels(self.denoiser.abar, num_steps, top, power)
+        return place_levels(self.denoiser.abar, num_steps, top, power, shift)
 
     def fingerprint(self) -> str:
         """Tells this teacher from any other, wherever it is kept."""
-        digest = hashlib.sha256(f"{self.denoiser.prediction_type} {self.denoiser.abar.double().mean():.4f}".encode())
+        schedule = self.denoiser.schedule
+        digest = hashlib.sha256(f"{schedule.prediction_type} {schedule.abar.cpu().double().mean():.4f}".encode())
         for _, weight in sorted(self.denoiser.state_dict().items()):
             digest.update(weight.cpu().contiguous().numpy().tobytes())
         return digest.hexdigest()[:16]
 
+    def require_conditions(self) -> None:
+        conditioning = self.denoiser.conditioning
+        if conditioning.channels and conditioning.conditions is None:
+            raise HSIVIError(
+                f"The teacher's UNet has in_channels {self.denoiser.shape[0] + conditioning.channels}, of which "
+                f"{conditioning.channels} hold a condition. Set --conditions to examples of that condition."
+            )
 
-def load_teacher(source: Any, revision: str | None = None, variant: str | None = None) -> Teacher:
+
+class _Parts(NamedTuple):
+    unet: Any
+    schedule: Mapping[str, Any]
+    decoder: Any
+    origin: Origin
+    notes: list[str]
+    abar: Tensor | None = None
+    original: Any = None  # The user's own network, if `unet` is a copy of one.
+
+
+def load_teacher(source: Any, usage: Usage = Usage(), device: torch.device | None = None) -> Teacher:
     """From a folder, a repo id, a pipeline or a `(unet, scheduler)` pair. Objects are copied, never changed."""
+    parts = _find_parts(source)
+    unet, config = parts.unet, parts.schedule
+    if not all(weight.isfinite().all() for weight in unet.parameters()):
+        raise HSIVIError("The teacher's weights are not all finite. Use a checkpoint from before it diverged.")
+    schedule = make_schedule(config, parts.abar)
+    if unet.config.get("time_embedding_type") == "fourier" and config["kind"] == "betas":
+        schedule.network_timesteps.clamp_(min=1)  # Such a network takes the timestep's logarithm, and divides by it.
+    conditioning = _conditioning(unet, config, usage)
+    clip = config.get("clip_sample_range", 1.0) if config["clip_sample"] and parts.decoder is None else None
+    shape = sample_shape(unet, conditioning.channels)
+    denoiser = Denoiser(unet, schedule, shape, conditioning, clip)
+    denoiser.requires_grad_(False).to(device or unet.device)
+    notes = [*parts.notes, *_prepare_decoder(parts.decoder, usage.latent_scale, denoiser.device)]
+
+    if not network.trial(denoiser).isfinite().all():
+        raise HSIVIError("The teacher's output is not finite. Give it the scheduler that it was trained with.")
+    if parts.original is not None:
+        network.check_independent(denoiser, parts.original)
+        denoiser.custom = network.is_custom(denoiser)
+    if denoiser.custom:
+        notes.append("The network is a subclass or is patched, and is distilled as it is. To load it, pass `unet=`.")
+    return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes))
+
+
+def _find_parts(source: Any) -> _Parts:
     if isinstance(source, str | os.PathLike):
-        source = locate(source, revision, variant)
+        source = locate(source)
     if isinstance(source, TeacherFiles):
         return _from_files(source)
     if isinstance(source, tuple | list) and len(source) == 2:
-        return _from_objects(source[0], source[1], decoder=None)
+        return _from_objects(*source)
     if isinstance(source, diffusers.DiffusionPipeline):
-        network = getattr(source, "unet", getattr(source, "transformer", None))
-        decoder = getattr(source, "vqvae", getattr(source, "vae", None))
-        return _from_objects(network, getattr(source, "scheduler", None), decoder)
-    if isinstance(source, torch.nn.Module):
-        return _from_objects(source, scheduler=None, decoder=None)
+        names = [name for name, entry in source.config.items() if isinstance(entry, tuple | list) and name[0] != "_"]
+        components = {name: part for name in names if (part := getattr(source, name, None)) is not None}
+        unet = components.get("unet", components.get("transformer"))
+        parts = _from_objects(unet, components.get("scheduler"), components.get("vqvae", components.get("vae")))
+        return parts._replace(notes=left_behind(components))
+    if isinstance(source, torch.nn.Module | Mapping):
+        return _from_objects(source, scheduler=None)
     raise HSIVIError(
         f"The teacher cannot be a {type(source).__name__}. Give a folder, a repo id, a pipeline or (unet, scheduler)."
     )
 
 
-def _from_files(files: TeacherFiles) -> Teacher:
+def _from_files(files: TeacherFiles) -> _Parts:
     decoder = None
     if files.decoder is not None:
         config = read_json(files.decoder[0].with_name("config.json"))
         decoder = load_model(getattr(diffusers, config["_class_name"]), *files.decoder)
-    return _assemble(load_model(diffusers.UNet2DModel, *files.unet), files.schedule, decoder, files.origin)
+    return _Parts(load_model(diffusers.UNet2DModel, *files.unet), files.schedule, decoder, files.origin, files.notes)
 
 
-def _from_objects(unet: Any, scheduler: Any, decoder: Any) -> Teacher:
-    unet = getattr(unet, "_orig_mod", unet)  # What `torch.compile` wraps.
+def _from_objects(unet: Any, scheduler: Any, decoder: Any = None) -> _Parts:
+    if isinstance(unet, Mapping):
+        raise HSIVIError(f"The teacher is a state dict. {BARE_WEIGHTS}")
+    unet = network.unwrap(unet)
     name = "UNet2DModel" if isinstance(unet, diffusers.UNet2DModel) else type(unet).__name__
     check_unet(name, getattr(unet, "config", {}))
     if not isinstance(scheduler, diffusers.SchedulerMixin):
         raise HSIVIError("A UNet alone has no noise schedule. Pass (unet, scheduler), with the scheduler it learnt on.")
-    schedule = schedule_options(type(scheduler).__name__, scheduler.config)
+    stock = next(kind for kind in type(scheduler).__mro__[:-1] if kind.__module__.startswith("diffusers."))
+    schedule = schedule_options(stock.__name__, scheduler.config)
     if decoder is not None:
         check_decoder(type(decoder).__name__)
-        decoder = copy.deepcopy(decoder).float()
-    return _assemble(copy.deepcopy(unet).float(), schedule, decoder, Origin())
+        decoder = network.own_copy(decoder)
+    abar = getattr(scheduler, "alphas_cumprod", None)
+    return _Parts(network.own_copy(unet), schedule, decoder, Origin(), [], abar, unet)
 
 
-def _assemble(unet: Any, schedule: dict[str, Any], decoder: Any, origin: Origin) -> Teacher:
-    try:
-        scheduler = diffusers.DDPMScheduler(**schedule)
-    except (NotImplementedError, TypeError, ValueError, RuntimeError) as error:
-        raise HSIVIError(f"The teacher's schedule is unusable ({first_line(error)}). Mend its config.") from error
-    if not all(weight.isfinite().all() for weight in unet.parameters()):
-        raise HSIVIError("The teacher's weights are not all finite. Use a checkpoint from before it diverged.")
-    if decoder is not None:
-        decoder.eval().requires_grad_(False)
+def _conditioning(unet: Any, schedule: Mapping[str, Any], usage: Usage) -> Conditioning:
+    inputs, outputs, classes = unet.config.in_channels, unet.config.out_channels, unet.config.num_class_embeds or 0
+    # An output of twice a sample's channels holds a variance too. Schedulers say so, but some say it in vain.
+    learned = str(schedule.get("variance_type")).startswith("learned") and (inputs != outputs or usage.conditions)
+    channels = inputs - (outputs // 2 if outputs == 2 * inputs or (learned and outputs % 2 == 0) else outputs)
+    if channels < 0:
+        raise HSIVIError(
+            f"The teacher's UNet has in_channels {inputs} and out_channels {outputs}, so its output is no prediction "
+            "for its input. Use a teacher that puts out a sample's channels, or twice as many with a variance."
+        )
+    if not channels and (usage.conditions or usage.condition_first):
+        raise HSIVIError("The teacher's UNet has no channels for a condition. Leave --conditions and its order out.")
+    if usage.null_class is not None and not (classes > 1 and usage.null_class < classes):
+        remedy = f"Set it from 0 to {classes - 1}" if classes > 1 else "It has no classes, so leave that out"
+        raise HSIVIError(f"The teacher does not know the --null_class {usage.null_class}. {remedy}.")
+    if usage.guidance_scale != 1 and usage.null_class is None:
+        raise HSIVIError("--guidance_scale needs the label that stood for no class in training. Set --null_class.")
+    conditions = None
+    if usage.conditions is not None:
+        conditions = load_conditions(usage.conditions, (channels, *sample_shape(unet)[1:]))
+    return Conditioning(
+        classes, usage.null_class, usage.guidance_scale, channels, usage.condition_first, conditions, usage.hold_out
+    )
+
+
+def _prepare_decoder(decoder: Any, scale: float | None, device: torch.device) -> list[str]:
+    """Settle the scale of the latents, and return a note on it."""
+    if decoder is None:
+        if scale is not None:
+            raise HSIVIError("The teacher has no decoder, so it has no latents to scale. Leave --latent_scale out.")
+        return []
+    decoder.eval().requires_grad_(False).to(device)
+    reason = "as --latent_scale says"
+    if scale is None:
+        scale, reason = decoder.config.scaling_factor, "as the decoder's config says"
         if isinstance(decoder, diffusers.VQModel) and "scaling_factor" in decoder.config.get("_use_default_values", ()):
             # Decoders older than this key take unscaled latents; today's default is Stable Diffusion's factor.
-            decoder.register_to_config(scaling_factor=1.0, _use_default_values=[])
-    # At zero terminal SNR no clean sample can be recovered from a noise estimate; Diffusers uses the same floor.
-    abar = scheduler.alphas_cumprod.where(scheduler.alphas_cumprod > 0, 2.0**-24).cummin(0).values
-    clip = scheduler.config.clip_sample_range if scheduler.config.clip_sample and decoder is None else None
-    denoiser = Denoiser(unet, abar, sample_shape(unet), scheduler.config.prediction_type, num_classes(unet), clip)
-    return Teacher(denoiser.requires_grad_(False).to(unet.device), decoder, origin)
+            scale, reason = 1.0, "since the decoder's config gives no scaling_factor"
+    decoder.register_to_config(scaling_factor=scale, _use_default_values=[])
+    return [f"Latents are divided by {scale:g} for decoding, {reason}. If the pictures look wrong, set --latent_scale."]

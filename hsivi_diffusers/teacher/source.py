@@ -1,6 +1,7 @@
 """Where a stored teacher's parts are: in subfolders or flat, on disk or on the Hub. Needs no torch, so fails fast."""
 
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,11 @@ from typing import Any
 import yaml
 from huggingface_hub import metadata_load
 
-from hsivi_diffusers.download import local_folder
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.files import read_json
-from hsivi_diffusers.teacher.support import check_decoder, check_unet, schedule_options
-from hsivi_diffusers.weights import WEIGHTS_STEM, find_weights
+from hsivi_diffusers.storage.download import local_folder
+from hsivi_diffusers.storage.files import read_json
+from hsivi_diffusers.storage.weights import WEIGHTS_STEM, find_weights
+from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, check_unet, left_behind, schedule_options
 
 __all__ = ["DEMO_TEACHER", "Origin", "TeacherFiles", "locate"]
 
@@ -39,11 +40,22 @@ class TeacherFiles:
     schedule: dict[str, Any]
     unet: tuple[Path, str | None]
     decoder: tuple[Path, str | None] | None
+    notes: list[str]
 
 
 def _holder(folder: Path, name: str, *subfolders: str) -> str | None:
     """The first of the subfolders that has a file of this name."""
     return next((subfolder for subfolder in subfolders if (folder / subfolder / name).is_file()), None)
+
+
+def _schedule_above(folder: Path) -> str | None:
+    """The scheduler's folder in the pipeline that holds this checkpoint or network."""
+    folder = folder.resolve()
+    while re.fullmatch(r"checkpoint-\d+|unet(_ema)?", folder.name):
+        folder = folder.parent
+        if (folder / "scheduler" / "scheduler_config.json").is_file():
+            return str(folder / "scheduler")
+    return None
 
 
 def _license(folder: Path) -> dict[str, Any] | None:
@@ -58,19 +70,27 @@ def locate(source: str | os.PathLike[str], revision: str | None = None, variant:
     """Check the configs, and only then download the one set of weights that is needed."""
     name = os.fspath(source)
     path = DEMO_FOLDER if name == DEMO_TEACHER else Path(source).expanduser()
+    if path.is_file() and not path.with_name("config.json").is_file():
+        raise HSIVIError(f"{name} is a file, not a saved Diffusers model. {BARE_WEIGHTS}")
     on_hub = not path.is_dir()
     folder = local_folder(name if on_hub else path, ["*.json", "README.md"], revision=revision)
 
     index = read_json(folder / "model_index.json") if (folder / "model_index.json").is_file() else {}
     if "HSIVIPipeline" in index.get("_class_name", ""):
         raise HSIVIError(f"{name} is a distilled sampler. Give its teacher as --teacher, and this as --init_from.")
-    unet = _holder(folder, "config.json", "unet", "", "transformer")
+    notes = left_behind(key for key, entry in index.items() if isinstance(entry, list) and key[0] != "_" and any(entry))
+    # A checkpoint of Diffusers' example trainer has EMA weights, and its schedule is in the pipeline above it.
+    scheduler = _holder(folder, "scheduler_config.json", "scheduler", "")
+    unet = _holder(folder, "config.json", *["unet_ema"] * (scheduler is None), "unet", "", "transformer", "unet_ema")
     if unet is None:
         raise HSIVIError(f"{name} has no config.json or unet/config.json. Set --teacher to a saved Diffusers model.")
     config = read_json(folder / unet / "config.json")
     check_unet(config.get("_class_name", "model that is not from Diffusers"), config)
 
-    scheduler = _holder(folder, "scheduler_config.json", "scheduler", "")
+    if (folder / "unet_ema").is_dir():
+        notes.append(f"Of the networks in {name}, the teacher is `{unet}`.")
+    if scheduler is None and not on_hub and (scheduler := _schedule_above(folder)):
+        notes.append(f"The teacher's noise schedule is the one in {scheduler}.")
     if scheduler is None:
         raise HSIVIError(
             f"{name} holds a UNet but no noise schedule. Put the scheduler_config.json that it was trained with "
@@ -103,4 +123,4 @@ def locate(source: str | os.PathLike[str], revision: str | None = None, variant:
         origin = Origin(folder.resolve().name, str(folder.resolve()), variant=variant, license=_license(folder))
     unet_weights = weights(unet, (variant,) if variant else (None, "fp16"))
     decoder_weights = None if decoder is None else weights(decoder, (variant, None, "fp16"))
-    return TeacherFiles(origin, folder, schedule, unet_weights, decoder_weights)
+    return TeacherFiles(origin, folder, schedule, unet_weights, decoder_weights, notes)

@@ -1,42 +1,33 @@
 """Which teachers can be distilled, told from their configs alone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.storage.layout import DECODERS
 
-__all__ = ["DECODERS", "check_decoder", "check_unet", "schedule_options"]
+__all__ = ["BARE_WEIGHTS", "BETA_KEYS", "check_decoder", "check_unet", "left_behind", "schedule_options"]
 
-DECODERS = ("VQModel", "AutoencoderKL")
-_SCHEDULE_KEYS = (
+BETA_KEYS = (
     "num_train_timesteps",
     "beta_start",
     "beta_end",
     "beta_schedule",
     "trained_betas",
     "rescale_betas_zero_snr",
-    "prediction_type",
-    "clip_sample",
-    "clip_sample_range",
 )
+BARE_WEIGHTS = """Weights alone do not say which network or noise schedule they belong to. Build both in Python:
+    unet = UNet2DModel(...)  # With the arguments that it was trained with.
+    unet.load_state_dict(state_dict)
+    hsivi_diffusers.distill((unet, DDPMScheduler(...)))"""
 
 
 def check_unet(class_name: str, config: Mapping[str, Any]) -> None:
     if class_name != "UNet2DModel":
         kind = "a text-conditioned " if "Condition" in class_name else "a "
         raise HSIVIError(
-            f"The teacher's network is {kind}{class_name}. Use an unconditional or class-conditional UNet2DModel."
-        )
-    if config.get("time_embedding_type") == "fourier":
-        raise HSIVIError(
-            "The teacher is a variance-exploding score model (time_embedding_type 'fourier'). Use a teacher with a "
-            "variance-preserving (DDPM) schedule."
-        )
-    inputs, outputs = config.get("in_channels", 3), config.get("out_channels", 3)
-    if outputs not in (inputs, 2 * inputs):
-        raise HSIVIError(
-            f"The teacher's UNet has in_channels {inputs} and out_channels {outputs}, so it needs an input besides "
-            "the noise. Use a teacher that generates from noise alone."
+            f"The teacher's network is {kind}{class_name}. Use a UNet2DModel; for a subclass of it, load it yourself "
+            "and pass (unet, scheduler) to hsivi_diffusers.distill."
         )
     if config.get("sample_size") is None:
         raise HSIVIError("The teacher's UNet has no sample_size. Set it in its config to the size it was trained on.")
@@ -53,21 +44,40 @@ def check_decoder(class_name: str) -> None:
         raise HSIVIError(f"The teacher's decoder is a {class_name}. Use a teacher with one of: {', '.join(DECODERS)}.")
 
 
+def left_behind(components: Iterable[str]) -> list[str]:
+    """A note for each of a pipeline's components that a sampler has no place for."""
+    others = sorted(set(components) - {"unet", "scheduler", "vqvae", "vae"})
+    return [f"The teacher's `{name}` is left behind: apply it to the sampler's output yourself." for name in others]
+
+
+def _kind(class_name: str, config: Mapping[str, Any]) -> str:
+    if config.get("invert_sigmas"):
+        raise HSIVIError(f"The teacher's {class_name} has invert_sigmas. Use a teacher whose time runs toward noise.")
+    if class_name.startswith("FlowMatch") or config.get("use_flow_sigmas"):
+        return "flow"
+    if class_name.startswith("EDM"):
+        return "edm"
+    if class_name == "ScoreSdeVeScheduler":
+        return "ve"
+    if config.get("beta_schedule") or config.get("trained_betas") is not None:
+        return "betas"
+    raise HSIVIError(
+        f"The teacher's {class_name} is of no known kind. Give it the scheduler that it was trained with: one with a "
+        "beta schedule, FlowMatchEulerDiscreteScheduler, EDMEulerScheduler or ScoreSdeVeScheduler."
+    )
+
+
 def schedule_options(class_name: str, config: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of a `DDPMScheduler` with the schedule of any variance-preserving scheduler, however old."""
-    if not (config.get("beta_schedule") or config.get("trained_betas") is not None) or config.get("use_flow_sigmas"):
-        raise HSIVIError(
-            f"The teacher's {class_name} has no beta schedule: variance-exploding, continuous-time and flow-matching "
-            "teachers are not supported. Use a teacher with a variance-preserving (DDPM) schedule."
-        )
-    options = {key: config[key] for key in _SCHEDULE_KEYS if config.get(key) is not None}
+    """A scheduler's config, however old, in today's keys, and its "kind"."""
+    options = {key: value for key, value in config.items() if value is not None} | {"kind": _kind(class_name, config)}
     if isinstance(config.get("timesteps"), int):
         options.setdefault("num_train_timesteps", config["timesteps"])
     options.setdefault("prediction_type", "epsilon" if config.get("predict_epsilon", True) else "sample")
-    options["clip_sample"] = bool(config.get("clip_sample", class_name in ("DDPMScheduler", "DDIMScheduler")))
-    if options["prediction_type"] not in ("epsilon", "v_prediction", "sample"):
+    options.setdefault("clip_sample", class_name in ("DDPMScheduler", "DDIMScheduler"))
+    known = {"betas": ("epsilon", "v_prediction", "sample"), "edm": ("epsilon", "v_prediction")}
+    if options["prediction_type"] not in (allowed := known.get(options["kind"], ("epsilon", "flow_prediction"))):
         raise HSIVIError(
-            f"The teacher's prediction_type is {options['prediction_type']!r}. Use a teacher that predicts epsilon, "
-            "v_prediction or sample."
+            f"The teacher's prediction_type is {options['prediction_type']!r}. With a {class_name}, use a teacher "
+            f"that predicts one of: {', '.join(allowed)}."
         )
     return options

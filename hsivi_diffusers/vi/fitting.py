@@ -1,6 +1,8 @@
 """`fit`: look at the density, lay a bridge to it, train the layers, and check the result."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 import torch
@@ -51,7 +53,7 @@ def fit(
         training: A network for each layer, trained in turn (Algorithm 1); or one for all, at once (Algorithm 2).
         bound_samples: The K of the lower bound; or 0 for its score-only form, which learns the marginal's score.
         steps: Updates of each layer.
-        device: Where `log_prob` wants its input.
+        device: Where `log_prob` wants its input, and where draws are put.
         progress: Whether to show a progress bar and print the diagnostic. A poor fit always gives a warning.
     """
     _check_choice("objective", objective, ("sm", "lb"))
@@ -64,13 +66,12 @@ def fit(
     free = bijection.inverse_shape(torch.Size([1, dim]))[-1]
 
     device = torch.device(device)
-    with torch.random.fork_rng([] if device.type == "cpu" else [device]), torch.enable_grad():
-        torch.manual_seed(seed)
-        target = unconstrain(log_prob, torch.randn(free + 7, free, device=device), bijection)
+    with _seeded(seed, device), torch.enable_grad():
+        target = unconstrain(log_prob, torch.randn(free + 7, free), bijection, device)
         start = None if base is None else base_density(base, free)
         # Starts at several distances, fewer where each is dear, and half of them from the base if there is one.
         count = max(4, min(128, 1024 // free))
-        starts = torch.randn(count, free, device=device) * torch.linspace(0.5, 4, count, device=device)[:, None]
+        starts = torch.randn(count, free) * torch.linspace(0.5, 4, count)[:, None]
         if start is not None:
             starts[::2] = start[1](len(starts[::2])).to(starts)
         pilot = fit_pilot(target, starts)
@@ -79,7 +80,7 @@ def fit(
         else:
             rungs = diffusion_rungs(target, pilot, num_layers)
 
-        hierarchy = _untrained(rungs, shared=training == "joint").to(device)
+        hierarchy = _untrained(rungs, shared=training == "joint")
         trainer = LayerTrainer(hierarchy, rungs, objective, bound_samples)
         stages = [range(num_layers)] if training == "joint" else [range(t, t + 1) for t in reversed(range(num_layers))]
         with tqdm(desc="Fitting", total=len(stages) * steps, mininterval=0.5, disable=not progress) as bar:
@@ -92,7 +93,19 @@ def fit(
         warnings.warn(str(diagnostic), stacklevel=2)
     elif progress:
         print(diagnostic)
-    return Posterior(hierarchy.requires_grad_(False), bijection, diagnostic)
+    return Posterior(hierarchy.requires_grad_(False), bijection, diagnostic, device)
+
+
+@contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the CPU, and the device if the user's code may draw there, and put both back afterwards."""
+    module = torch.get_device_module(device)
+    devices = [device] if device.type != "cpu" and module.is_available() else []
+    with torch.random.fork_rng(devices, device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        for each in devices:
+            module.set_rng_state(torch.Generator(each).manual_seed(seed).get_state(), each)
+        yield
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

@@ -13,7 +13,9 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.files import FORMAT_VERSION, atomic, check_format
+from hsivi_diffusers.hardware.devices import widest_float
+from hsivi_diffusers.storage.files import atomic, check_format
+from hsivi_diffusers.storage.version import FORMAT_VERSION
 from hsivi_diffusers.vi.diagnostic import Diagnostic
 from hsivi_diffusers.vi.hierarchy import Hierarchy
 from hsivi_diffusers.vi.transforms import describe, rebuild
@@ -28,14 +30,18 @@ class Posterior:
         diagnostic: Whether the fit is good: see `diagnostic.ok`.
     """
 
-    def __init__(self, hierarchy: Hierarchy, transform: Transform, diagnostic: Diagnostic) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, transform: Transform, diagnostic: Diagnostic, device: str | torch.device = "cpu"
+    ) -> None:
+        self._device = torch.device(device)
         self._hierarchy, self._transform, self.diagnostic = hierarchy, transform, diagnostic
 
     def __repr__(self) -> str:
         return f"Posterior(num_layers={self._hierarchy.num_layers}, diagnostic={self.diagnostic!r})"
 
     def _constrained(self, z: Tensor, t: int) -> Tensor:
-        return self._transform(self._hierarchy.unframe(z, t)).to(torch.get_default_dtype())
+        u = self._hierarchy.unframe(z, t).to(widest_float(self._device))
+        return self._transform(u.to(self._device)).to(torch.get_default_dtype())
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Independent draws, (n, dim)."""
@@ -74,4 +80,4 @@ class Posterior:
             hierarchy = Hierarchy(**record["hierarchy"])
         hierarchy.load_state_dict({name: tensor.clone() for name, tensor in load_file(path).items()}, assign=True)
         transform = transform or rebuild(record["transform"], torch.device(device))
-        return cls(hierarchy.to(device), transform, Diagnostic(**record["diagnostic"]))
+        return cls(hierarchy, transform, Diagnostic(**record["diagnostic"]), device)

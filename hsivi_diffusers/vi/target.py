@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.hardware.devices import widest_float
 
 __all__ = ["LogDensity", "base_density", "require_finite", "unconstrain", "value_and_score"]
 
@@ -31,19 +32,22 @@ def require_finite(value: Tensor, score: Tensor, where: str) -> None:
             )
 
 
-def unconstrain(log_prob: LogDensity, probe: Tensor, transform: Transform) -> LogDensity:
-    """The log density of u, where `transform(u)` has the density `log_prob`. It is first tried at `probe`."""
+def unconstrain(log_prob: LogDensity, probe: Tensor, transform: Transform, device: torch.device) -> LogDensity:
+    """The log density of u, where `transform(u)` has the density `log_prob`. It is first tried at `probe`.
+
+    Only the user's own code runs on `device`. A fit's arithmetic is small and needs float64, so it stays on the CPU.
+    """
 
     def pulled_back(dtype: torch.dtype) -> LogDensity:
         def log_density(u: Tensor) -> Tensor:
-            x = transform(u := u.to(dtype))
-            return log_prob(x) + transform.log_abs_det_jacobian(u, x).reshape(len(u), -1).sum(1)
+            x = transform(u := u.to(dtype).to(device))
+            return (log_prob(x) + transform.log_abs_det_jacobian(u, x).reshape(len(u), -1).sum(1)).cpu()
 
         return log_density
 
     failures = []
-    for dtype in (torch.float32, torch.float64):  # The user's data may be in either, and matmul does not mix them.
-        x = transform(probe.to(dtype)).detach().requires_grad_()
+    for dtype in (torch.float32, widest_float(device)):  # The user's data may be in either; matmul does not mix them.
+        x = transform(probe.to(dtype).to(device)).detach().requires_grad_()
         try:
             value = log_prob(x)
         except (RuntimeError, ValueError, IndexError, TypeError) as error:
@@ -71,5 +75,9 @@ def base_density(base: Distribution, dim: int) -> tuple[LogDensity, Callable[[in
     if not isinstance(base, Distribution) or base.batch_shape + base.event_shape not in ((), (1,), (dim,)):
         raise HSIVIError(f"base must be a torch.distributions object on vectors of {dim} unconstrained numbers.")
     whole = base if base.event_shape else base.expand(torch.Size([dim]))
-    dtype = whole.sample().dtype
-    return lambda x: whole.log_prob(x.to(dtype)).reshape(len(x), -1).sum(1), lambda count: whole.sample((count,))
+    example = whole.sample()
+
+    def log_density(x: Tensor) -> Tensor:
+        return whole.log_prob(x.to(example.dtype).to(example.device)).reshape(len(x), -1).sum(1).cpu()
+
+    return log_density, lambda count: whole.sample((count,)).cpu()

@@ -37,7 +37,7 @@ class LayerTrainer:
     def __init__(self, hierarchy: Hierarchy, rungs: Sequence[Rung], objective: str, bound_samples: int) -> None:
         self.hierarchy, self.rungs, self.objective = hierarchy, rungs, objective
         self.bound_samples = bound_samples if objective == "lb" else 0
-        self.critics = Networks(**hierarchy.settings).to(hierarchy.width.device)  # type: ignore[arg-type]
+        self.critics = Networks(**hierarchy.settings)  # type: ignore[arg-type]
 
     def train(self, layers: Sequence[int], steps: int, tick: Callable[[], object]) -> None:
         """Update these layers together, each on detached draws from the layer above it."""
@@ -48,7 +48,7 @@ class LayerTrainer:
             {"params": hierarchy.log_gamma.parameters(), "lr": VARIANCE_RATE * slow},
             {"params": self.critics.parameters(), "lr": CRITIC_RATE * slow},
         ]
-        optimizer = torch.optim.Adam(groups, betas=BETAS, fused=hierarchy.width.device.type in ("cpu", "cuda"))
+        optimizer = torch.optim.Adam(groups, betas=BETAS, fused=True)
 
         switch = int(WARM_START * steps) if self.objective == "sm" else 0
 

@@ -6,6 +6,7 @@ import torch
 from torch.distributions import transforms
 
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.hardware.devices import widest_float
 
 __all__ = ["describe", "rebuild"]
 
@@ -43,7 +44,7 @@ def rebuild(value: Any, device: torch.device) -> Any:
         case {"class": name, "arguments": arguments} if name in _ARGUMENTS:
             return getattr(transforms, name)(*rebuild(arguments, device))
         case {"tensor": numbers}:
-            return torch.tensor(numbers, dtype=torch.float64, device=device)
+            return torch.tensor(numbers, dtype=widest_float(device), device=device)
         case dict():
             raise HSIVIError(
                 f"This posterior was fitted through your own {value.get('custom')}, and code is not stored. Pass the "

@@ -4,8 +4,8 @@ from diffusers import DDPMScheduler
 from torch.distributions import Normal
 from torch.testing import assert_close
 
-from hsivi_diffusers.core.bridge import PAPER_ABAR, diffuse, geometric, place_levels
-from hsivi_diffusers.core.layer import Gaussian, LogGamma, ddim_layer
+from hsivi_diffusers.core.bridge import PAPER_ABAR, Shift, diffuse, geometric, place_levels
+from hsivi_diffusers.core.layer import Gaussian, LogGamma, channel_gain, channel_offsets, ddim_layer
 from tests.models import seeded
 
 
@@ -17,6 +17,18 @@ def test_with_the_true_noise_and_eta_one_the_layer_is_the_ddpm_posterior():
     mean = (abar_next.sqrt() * (1 - alpha) * clean + alpha.sqrt() * (1 - abar_next) * x) / (1 - abar)
     assert_close(layer.mean, mean)
     assert_close(layer.std, 2 * ((1 - alpha) * (1 - abar_next) / (1 - abar)).sqrt())
+
+
+def test_with_the_channel_gain_pure_noise_reaches_the_next_rungs_colours():
+    """For Gaussian data, the teacher's flow is linear in each channel's sum."""
+    covariance, (abar, abar_next) = torch.tensor([[200.0, 60.0], [60.0, 30.0]]), torch.tensor([0.02, 0.5])
+    rung, rung_next = (level * covariance + (1 - level) * torch.eye(2) for level in (abar, abar_next))
+    variances, axes = torch.linalg.eigh(torch.linalg.solve(rung, rung_next))
+    x = torch.randn(200_000, 2, 2, 2, generator=seeded())
+    flowed = x.sum((2, 3)) / 2 @ (axes * variances.sqrt() @ axes.T)
+    added = 2 * channel_offsets(x, channel_gain(covariance, abar, abar_next)).flatten(1)
+    assert flowed.T.cov()[0, 0] < 0.3 * rung_next[0, 0]
+    assert_close((flowed + added).T.cov(), rung_next, rtol=0.02, atol=0)
 
 
 def test_pairwise_log_prob_is_the_normal_density():
@@ -57,6 +69,23 @@ def test_levels_keep_their_noise_on_a_cosine_schedule(steps):
     levels = place_levels(abar, 5)
     assert levels[-1] == pytest.approx(0.974 * steps, rel=0.002)
     assert_close(abar[levels].double(), PAPER_ABAR[[0, 32, 128, 288, 512, 800]], rtol=0.04, atol=0)
+
+
+def test_a_shift_divides_the_signal_to_noise_ratio_by_each_ends_own_factor():
+    ratios = (PAPER_ABAR.logit() - Shift(coarse=64, fine=4).levels().logit()).exp()
+    assert ratios[[0, 30, 500, 999]].tolist() == pytest.approx([4, 4, 64, 64])
+    assert (ratios.diff() > -1e-6).all()
+
+
+def test_standard_levels_undo_a_shift():
+    shift, standard = Shift(20, 3), [10, 200, 600]
+    assert shift.standard_timesteps(shift.levels()[standard]).tolist() == standard
+    assert_close(shift.standard_abar(shift.levels()[standard]), PAPER_ABAR[standard].float())
+
+
+def test_shifted_levels_stay_within_a_schedule_that_ends_first():
+    levels = place_levels(PAPER_ABAR, 2, 550, 1.46, Shift(1e4, 1e4))
+    assert levels[0] == 0 and 800 < levels[1] < levels[2] == 999
 
 
 @pytest.mark.parametrize(("steps", "num_layers"), [(10, 9), (10, 4), (1000, 200)])

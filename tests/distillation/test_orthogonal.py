@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hsivi_diffusers.distillation.learner import Learner
+from hsivi_diffusers.distillation.optimizer import Optimizer
 from hsivi_diffusers.distillation.orthogonal import orthogonalise
 from tests.models import seeded
 
@@ -30,9 +30,9 @@ def stepped(gradient, memory_format=torch.contiguous_format):
     """Where one step of rate 0.01 takes a kernel (at three times that) and a bias from zero."""
     kernel = torch.nn.Parameter(torch.zeros(gradient.shape).to(memory_format=memory_format))
     bias = torch.nn.Parameter(torch.zeros(2))
-    learner = Learner([([kernel, bias], 1.0)], lambda tensor: None, False, betas=(0.0, 0.99))
-    learner.backward((kernel * gradient).sum() + bias.sum())
-    learner.step(0.01, orthogonal=3)
+    optimizer = Optimizer([([kernel, bias], 1.0)], lambda tensor: None, False, betas=(0.0, 0.99))
+    optimizer.backward((kernel * gradient).sum() + bias.sum())
+    optimizer.step(0.01, orthogonal=3)
     return kernel.detach(), bias.detach()
 
 
@@ -43,6 +43,17 @@ def test_a_kernel_takes_the_orthogonal_step_alone_and_a_bias_takes_adams(memory_
     assert_close(kernel.flatten(1), -0.03 * 72**0.5 * orthogonalise(gradient.flatten(1)[None])[0], atol=1e-4, rtol=0)
     assert float(kernel.square().mean().sqrt()) == pytest.approx(0.03, rel=0.32)
     assert bias.tolist() == pytest.approx([-0.01, -0.01], rel=1e-3)
+
+
+def test_adams_momentum_does_not_move_a_kernel_that_takes_orthogonal_steps():
+    kernel = torch.nn.Parameter(torch.zeros(8, 8, 3, 3))
+    optimizer = Optimizer([([kernel], 1.0)], lambda tensor: None, False, betas=(0.9, 0.99))
+    optimizer.backward(kernel.sum())
+    optimizer.step(0.01)
+    before = kernel.detach().clone()
+    optimizer.gradient.zero_()
+    optimizer.step(0.01, orthogonal=3)
+    assert before.any() and torch.equal(kernel, before)
 
 
 def test_a_gradient_that_is_not_finite_leaves_a_kernel_alone():

@@ -30,9 +30,8 @@ def test_both_distances_agree_with_clean_fids(monkeypatch):
 
 def test_a_stream_has_every_rows_moments_but_keeps_few_rows(monkeypatch):
     monkeypatch.setattr(distances, "KEPT_ROWS", 50)
-    first, *rest = (A + 1e4).split(32)
-    stream = FeatureStream(first)
-    for rows in rest:
+    stream = FeatureStream()
+    for rows in (A + 1e4).split(32):
         stream.add(rows)
     summary = stream.summary()
     assert_close(summary[:3], (A.mean(0) + 1e4, A.T.cov(), (A[:50] + 1e4).float()))

@@ -1,21 +1,30 @@
 import io
-import json
+import re
 import sys
 
 import numpy as np
 import pytest
 import torch
 from cleanfid import downloads_helper, fid, inception_torchscript
+from diffusers import DDPMPipeline, UNet2DModel
 from PIL import Image
 from torch import nn
-from transformers import Dinov2Config, Dinov2Model
 
-from hsivi_diffusers.evaluation import evaluate, features
-from hsivi_diffusers.evaluation.images import load_images
+from hsivi_diffusers import HSIVIError, HSIVIPipeline, evaluate
+from hsivi_diffusers.data.images import load_images
+from hsivi_diffusers.evaluation import distances, features, table
+from hsivi_diffusers.evaluation.bench import Bench
+from hsivi_diffusers.evaluation.drawing import draw
 from hsivi_diffusers.evaluation.solvers import Solver
-from tests.models import save_teacher
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.sampling.pictures import to_pil
+from hsivi_diffusers.storage import download
+from hsivi_diffusers.teacher.adapter import load_teacher
+from hsivi_diffusers.teacher.source import DEMO_TEACHER
+from tests.models import record, save_teacher
 
 WEIGHTS = "inception-2015-12-05.pt"
+TRIAL = 2  # The passes with which a teacher is checked when it is loaded.
 
 
 class StandInInception(nn.Module):
@@ -34,10 +43,8 @@ class StandInInception(nn.Module):
 def files(hub, tmp_path, monkeypatch):
     """An empty cache, and a place on the stand-in Hub from which clean-fid's files are served."""
     repo, url = hub.add("files/clean-fid"), f"{hub.url}/files/clean-fid/resolve/main"
-    monkeypatch.setattr(features, "cached_assets_path", lambda *_: tmp_path / "cache")
-    monkeypatch.setattr(
-        evaluate, "candidates", lambda _, steps, families: [Solver(families[0], steps, "leading", True)]
-    )
+    monkeypatch.setattr(download, "cached_assets_path", lambda *_: tmp_path / "cache")
+    (tmp_path / "cache").mkdir()
     monkeypatch.setattr(downloads_helper, "inception_url", f"{url}/{WEIGHTS}")
     monkeypatch.setattr(features, "STATISTICS_URL", url)
     return repo
@@ -47,14 +54,6 @@ def files(hub, tmp_path, monkeypatch):
 def inception(files):
     torch.jit.save(torch.jit.script(StandInInception()), script := io.BytesIO())
     files.commit({WEIGHTS: script.getvalue()})
-
-
-@pytest.fixture
-def dinov2(hub, tmp_path):
-    if "facebook/dinov2-small" not in hub.repos:
-        config = Dinov2Config(hidden_size=12, num_hidden_layers=1, num_attention_heads=1, patch_size=56)
-        Dinov2Model(config).save_pretrained(tmp_path / "dinov2")
-        hub.add("facebook/dinov2-small", tmp_path / "dinov2")
 
 
 @pytest.fixture
@@ -73,23 +72,90 @@ def test_our_inception_features_are_clean_fids_own(inception, real):
     assert np.allclose(ours, theirs, atol=1e-5)
 
 
-def test_the_table_has_every_solver_at_both_budgets(inception, sampler, real, hsivi, monkeypatch):
-    monkeypatch.setattr(evaluate.distances, "frechet", lambda a, b: float(a.total + b.total))  # 2,048² is slow.
-    output = hsivi("evaluate", sampler, "--dataset", real, "--num_samples", 8)
-    rows = json.loads((sampler / "evaluation.json").read_text())["rows"]
-    solvers = [(name, calls) for calls in (2, 4) for name in ("DDPM", "DDIM", "DPM-Solver++", "UniPC")]
-    assert [(row["sampler"], row["calls"]) for row in rows] == [("HSIVI", 2), *solvers]
-    assert all(row["images_per_second"] > 0 and row["frechet"] == 18 for row in rows)
+@pytest.fixture
+def passes(monkeypatch):
+    """Each sample's pass through any UNet, counted in `passes[0]`."""
+    count, forward = [0], UNet2DModel.forward
+
+    def counted(self, sample, *arguments, **options):
+        count[0] += len(sample)
+        return forward(self, sample, *arguments, **options)
+
+    monkeypatch.setattr(UNet2DModel, "forward", counted)
+    return count
+
+
+@pytest.fixture
+def one_setting(monkeypatch):
+    monkeypatch.setattr(table, "candidates", lambda _, steps, families: [Solver(families[0], steps, "leading", True)])
+
+
+def rows(sampler):
+    return [(row["sampler"], row["calls"], row["samples"]) for row in record(sampler, "evaluation.json")["rows"]]
+
+
+def test_all_baselines_are_every_solver_at_both_budgets(inception, one_setting, sampler, real, hsivi, monkeypatch):
+    monkeypatch.setattr(distances, "frechet", lambda a, b: float(a.total + b.total))  # 2,048² is slow.
+    output = hsivi("evaluate", sampler, "--dataset", real, "--num_samples", 8, "--baselines", "all")
+    solvers = [(name, steps, 8) for steps in (2, 4) for name in ("DDPM", "DDIM", "DPM-Solver++", "UniPC")]
+    assert rows(sampler) == [("HSIVI", 2, 8), *solvers]
+    assert all(
+        row["images_per_second"] > 0 and row["frechet"] == 18 for row in record(sampler, "evaluation.json")["rows"]
+    )
     assert "Warning: 8 samples are too few for a covariance" in output
     card = (sampler / "README.md").read_text()
-    assert all(part in card for part in ("| FID ↓ | KID ↓ |", "real; 10 images", "8 in each row", "type: fid"))
+    assert all(part in card for part in ("| FID ↓ | KID ↓ |", "real; 10 images", "type: fid"))
 
 
-def test_with_no_data_the_reference_is_the_teacher_and_is_cached(dinov2, sampler, hsivi):
-    command = ["evaluate", sampler, "--features", "dinov2", "--num_samples", 8]
-    first, second = hsivi(*command), hsivi(*command)
-    assert "the teacher's own samples" in first and "| FD-DINOv2 ↓" in first and "| FID" not in first
-    assert "Reference:   0%" in first and "Reference:   0%" not in second
+def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):
+    monkeypatch.setattr(features, "_dinov2", lambda *_: lambda images: images[:, 0, 3::7, 3::7].flatten(1) / 64)
+    loaded, made_by = load_teacher(DEMO_TEACHER), Solver("DDIM", 2, "trailing", clipped=True)
+    (tmp_path / "made").mkdir()
+    ((x, _),) = draw(made_by.on(loaded.denoiser), loaded.denoiser, range(64), "made", BatchLimit(64))
+    for number, image in enumerate(loaded.images(x)):
+        to_pil(image).save(tmp_path / "made" / f"{number}.png")
+    HSIVIPipeline.from_teacher(DEMO_TEACHER, 2).save_pretrained(sampler := tmp_path / "sampler")
+    passes[0] = 0
+    result = evaluate(sampler, teacher=DEMO_TEACHER, dataset=tmp_path / "made", features="dinov2", num_samples=64)
+    assert [row["calls"] for row in result["rows"]] == [2, 2, 4]
+    assert result["rows"][1]["settings"].split(",")[0] in ("trailing", "linspace")  # At 2 steps they can coincide.
+    stated = int(re.search(r"This takes ([\d,]+) passes", capsys.readouterr().out)[1].replace(",", ""))
+    assert stated == pytest.approx(passes[0], rel=0.01) and result == record(sampler, "evaluation.json")
+
+
+def test_rivals_meet_the_sampler_at_an_equal_count(dinov2, one_setting, sampler, real, monkeypatch):
+    monkeypatch.setattr(table, "MOST_COMPARED", 9)
+    options = {"dataset": real, "features": "dinov2"}
+    few = evaluate(sampler, num_samples=9, baselines="none", **options)["rows"]
+    many = evaluate(sampler, num_samples=20, **options)["rows"]
+    assert rows(sampler) == [("HSIVI", 2, 20), ("HSIVI", 2, 9), ("DDPM", 2, 9), ("DDPM", 4, 9)]
+    assert len(few) == 1 and few[0]["frechet"] == pytest.approx(many[1]["frechet"], rel=1e-3)
+
+
+def test_an_interrupted_evaluation_pays_only_for_what_is_left(dinov2, one_setting, sampler, passes, hsivi, monkeypatch):
+    command, tuned = ["evaluate", sampler, "--features", "dinov2", "--num_samples", 8], Bench.tuned
+
+    def interrupt(self, solvers, *arguments):
+        if solvers[0].steps == 4:
+            raise KeyboardInterrupt
+        return tuned(self, solvers, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Bench, "tuned", interrupt)
+        assert "| HSIVI | as trained | 2 |" in hsivi(*command, fails=True)
+    passes[0] = 0
+    output = hsivi(*command)
+    assert passes[0] == TRIAL + 8 * 4 and len(rows(sampler)) == 3
+    assert "the teacher's own samples" in output and "| FD-DINOv2 ↓" in output and "| FID" not in output
+
+
+def test_a_second_sampler_pays_only_for_its_own_row(dinov2, one_setting, sampler, teacher, passes):
+    first = evaluate(sampler, features="dinov2", num_samples=8)["rows"]
+    HSIVIPipeline.from_teacher(teacher, 2).save_pretrained(sampler)
+    passes[0] = 0
+    second = evaluate(sampler, features="dinov2", num_samples=8, teacher=DDPMPipeline.from_pretrained(teacher))["rows"]
+    assert passes[0] == 4 * TRIAL + 8 * 2  # A teacher in memory gets three more checks.
+    assert second[1:] == first[1:] and second[0]["frechet"] != first[0]["frechet"]
 
 
 def test_published_statistics_are_used_for_cifar10_alone(files):
@@ -102,12 +168,14 @@ def test_published_statistics_are_used_for_cifar10_alone(files):
 
 
 def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_path, hsivi, monkeypatch):
-    monkeypatch.setattr(evaluate.Bench, "images", lambda *_: pytest.fail("It sampled."))
+    monkeypatch.setattr(Bench, "images", lambda *_: pytest.fail("It sampled."))
     assert "or use --features dinov2" in hsivi("evaluate", sampler, fails=True)
     assert not list(features.cache_folder().iterdir())
     assert "Raise --num_samples" in hsivi("evaluate", sampler, "--num_samples", 3, fails=True)
     assert "has no images" in hsivi("evaluate", sampler, "--dataset", real, "--split", "test", fails=True)
     other = save_teacher(tmp_path / "other", layers_per_block=2)
     assert "is not the model" in hsivi("evaluate", sampler, "--teacher", other, fails=True)
+    with pytest.raises(HSIVIError, match="none, best, all"):
+        evaluate(sampler, baselines="some")
     monkeypatch.setitem(sys.modules, "cleanfid", None)
     assert 'pip install ".[eval]"' in hsivi("evaluate", sampler, fails=True)

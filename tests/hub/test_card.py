@@ -1,7 +1,7 @@
 from huggingface_hub import ModelCard
 
-from hsivi_diffusers.files import write_record
 from hsivi_diffusers.hub.card import update_card
+from hsivi_diffusers.storage.files import write_record
 
 
 def evaluate(folder, frechet, name="shoes"):

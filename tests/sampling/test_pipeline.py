@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from diffusers import DDIMScheduler, DDPMScheduler, UNet2DModel
+from diffusers import DDIMScheduler, DDPMPipeline, DDPMScheduler, UNet2DModel
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, HSIVIScheduler
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.sampling.bundle import community_source
+from hsivi_diffusers.storage.version import FORMAT_VERSION
 from hsivi_diffusers.teacher.adapter import load_teacher
 from tests.models import seeded, tiny_unet
 
@@ -49,13 +50,13 @@ def test_the_untrained_sampler_is_ddim(prediction_type):
 @pytest.mark.parametrize("variance", ["shared", "per_layer", "isotropic"])
 def test_stock_classes_and_the_stored_scheduler_sample_what_was_trained(variance, tmp_path):
     teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction")))
-    student = Student(teacher.denoiser, teacher.levels(3), 0.2, variance)
+    student = Student(teacher.denoiser, teacher.levels(3), 0.2, variance, channel_covariance=[[50.0]])
     student.log_gamma.weight.data.normal_(generator=seeded())
     HSIVIPipeline(student.denoiser.network, student.scheduler()).save_pretrained(tmp_path)
     unet = UNet2DModel.from_pretrained(tmp_path, subfolder="unet")
     scheduler = HSIVIScheduler.from_config(HSIVIScheduler.from_pretrained(tmp_path, subfolder="scheduler").config)
     generator = seeded()
-    trained = student.descend(teacher.denoiser.noise(2, generator), None, generator)
+    trained = student.descend(teacher.denoiser.noise(2, generator), {}, generator)
     assert_close(loop(unet, scheduler, seeded()), trained, atol=1e-3, rtol=0)
 
 
@@ -118,6 +119,7 @@ def test_class_labels_reach_the_network():
         ({"batch_size": 3, "generator": [seeded()]}, "same number"),
         ({"latents": torch.zeros(1, 3, 8, 8)}, r"shape \(N, 1, 8, 8\)"),
         ({"class_labels": 1}, "not class-conditional"),
+        ({"condition": torch.zeros(1, 8, 8)}, "takes no condition"),
     ],
 )
 def test_bad_arguments_are_explained(arguments, message):
@@ -127,11 +129,31 @@ def test_bad_arguments_are_explained(arguments, message):
 
 def test_a_newer_format_is_refused(sampler):
     path = sampler / "scheduler" / "scheduler_config.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": FORMAT_VERSION + 1}))
     with pytest.raises(HSIVIError, match=r"scheduler_config.json.*Upgrade"):
         HSIVIPipeline.from_pretrained(sampler)
     with pytest.raises(ValueError, match="Upgrade"):
         HSIVIScheduler.from_pretrained(sampler, subfolder="scheduler")
+
+
+def test_a_stock_scheduler_is_refused_wherever_it_comes_in(tmp_path):
+    with pytest.raises(HSIVIError, match=r"distill.*from_teacher"):
+        HSIVIPipeline.from_pipe(DDPMPipeline(tiny_unet(), DDPMScheduler()))
+    pipe = untrained()
+    pipe.scheduler = DDIMScheduler()
+    for use in (pipe, lambda: pipe.save_pretrained(tmp_path / "out")):
+        with pytest.raises(HSIVIError, match="cannot run with a DDIMScheduler"):
+            use()
+    assert not (tmp_path / "out").exists()
+
+
+def test_latent_output_is_the_end_of_the_chain_as_it_is():
+    pipe = untrained("epsilon", in_channels=8, out_channels=8)
+    seen = []
+    latents = pipe(2, output_type="latent", callback_on_step_end=lambda *step: seen.append(step[3]["latents"])).images
+    assert torch.equal(latents, seen[-1]) and latents.abs().max() > 1
+    with pytest.raises(HSIVIError, match='output_type="latent"'):
+        pipe()
 
 
 def test_a_teacher_is_not_mistaken_for_a_sampler(teacher):
@@ -154,5 +176,11 @@ def test_the_community_pipeline_is_not_stale():
 def test_sampling_imports_no_training_code(finished_run):
     code = "import sys, hsivi_diffusers as h; h.HSIVIPipeline.from_pretrained(sys.argv[1])(); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code, finished_run], capture_output=True, check=True).stdout.split()
-    unwanted = {b"hsivi_diffusers.distillation", b"hsivi_diffusers.evaluation", b"datasets", b"cleanfid"}
+    unwanted = {
+        b"hsivi_diffusers.distillation",
+        b"hsivi_diffusers.runner",
+        b"hsivi_diffusers.evaluation",
+        b"datasets",
+        b"cleanfid",
+    }
     assert b"hsivi_diffusers.pipeline" in modules and not unwanted & set(modules)

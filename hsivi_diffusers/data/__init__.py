@@ -1,0 +1,1 @@
+"""Reading users' images and arrays, a batch at a time."""

@@ -1,0 +1,125 @@
+"""How much signal a teacher's samples carry, measured from a few of its own. All noise levels follow from that."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.evaluation.drawing import draw
+from hsivi_diffusers.evaluation.solvers import reference_solver
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.teacher.conditioning import Given
+from hsivi_diffusers.teacher.denoiser import Denoiser
+
+__all__ = [
+    "MOST_SAMPLES",
+    "PASSES_PER_SAMPLE",
+    "channel_covariance",
+    "covariance_norm",
+    "measure_shift",
+    "regroup",
+    "schedule_note",
+]
+
+MOST_SAMPLES, STEPS = 64, 10
+PASSES_PER_SAMPLE = 1.25 * STEPS + 2.5
+# Fine detail counts as settled where the teacher's estimate of a clean sample misses this share of the variance.
+UNRESOLVED = 0.015
+# The standard levels suit the demo's teacher, which has this norm of its covariance, and this ratio of signal to noise
+# where its detail is settled.
+STANDARD_NORM, STANDARD_DETAIL = 115, 24.7
+Batches = Sequence[tuple[Tensor, Given]]
+
+
+def covariance_norm(samples: Tensor) -> float:
+    """The Frobenius norm of the covariance Σ, by Srivastava's (2005) estimate, which few samples do not inflate.
+
+    At a low signal-to-noise ratio r, a noised sample is (r ‖Σ‖)² / 4 nats from pure noise, apart from its mean. The
+    total variance would overstate that for latents, whose variance is spread thinly over many directions.
+    """
+    rows, n = samples.flatten(1).cpu().double(), len(samples) - 1
+    rows = rows - rows.mean(0)
+    gram = rows @ rows.T / n
+    square = n**2 / ((n - 1) * (n + 2)) * (gram.square().sum() - gram.trace() ** 2 / n)
+    return float(square.clamp(min=gram.trace() ** 2 / rows.shape[1]).sqrt())
+
+
+@torch.no_grad()
+def _detail_level(teacher: Denoiser, batches: Batches, variance: float) -> float:
+    """The signal-to-noise ratio at which fine detail is settled, by bisection."""
+    low, high = 0, len(teacher.abar) - 1
+    while high - low > 1:
+        middle, errors, generator = (low + high) // 2, [], torch.Generator().manual_seed(0)
+        abar = teacher.abar[middle]
+        for clean, given in batches:
+            noise, timesteps = (
+                teacher.noise(len(clean), generator),
+                torch.full((len(clean),), middle, device=abar.device),
+            )
+            miss = teacher(abar.sqrt() * clean + (1 - abar).sqrt() * noise, timesteps, given) - noise
+            errors.append(miss.square().flatten(1).mean(1) * (1 - abar) / abar)
+        low, high = (middle, high) if torch.cat(errors).mean() < UNRESOLVED * variance else (low, middle)
+    return float(teacher.abar[[low, high]].cpu().double().logit().mean().exp())
+
+
+def measure_shift(teacher: Denoiser, count: int, limit: BatchLimit) -> tuple[Shift, Batches]:
+    """The teacher's shift, and the `count` clean samples that it was measured on. It does not depend on a run's seed.
+
+    The solver's own levels follow from the shift, so a rough one is taken first, from a quarter as many samples. The
+    two halves of the samples have the same labels and conditions.
+    """
+    shift = Shift()
+    for size in [count // 4, count] if count >= 16 else [count]:
+        sampler = reference_solver(teacher, STEPS, shift).on(teacher)
+        batches = [
+            batch for half in "ab" for batch in draw(sampler, teacher, range(size // 2), f"signal {half}", limit)
+        ]
+        samples = torch.cat([x for x, _ in batches])
+        coarse = _usable(covariance_norm(samples) / STANDARD_NORM)
+        shift = Shift(coarse, coarse)
+    few = regroup(batches, min(limit.size, max(count // 4, 1)), max(count // 4, 1))
+    return Shift(coarse, _usable(STANDARD_DETAIL / _detail_level(teacher, few, float(samples.var(0).mean())))), batches
+
+
+def channel_covariance(batches: Batches) -> list[list[float]]:
+    """Of the channel sums over √(H W) of `measure_shift`'s samples, as far as they vary by an even tint.
+
+    What labels and conditions explain is left out. And a photograph's brightness moves all of it, but an object's on a
+    fixed background does not, so the result fades as the least moving part follows the mean by less than half.
+    """
+    blocks = torch.cat([F.adaptive_avg_pool2d(x.cpu(), 4).flatten(2) for x, _ in batches]).double()
+    offsets = torch.sub(*blocks.chunk(2)) / math.sqrt(2) if batches[0][1] else blocks - blocks.mean(0)
+    means = offsets.mean(2)
+    slopes = (offsets * means[..., None]).sum((0, 1)) / means.square().sum()
+    covariance = means.T @ means / len(means) * math.prod(batches[0][0].shape[2:])
+    return (covariance * (2 * slopes.min()).clamp(0, 1).square()).nan_to_num(0, 0, 0).round(decimals=4).tolist()
+
+
+def regroup(batches: Batches, size: int, count: int) -> Batches:
+    """The first `count` samples, in batches of `size`."""
+    x = torch.cat([x for x, _ in batches])[:count]
+    given = {name: torch.cat([each[name] for _, each in batches])[:count] for name in batches[0][1]}
+    return [
+        (x[k : k + size], {name: rows[k : k + size] for name, rows in given.items()}) for k in range(0, count, size)
+    ]
+
+
+def _usable(factor: float) -> float:
+    """Three digits are all that so few samples give. A teacher whose samples are not finite gets no shift."""
+    return float(f"{factor:.3g}") if 0 < factor < math.inf else 1.0
+
+
+def schedule_note(teacher: Denoiser, shift: Shift) -> str | None:
+    """A warning, if the teacher's noisiest level still shows a sample's layout."""
+    abar = float(teacher.abar[-1])
+    # Samples from a schedule that is far too short understate their own signal, so the level alone can give it away.
+    if abar / (1 - abar) * shift.coarse * STANDARD_NORM < 1 and abar < 0.05:
+        return None
+    return (
+        f"The teacher's schedule ends too early for its samples: at its last timestep, alpha-bar is {abar:.2g}, and "
+        "their layout and brightness still show. Sampling starts from pure noise, so the teacher and its student may "
+        "both lack variety. The remedy is a teacher whose schedule ends noisier, as with rescale_betas_zero_snr."
+    )

@@ -1,0 +1,92 @@
+"""The rows of an evaluation: the sampler's own first, and then its teacher's stock solvers at an equal count."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.evaluation.bench import Bench, digest
+from hsivi_diffusers.evaluation.distances import Summary
+from hsivi_diffusers.evaluation.drawing import Sampler
+from hsivi_diffusers.evaluation.solvers import FAMILIES, candidates, search_cost
+from hsivi_diffusers.storage.download import cache_folder
+from hsivi_diffusers.storage.files import read_record, write_record
+
+__all__ = ["FEWEST", "Job", "compared_count", "own_job", "solver_jobs"]
+
+FEWEST = 8
+MOST_COMPARED = 10_000
+# The families of solvers that compete for each row.
+FIELDS: dict[str, list[Sequence[str]]] = {"none": [], "best": [FAMILIES], "all": [(family,) for family in FAMILIES]}
+Row = dict[str, Any]
+
+
+def compared_count(num_samples: int) -> int:
+    """The samples in each row that is compared with another."""
+    return min(num_samples, MOST_COMPARED)
+
+
+@dataclass(frozen=True)
+class Job:
+    """Some rows, and the file in which they are kept once they are measured."""
+
+    label: str
+    cost: int
+    measure: Callable[[Summary], list[Row]]
+    path: Path
+
+    @functools.cached_property
+    def kept(self) -> list[Row] | None:
+        try:
+            return read_record(self.path)["rows"]
+        except (HSIVIError, KeyError):
+            return None
+
+    @property
+    def passes(self) -> int:
+        """That are still to be made."""
+        return self.cost if self.kept is None else 0
+
+    def rows(self, reference: Summary) -> list[Row]:
+        if self.kept is not None:
+            return self.kept
+        rows = self.measure(reference)
+        write_record(self.path, {"rows": rows})
+        return rows
+
+
+def own_job(bench: Bench, sampler: Sampler, steps: int, counts: Sequence[int], path: Path) -> Job:
+    """A row for each of the rising `counts`, the largest first. Each count's samples include those before it."""
+
+    def measure(reference: Summary) -> list[Row]:
+        stream, rows, bench.sampling_seconds = None, list[Row](), 0
+        for start, stop in zip([0, *counts], counts, strict=False):
+            stream = bench.stream(bench.images(sampler, steps, range(start, stop), "row"), stream)
+            rows.insert(
+                0, {"sampler": "HSIVI", "settings": "as trained", "calls": steps} | bench.figures(stream, reference)
+            )
+        return rows
+
+    return Job(f"HSIVI, {steps} steps", steps * counts[-1], measure, path)
+
+
+def solver_jobs(bench: Bench, baselines: str, steps: int, count: int, identity: str) -> Iterator[Job]:
+    """At the sampler's steps and at twice as many. They are cached by `identity`, which names no sampler."""
+    denoiser, first = bench.teacher.denoiser, min(max(FEWEST, count // 32), 256)
+
+    def measure(budget: int, families: Sequence[str], reference: Summary) -> list[Row]:
+        solver = bench.tuned(candidates(denoiser, budget, families), reference, first)
+        bench.sampling_seconds = 0
+        stream = bench.stream(bench.solver_images(solver, range(count), "row"))
+        return [
+            {"sampler": solver.family, "settings": solver.settings, "calls": budget} | bench.figures(stream, reference)
+        ]
+
+    for budget in dict.fromkeys([steps, min(2 * steps, len(denoiser.abar) - 1)]):
+        for families in FIELDS[baselines]:
+            cost = (search_cost(len(candidates(denoiser, budget, families)), first) + count) * budget * denoiser.passes
+            label = f"{families[0] if len(families) == 1 else 'Best stock solver'}, {budget} steps"
+            path = cache_folder() / f"row-{digest(identity, budget, families, count)}.json"
+            yield Job(label, cost, functools.partial(measure, budget, families), path)

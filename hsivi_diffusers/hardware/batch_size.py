@@ -1,0 +1,65 @@
+"""The default batch of an update, from the network's cost and the device."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from hsivi_diffusers.hardware.devices import Capacity
+
+__all__ = ["Cost", "accelerator_batch_size", "count_cost", "cpu_batch_size"]
+
+# The host takes about 0.1 s to dispatch an update of the CIFAR-10 architecture, whose forward pass calls 300 modules.
+HOST_SECONDS_PER_MODULE = 0.1 / 300
+PASSES = 7  # Of an update, with a backward pass counted as two.
+LARGEST = 128
+
+
+@dataclass
+class Cost:
+    """Of one sample's forward pass: its arithmetic, the values that its modules put out, and their number of calls."""
+
+    weights: int
+    flops: int = 0
+    activations: int = 0
+    modules: int = 0
+
+
+@torch.no_grad()
+def count_cost(network: nn.Module, forward: Callable[[], object]) -> Cost:
+    """`forward` passes one sample through the network."""
+    cost = Cost(sum(weight.numel() for weight in network.parameters()))
+
+    def count(module: nn.Module, inputs: object, output: object) -> None:
+        cost.modules += 1
+        if isinstance(output, Tensor):
+            cost.activations += output.numel()
+            if isinstance(module, nn.Conv2d | nn.Linear):
+                cost.flops += 2 * output.numel() * math.prod(module.weight.shape[1:])
+
+    with ExitStack() as hooks:
+        for leaf in (module for module in network.modules() if not list(module.children())):
+            hooks.enter_context(leaf.register_forward_hook(count))
+        forward()
+    return cost
+
+
+def cpu_batch_size(pixels: int) -> int:
+    """A CPU's time grows with the batch, so a small one buys the most updates."""
+    return max(4, min(16, 16 * 64**2 // pixels))
+
+
+def accelerator_batch_size(cost: Cost, device: Capacity, half_precision: bool, least: int) -> int:
+    """The power of two that the device works through while the host dispatches the update, and that fits in memory.
+
+    Up to that size, more samples cost no time.
+    """
+    flops = device.half_flops if half_precision else device.flops
+    free = cost.modules * HOST_SECONDS_PER_MODULE * flops / (PASSES * max(cost.flops, 1))
+    # Four networks, two gradients and Adam's moments, and then the activations of the student and of the critic.
+    fits = (0.7 * device.memory - 10 * 4 * cost.weights) / (2 * 4 * cost.activations)
+    wanted = min(2 ** round(math.log2(free)), 2 ** math.floor(math.log2(max(fits, 1))), LARGEST)
+    return max(least, int(wanted))

@@ -1,0 +1,64 @@
+"""The fastest precision and memory layout that a device has for a network."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from hsivi_diffusers.hardware.devices import capacity
+
+__all__ = ["DTYPES", "choose_layout", "choose_precision", "has_bf16", "tf32"]
+
+DTYPES = {"no": None, "fp16": torch.float16, "bf16": torch.bfloat16}
+
+
+def has_bf16(device: torch.device) -> bool:
+    """In hardware. Autocast emulates it elsewhere without a word, more slowly than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    cpuinfo = Path("/proc/cpuinfo")
+    return device.type == "cpu" and cpuinfo.is_file() and "avx512_bf16" in cpuinfo.read_text()
+
+
+def choose_precision(device: torch.device, width: int, launcher: str = "no") -> str:
+    """For a network whose narrowest block has `width` channels. A launcher says "no" also when it was not asked.
+
+    A narrow network gains little time from half precision, and the rounding of its few weights shifts its images'
+    brightness.
+    """
+    if launcher in ("fp16", "bf16"):
+        return launcher
+    if width < 32:
+        return "no"
+    if has_bf16(device):
+        return "bf16"
+    return "fp16" if device.type == "cuda" and capacity(device).half_flops > capacity(device).flops else "no"
+
+
+def choose_layout(network: nn.Module, device: torch.device, precision: str) -> None:
+    """Channels-last speeds up convolutions, but on a CPU it slows group norms too thin to vectorise."""
+    norms = [module for module in network.modules() if isinstance(module, nn.GroupNorm)]
+    thinnest = min((norm.num_channels // norm.num_groups for norm in norms), default=0)
+    if precision != "no" and (device.type == "cuda" or thinnest >= 4):
+        network.to(memory_format=torch.channels_last)
+
+
+@contextmanager
+def tf32(device: torch.device) -> Iterator[None]:
+    """Let CUDA use TF32 for matrix products in this block, as it does for convolutions unasked.
+
+    That is safe for the networks, whose schedule arithmetic is elementwise, and statistics are taken on the CPU.
+    """
+    try:
+        before = torch.get_float32_matmul_precision() if device.type == "cuda" else None
+    except RuntimeError:  # The user has made a choice through torch's per-backend settings, which stands.
+        before = None
+    if before == "highest":
+        torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        if before == "highest":
+            torch.set_float32_matmul_precision(before)

@@ -1,0 +1,1 @@
+"""One run: its options, budget, processes, loop, validation, checkpoints and verdict."""

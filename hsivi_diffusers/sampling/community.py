@@ -1,0 +1,229 @@
+"""The sampling loop, and a saved layout that loads with or without this package."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from diffusers import AutoencoderKL, DiffusionPipeline, ImagePipelineOutput, UNet2DModel, VQModel
+from diffusers.utils.torch_utils import randn_tensor
+from PIL import Image
+from torch import Tensor
+
+from hsivi_diffusers.sampling.pixels import plain_image, to_pixels
+from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
+
+__all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "decode", "join_condition", "sample_shape"]
+
+COMMUNITY_MODULE = "pipeline_hsivi"
+
+
+def sample_shape(unet: UNet2DModel, condition_channels: int = 0) -> tuple[int, int, int]:
+    """(C, H, W) of what the network denoises."""
+    size = unet.config.sample_size
+    height, width = (size, size) if isinstance(size, int) else size
+    return unet.config.in_channels - condition_channels, height, width
+
+
+def join_condition(x: Tensor, condition: Tensor | None, first: bool) -> Tensor:
+    """The network's input."""
+    return x if condition is None else torch.cat([condition, x] if first else [x, condition], 1)
+
+
+def decode(x: Tensor, vqvae: VQModel | AutoencoderKL | None, image_range: Sequence[float]) -> Tensor:
+    """The end of a chain as images (N, C, H, W) in [0, 1]."""
+    black, white = image_range if vqvae is None else (-1, 1)
+    if vqvae is not None:
+        x = vqvae.decode((x / vqvae.config.scaling_factor + (vqvae.config.get("shift_factor") or 0)).to(vqvae.dtype))[0]
+    return ((x.float() - black) / (white - black)).clamp(0, 1)
+
+
+class CommunityPipeline(DiffusionPipeline):
+    """A few-step sampler, distilled by hierarchical semi-implicit variational inference (Yu et al., NeurIPS 2023).
+
+    Args:
+        unet: The network that all layers share.
+        scheduler: The layers' noise levels and variances.
+        vqvae: The decoder, if the teacher works on latents.
+    """
+
+    model_cpu_offload_seq = "unet->vqvae"
+    _optional_components: ClassVar[list[str]] = ["unet", "vqvae"]  # A custom UNet arrives as None unless it is passed.
+    _callback_tensor_inputs: ClassVar[list[str]] = ["latents"]
+    _error: ClassVar[type[ValueError]] = ValueError
+
+    def __init__(
+        self, unet: UNet2DModel, scheduler: HSIVIScheduler, vqvae: VQModel | AutoencoderKL | None = None
+    ) -> None:
+        super().__init__()
+        self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)
+        self._check_components()
+
+    def _check_components(self) -> None:
+        # By name, since Diffusers loads the stored scheduler from a second copy of this file.
+        if "HSIVIScheduler" not in [kind.__name__ for kind in type(self.scheduler).__mro__]:
+            raise self._error(
+                f"An HSIVI sampler cannot run with a {type(self.scheduler).__name__}: its network is trained for the "
+                "levels and variances of its own scheduler, so keep that one. To make a sampler from a teacher, use "
+                "hsivi_diffusers.distill, or HSIVIPipeline.from_teacher for an untrained one."
+            )
+        if self.unet is None:
+            raise self._error(
+                "This sampler's network is a subclass of UNet2DModel or is patched, and code is not stored with it. "
+                'Load it with YourUNet.from_pretrained(sampler, subfolder="unet"), patch it as the teacher was, and '
+                "pass it as unet=."
+            )
+
+    @torch.no_grad()
+    def __call__(
+        self,
+        batch_size: int | None = None,
+        generator: torch.Generator | list[torch.Generator] | None = None,
+        *,
+        num_inference_steps: int | None = None,
+        latents: Tensor | None = None,
+        class_labels: Tensor | Sequence[int] | int | None = None,
+        condition: Image.Image | Sequence[Image.Image] | Tensor | None = None,
+        output_type: str = "pil",
+        return_dict: bool = True,
+        callback_on_step_end: Callable[..., dict[str, Tensor] | None] | None = None,
+        callback_on_step_end_tensor_inputs: Sequence[str] = ("latents",),
+    ) -> ImagePipelineOutput | tuple[Any]:
+        """Draw images.
+
+        Args:
+            batch_size: How many. By default, as many as there are latents, generators, labels or conditions, or one.
+            generator: With one generator per image, an image does not depend on the rest of its batch.
+            num_inference_steps: If given, it must be the number that the sampler was trained for.
+            latents: The starting noise, (N, C, H, W).
+            class_labels: One class for all images, or one each. A class-conditional sampler needs it.
+            condition: One for all images, or one each, if the network takes any. PIL images are fitted to its size and
+                scaled to [-1, 1]; a tensor (C, H, W) or (N, C, H, W) is used as it is.
+            output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
+                chain's raw values, neither decoded nor clamped.
+            return_dict: Whether to return an `ImagePipelineOutput`, or else a tuple.
+            callback_on_step_end: Called as `f(pipeline, step, timestep, tensors)`; may return {"latents": ...}.
+            callback_on_step_end_tensor_inputs: What `tensors` holds. Only "latents" is on offer.
+        """
+        self._check_components()
+        if output_type not in ("pil", "np", "pt", "latent"):
+            raise self._error(f'output_type must be "pil", "np", "pt" or "latent", not {output_type!r}.')
+        if output_type == "pil" and self.vqvae is None and self.sample_shape[0] > 4:
+            raise self._error(f'Samples of {self.sample_shape[0]} channels are no pictures: pass output_type="latent".')
+        if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
+            raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
+        self.scheduler.set_timesteps(num_inference_steps)
+        device, dtype, config = self._execution_device, self.unet.dtype, self.scheduler.config
+        labels, condition = self._check_labels(class_labels), self._check_condition(condition)
+        shape = self._batch_shape(batch_size, generator, latents, {"class_labels": labels, "condition": condition})
+        labels = None if labels is None else labels.to(device).expand(shape[0])
+        condition = None if condition is None else condition.to(device, torch.float32).expand(shape[0], -1, -1, -1)
+
+        # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
+        x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
+        for step, timestep in enumerate(self.progress_bar(self.scheduler.timesteps)):
+            inputs = join_condition(self.scheduler.scale_model_input(x, timestep), condition, config.condition_first)
+            output = self.unet(inputs.to(dtype), timestep.to(device), class_labels=labels, return_dict=False)[0]
+            x = self.scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0]
+            if callback_on_step_end is not None:
+                tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
+                x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
+
+        images = x if output_type == "latent" else self._convert(decode(x, self.vqvae, config.image_range), output_type)
+        self.maybe_free_model_hooks()
+        return ImagePipelineOutput(images=images) if return_dict else (images,)
+
+    @property
+    def sample_shape(self) -> tuple[int, int, int]:
+        """(C, H, W) of one sample, and of its starting noise."""
+        return sample_shape(self.unet, self.scheduler.config.condition_channels)
+
+    def _convert(self, pixels: Tensor, output_type: str) -> Any:
+        if output_type == "pt":
+            return pixels.to(self.unet.dtype)
+        array = pixels.permute(0, 2, 3, 1).cpu().numpy()
+        return self.numpy_to_pil(array) if output_type == "pil" else array
+
+    def _check_condition(self, condition: Image.Image | Sequence[Image.Image] | Tensor | None) -> Tensor | None:
+        shape = self.scheduler.config.condition_channels, *self.sample_shape[1:]
+        if (condition is None) != (shape[0] == 0):
+            needed = f"takes a condition of shape {shape}: pass condition"
+            raise self._error(f"This sampler {needed if shape[0] else 'takes no condition: leave that out'}.")
+        if condition is None:
+            return None
+        if not isinstance(condition, Tensor):
+            images: list[Any] = list(condition) if isinstance(condition, list | tuple) else [condition]
+            if not images or not all(isinstance(image, Image.Image) for image in images):
+                raise self._error("condition must be a PIL image, a list of them, or a tensor.")
+            condition = torch.stack([to_pixels(plain_image(image), shape) for image in images]) / 127.5 - 1
+        if condition.shape[-3:] != shape or condition.ndim > 4:
+            raise self._error(f"Each condition must have shape {shape}, not {tuple(condition.shape)}: pass a tensor.")
+        return condition.reshape(-1, *shape)
+
+    def _check_labels(self, class_labels: Tensor | Sequence[int] | int | None) -> Tensor | None:
+        count = self.unet.config.num_class_embeds or 0
+        if class_labels is None:
+            if count:
+                raise self._error(f"This sampler is class-conditional: pass class_labels, from 0 to {count - 1}.")
+            return None
+        if not count:
+            raise self._error("This sampler is not class-conditional: leave class_labels out.")
+        labels = torch.as_tensor(class_labels).flatten()
+        if labels.is_floating_point() or not ((labels >= 0) & (labels < count)).all():
+            raise self._error(f"class_labels must be whole numbers from 0 to {count - 1}, not {labels.tolist()}.")
+        if (null := self.scheduler.config.null_class) in labels.tolist():
+            raise self._error(f"Label {null} is the teacher's null class, which was not distilled: pass another.")
+        return labels.long()
+
+    def _batch_shape(
+        self, batch_size: int | None, generator: object, latents: Tensor | None, given: dict[str, Tensor | None]
+    ) -> tuple[int, ...]:
+        shape = self.sample_shape
+        if latents is not None and latents.shape[1:] != shape:
+            raise self._error(f"latents must have shape (N, {', '.join(map(str, shape))}), not {tuple(latents.shape)}.")
+        counts = {
+            "batch_size": batch_size,
+            "latents": None if latents is None else len(latents),
+            "generator": len(generator) if isinstance(generator, list) else None,
+            **{name: len(rows) for name, rows in given.items() if rows is not None and len(rows) != 1},
+        }
+        asked = {name: count for name, count in counts.items() if count is not None}
+        if len(set(asked.values())) > 1 or min(asked.values(), default=1) < 1:
+            raise self._error(f"These must ask for the same number of images, one or more: {asked}.")
+        return max(asked.values(), default=1), *shape
+
+    def _community_source(self) -> str:
+        """The code that travels with the weights. In the community pipeline, that is this very file."""
+        return Path(__file__).read_text(encoding="utf-8")
+
+    def save_pretrained(
+        self,
+        save_directory: str | os.PathLike[str],
+        safe_serialization: bool = True,
+        variant: str | None = None,
+        max_shard_size: int | str | None = None,
+    ) -> None:
+        """Save the sampler with its code, for `DiffusionPipeline.from_pretrained(..., trust_remote_code=True)`."""
+        if not safe_serialization:
+            raise self._error("HSIVI samplers are stored as safetensors only: leave safe_serialization out.")
+        self._check_components()
+        folder, source = Path(save_directory), self._community_source()
+        super().save_pretrained(folder, variant=variant, max_shard_size=max_shard_size)
+        # Diffusers looks for a pipeline's code at the top, and for a component's code in that component's folder.
+        for place in (folder, folder / "scheduler"):
+            (place / f"{COMMUNITY_MODULE}.py").write_text(source, encoding="utf-8")
+        classes = {"_class_name": "HSIVIPipeline", "scheduler": "HSIVIScheduler"}
+        index = {key: [COMMUNITY_MODULE, name] for key, name in classes.items()}
+        unet = [None, None] if self.scheduler.config.custom_unet else ["diffusers", "UNet2DModel"]
+        _edit_config(folder / self.config_name, index | {"unet": unet})
+        for name in ("unet", "vqvae"):
+            if getattr(self, name) is not None:
+                _edit_config(folder / name / "config.json", {})
+
+
+def _edit_config(path: Path, changes: dict[str, Any]) -> None:
+    config = json.loads(path.read_text(encoding="utf-8")) | changes
+    config.pop("_name_or_path", None)  # A path on the author's machine has no place in a published model.
+    path.write_text(json.dumps(config, indent=2, sort_keys=True) + "\n", encoding="utf-8")

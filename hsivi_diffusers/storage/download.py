@@ -1,0 +1,55 @@
+"""A folder or a Hub repo id, as a local folder. Each way that this fails gets its own remedy."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub import cached_assets_path, errors, snapshot_download
+from huggingface_hub.utils import validate_repo_id
+
+from hsivi_diffusers.errors import HSIVIError, first_line
+
+__all__ = ["cache_folder", "lasting_name", "local_folder"]
+
+LOG_IN = "log in with `hf auth login`"
+
+
+def cache_folder() -> Path:
+    return cached_assets_path("hsivi-diffusers", "evaluation")
+
+
+def lasting_name(source: str) -> str:
+    """A path that holds from any working directory, or else the repo id as it is."""
+    path = Path(source).expanduser()
+    return str(path.resolve()) if path.exists() else source
+
+
+def local_folder(source: str | os.PathLike[str], patterns: list[str], **hub_options: Any) -> Path:
+    """`source` itself if it is a folder, or else a snapshot of that repo with the files that match `patterns`."""
+    path, name = Path(source).expanduser(), os.fspath(source)
+    if path.is_dir():
+        return path
+    if path.exists():
+        raise HSIVIError(f"{name} is a file. Give the folder that holds the model's config and weights.")
+    try:
+        validate_repo_id(name)
+        return Path(snapshot_download(name, allow_patterns=patterns, **hub_options))
+    except errors.IncompleteSnapshotError as error:
+        # Offline, with only what Diffusers downloads, which is no README. Callers check for the files that they need.
+        return Path(error.snapshot_path)
+    except errors.HFValidationError:
+        raise HSIVIError(f"There is no folder {name}. Check the path, or give a repo id such as org/name.") from None
+    except errors.GatedRepoError:
+        raise HSIVIError(f"{name} is gated. Ask for access at https://huggingface.co/{name}, and {LOG_IN}.") from None
+    except errors.RevisionNotFoundError:
+        raise HSIVIError(f"{name} has no revision {hub_options.get('revision')}. Check the revision's name.") from None
+    except errors.RepositoryNotFoundError:
+        raise HSIVIError(
+            f"{name} is neither a folder nor a repo that you can see on the Hub. Check the name; for a private repo, "
+            f"{LOG_IN}."
+        ) from None
+    except Exception as error:  # The client lets the errors of its HTTP library through, and that changes by release.
+        raise HSIVIError(
+            f"{name} is not a folder, and could not be downloaded from the Hub ({first_line(error)}). Check the "
+            "network connection and HF_HUB_OFFLINE, or give a local folder."
+        ) from error

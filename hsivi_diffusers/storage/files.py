@@ -1,0 +1,113 @@
+"""Files that are whole or absent, whenever the process dies, and that say which format they are in."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+from hsivi_diffusers.errors import HSIVIError, WriteError, first_line
+from hsivi_diffusers.storage.version import FORMAT_VERSION
+
+__all__ = ["atomic", "check_format", "merge_into", "read_json", "read_record", "remove", "write_record", "write_text"]
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _files(path: Path) -> list[Path]:
+    return sorted(file for file in [path, *path.rglob("*")] if file.is_file())
+
+
+@contextmanager
+def _draft(path: Path) -> Iterator[Path]:
+    draft = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        remove(draft)
+        try:
+            yield draft
+        finally:
+            remove(draft)
+    except WriteError:
+        raise
+    except (OSError, SafetensorError) as error:
+        is_full = any(sign in str(error) for sign in ("No space left", "quota", "not enough space"))
+        remedy = "Make room on that disk" if is_full else "Check that the folder is there and may be written to"
+        raise WriteError(f"Cannot write to {path.parent} ({first_line(error)}). {remedy}.") from error
+
+
+def _flush(path: Path) -> None:
+    for file in _files(path):
+        with file.open("rb+") as handle:
+            os.fsync(handle.fileno())
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path at which to make a file or a folder; it becomes `path` only if the block ends well."""
+    with _draft(path) as draft:
+        yield draft
+        _flush(draft)
+        with _draft(path.with_name(f"{path.name}.old")) as old:
+            if path.is_dir():  # A folder cannot be renamed over another.
+                path.rename(old)
+            draft.replace(path)
+
+
+@contextmanager
+def merge_into(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder whose files then replace their namesakes in `folder`, each one atomically."""
+    with _draft(folder / "files") as draft:
+        draft.mkdir()
+        yield draft
+        _flush(draft)
+        for file in _files(draft):
+            target = folder / file.relative_to(draft)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            file.replace(target)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as draft:
+        draft.write_bytes(text.encode())
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise HSIVIError(f"Cannot read {path} ({first_line(error)}). Restore it from its source.") from error
+    if not isinstance(content, dict):
+        raise HSIVIError(f"{path} does not hold a JSON object. Restore it from its source.")
+    return content
+
+
+def check_format(record: Mapping[str, Any], path: Path) -> None:
+    version = record.get("format_version")
+    if not isinstance(version, int):
+        raise HSIVIError(f"{path} has no format_version, so hsivi-diffusers did not write it. Check the path.")
+    if version > FORMAT_VERSION:
+        raise HSIVIError(
+            f"{path} is in format version {version}, newer than this release reads ({FORMAT_VERSION}). "
+            "Upgrade hsivi-diffusers."
+        )
+
+
+def write_record(path: Path, record: Mapping[str, Any]) -> None:
+    content = {**record, "format_version": FORMAT_VERSION}
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    record = read_json(path)
+    check_format(record, path)
+    return record

@@ -1,0 +1,51 @@
+"""Find a stored sampler and check its files. Needs no torch, so fails fast."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.download import local_folder
+from hsivi_diffusers.storage.files import check_format, read_json
+from hsivi_diffusers.storage.weights import WEIGHTS_STEM, check_weights
+
+__all__ = ["locate_sampler", "read_index", "scheduler_config"]
+
+
+def read_index(folder: Path) -> dict[str, Any]:
+    """`model_index.json`, cut down to the classes that a sampler may have: it cannot name a module to import."""
+    path = folder / "model_index.json"
+    if not path.is_file():
+        raise HSIVIError(f"{folder} has no model_index.json. Give the folder that `hsivi distill` wrote.")
+    index = read_json(path)
+    if "HSIVIPipeline" not in index.get("_class_name", ""):
+        raise HSIVIError(
+            f"{folder} holds a {index.get('_class_name')}, not an HSIVI sampler. Make one from it with "
+            "`hsivi distill --teacher`."
+        )
+    decoder = next(
+        (["diffusers", name] for name in layout.DECODERS if index.get("vqvae") == ["diffusers", name]), [None, None]
+    )
+    unet = [None, None] if index.get("unet") == [None, None] else ["diffusers", "UNet2DModel"]
+    return {"unet": unet, "vqvae": decoder}
+
+
+def scheduler_config(folder: Path) -> dict[str, Any]:
+    path = folder / "scheduler" / "scheduler_config.json"
+    config = read_json(path)
+    check_format(config, path)
+    return config
+
+
+def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, **hub_options: Any) -> Path:
+    """The sampler's local folder. From the Hub, everything comes but its code."""
+    stems = [WEIGHTS_STEM, f"{WEIGHTS_STEM}.{variant}"] if variant else [WEIGHTS_STEM]
+    weights = [f"{stem}{shard}.safetensors" for stem in stems for shard in ("", "-*")]
+    parts = [f"{part}/{name}" for part in ("unet", "vqvae", "scheduler") for name in ("*.json", *weights)]
+    folder = local_folder(source, ["model_index.json", *parts, *layout.CARD_FILES], **hub_options)
+    read_index(folder)
+    scheduler_config(folder)
+    for file in folder.glob(f"*/{WEIGHTS_STEM}*.safetensors"):
+        check_weights(file)
+    return folder

@@ -1,0 +1,101 @@
+"""Checks on a teacher's network itself, so that none is changed silently by being copied or saved."""
+
+import copy
+import json
+from typing import Any
+
+import torch
+from diffusers import UNet2DModel
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.teacher.denoiser import Denoiser
+
+__all__ = ["check_independent", "is_custom", "own_copy", "trial", "unwrap"]
+
+
+def unwrap(network: Any) -> Any:
+    """What `torch.compile` and data parallelism wrap."""
+    if isinstance(network, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return unwrap(network.module)
+    return unwrap(network._orig_mod) if hasattr(network, "_orig_mod") else network
+
+
+def own_copy(module: Any) -> Any:
+    """A float32 copy of a user's module."""
+    hooked = any(hasattr(part, "_hf_hook") or hasattr(part, "_diffusers_hook") for part in module.modules())
+    if hooked or any(weight.is_meta for weight in module.parameters()):
+        raise HSIVIError(
+            f"The teacher's {type(module).__name__} is offloaded, so its weights cannot be copied. Load it again "
+            "without offloading, or give its folder or repo id."
+        )
+    return copy.deepcopy(module).float()
+
+
+@torch.no_grad()
+def trial(denoiser: Denoiser) -> Tensor:
+    """The network's output for two samples, at a low level and a high one."""
+    x, given = denoiser.blank(2)
+    timesteps = torch.tensor([len(denoiser.abar) // 4, len(denoiser.abar) - 1], device=denoiser.device)
+    try:
+        output = denoiser.output(x, timesteps, given)
+    except (RuntimeError, TypeError, IndexError) as error:
+        stride = 2 ** (len(denoiser.widths) - 1)
+        if any(size % stride for size in denoiser.shape[1:]):
+            raise HSIVIError(
+                f"The teacher's UNet cannot take its sample_size of {denoiser.shape[1:]}. Set that in its config to "
+                f"the size it was trained on, a multiple of {stride}."
+            ) from error
+        if isinstance(error, torch.OutOfMemoryError):
+            raise
+        raise _not_a_unet(first_line(error)) from error
+    if output.shape != x.shape:
+        raise _not_a_unet(f"it turned shape {tuple(x.shape)} into {tuple(output.shape)}")
+    return output
+
+
+def _not_a_unet(reason: str) -> HSIVIError:
+    return HSIVIError(
+        f"The teacher's network cannot be called as a UNet2DModel is ({reason}). Its forward must take (sample, "
+        "timestep, class_labels, return_dict), and return a tuple when return_dict is False."
+    )
+
+
+class _Uses(TorchFunctionMode):
+    """Notes whether any operation is given one of these weights."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.weights, self.used = {id(weight) for weight in module.parameters()}, False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.used |= any(id(argument) in self.weights for argument in (*args, *(kwargs or {}).values()))
+        return func(*args, **kwargs or {})
+
+
+def check_independent(denoiser: Denoiser, original: nn.Module) -> None:
+    """A patch that is a closure still points at the original after copying, so a student would never train there."""
+    with _Uses(original) as uses:
+        trial(denoiser)
+    if uses.used:
+        raise HSIVIError(
+            "The teacher is patched with a function that holds on to its own modules, so it cannot be copied. Bind "
+            "the patch with types.MethodType and use `self` in it, or write a subclass."
+        )
+
+
+def is_custom(denoiser: Denoiser) -> bool:
+    """Whether a stock `UNet2DModel`, built from what is saved of the network, gives anything else than it does."""
+    network: Any = denoiser.network
+    expected = trial(denoiser)
+    try:
+        with torch.random.fork_rng([]):
+            stock = UNet2DModel.from_config(json.loads(network.to_json_string()))
+        stock.load_state_dict(network.state_dict())
+        denoiser.network = stock.to(denoiser.device).eval()
+        return not torch.allclose(trial(denoiser), expected, rtol=0, atol=1e-3 * float(expected.std()))
+    except (RuntimeError, TypeError, ValueError):
+        return True
+    finally:
+        denoiser.network = network

@@ -1,0 +1,125 @@
+"""Hardware that is only simulated here: its rules, its precision and its memory."""
+
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import pytest
+import torch
+from diffusers import DDPMScheduler, UNet2DModel
+from torch.utils.flop_counter import FlopCounterMode
+
+from hsivi_diffusers import distill
+from hsivi_diffusers.distillation.joint import JointTraining
+from hsivi_diffusers.hardware.batch_size import Cost, accelerator_batch_size, count_cost
+from hsivi_diffusers.hardware.devices import capacity
+from hsivi_diffusers.hardware.precision import choose_precision, tf32
+from tests.models import QUICK, RUN, flags, record, same, tiny_unet, weights
+
+CUDA = torch.device("cuda")
+# Multiprocessors, compute capability and memory.
+GPUS = {"GTX 1080": (20, 6, 8e9), "T4": (40, 7, 16e9), "A100": (108, 8, 40e9)}
+CIFAR10 = Cost(weights=35_700_000, flops=12 * 10**9, activations=13 * 10**6, modules=300)
+CELEBA_HQ = Cost(weights=114_000_000, flops=500 * 10**9, activations=600 * 10**6, modules=430)
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_everything_runs_under_a_devices_rules(kind, dinov2, logged_in, tmp_path):
+    """In a process of its own, since Accelerate keeps its device."""
+    command = [sys.executable, "-m", "tests.hardware.on_a_pretend_device", kind, tmp_path]
+    result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr[-4000:]
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    def install(name):
+        count, major, memory = GPUS[name]
+        properties = types.SimpleNamespace(multi_processor_count=count, major=major, total_memory=memory)
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda *_: properties)
+        monkeypatch.setattr(
+            torch.cuda, "is_bf16_supported", lambda including_emulation=True: major >= 8 or including_emulation
+        )
+        return capacity(CUDA)
+
+    return install
+
+
+@pytest.mark.parametrize(("name", "precision"), [("GTX 1080", "no"), ("T4", "fp16"), ("A100", "bf16")])
+def test_each_gpu_gets_the_precision_that_it_is_fast_in(name, precision, gpu):
+    gpu(name)
+    assert choose_precision(CUDA, width=128) == precision
+
+
+def test_the_batch_grows_with_the_gpu_and_shrinks_with_the_teacher(gpu):
+    t4, a100 = (
+        [accelerator_batch_size(cost, gpu(name), True, 4) for cost in (CIFAR10, CELEBA_HQ)] for name in ("T4", "A100")
+    )
+    assert a100[0] > t4[0] > 16 > a100[1] >= t4[1]
+    assert accelerator_batch_size(CIFAR10, gpu("A100")._replace(memory=4e9), True, 4) < a100[0]
+
+
+def test_a_networks_arithmetic_is_counted_as_torch_counts_it():
+    unet, x = tiny_unet(), torch.zeros(1, 1, 8, 8)
+    with FlopCounterMode(display=False) as counter:
+        unet(x, 1)
+    assert count_cost(unet, lambda: unet(x, 1)).flops == counter.get_total_flops()
+
+
+def test_tf32_is_allowed_on_cuda_alone_and_only_for_a_while():
+    for device, inside in ((CUDA, "high"), (torch.device("cpu"), "highest")):
+        with tf32(device):
+            assert torch.get_float32_matmul_precision() == inside
+        assert torch.get_float32_matmul_precision() == "highest"
+
+
+def test_a_teacher_that_overflows_in_fp16_runs_in_float32(tmp_path, capsys):
+    unet = tiny_unet()
+    unet.conv_in.weight.data *= 1e6
+    distill((unet, DDPMScheduler()), output_dir=tmp_path, **QUICK | {"mixed_precision": "fp16"})
+    assert "overflows in fp16" in capsys.readouterr().out and record(tmp_path)["cost"]["dropped_gradients"] == 0
+
+
+def test_gradients_that_keep_overflowing_end_fp16_for_good(teacher, tmp_path, capsys, monkeypatch):
+    forward = UNet2DModel.forward
+
+    def overflowing(self, *arguments, **options):
+        (output,) = forward(self, *arguments, **options)
+        return (1e30 * output if output.requires_grad and output.dtype == torch.float16 else output,)
+
+    monkeypatch.setattr(UNet2DModel, "forward", overflowing)
+    distill(teacher, output_dir=tmp_path, **QUICK | {"mixed_precision": "fp16", "max_train_steps": 30})
+    dropped = record(tmp_path)["cost"]["dropped_gradients"]
+    assert "overflows in fp16" in capsys.readouterr().out and not same(weights(tmp_path), weights(teacher))
+    distill(output_dir=tmp_path, resume_from_checkpoint="latest", max_train_steps=33)
+    assert (
+        record(tmp_path)["cost"]["dropped_gradients"] == dropped
+        and record(tmp_path)["chosen"]["mixed_precision"] == "no"
+    )
+
+
+@pytest.mark.parametrize("from_update", [0, 6])
+def test_a_run_that_runs_out_of_memory_goes_on_with_half_the_batch(from_update, teacher, tmp_path, hsivi, monkeypatch):
+    forward, update, updates = UNet2DModel.forward, JointTraining.update, []
+
+    def cramped(self, sample, *arguments, **options):
+        if len(sample) > 3 and len(updates) >= from_update:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return forward(self, sample, *arguments, **options)
+
+    monkeypatch.setattr(UNet2DModel, "forward", cramped)
+    monkeypatch.setattr(JointTraining, "update", lambda *arguments: updates.append(0) or update(*arguments))
+    output = hsivi("distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(RUN | {"train_batch_size": 8}))
+    assert (
+        "Going on with 2" in output
+        and record(tmp_path)["cost"]["updates"] == 14
+        and record(tmp_path)["verdict"]["rows"]
+    )
+
+
+def test_a_run_that_cannot_fit_one_sample_ends_in_advice(teacher, tmp_path, hsivi, monkeypatch):
+    monkeypatch.setattr(JointTraining, "_match", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    output = hsivi("distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(QUICK), fails=True)
+    assert "--gradient_checkpointing" in output and "bf16" not in output

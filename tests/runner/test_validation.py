@@ -1,0 +1,95 @@
+import math
+
+import pytest
+import torch
+from diffusers import DDPMScheduler
+
+from hsivi_diffusers import distill
+from hsivi_diffusers.runner.best import is_best
+from hsivi_diffusers.runner.validation import Row, Validator
+from hsivi_diffusers.runner.verdict import make_verdict
+from hsivi_diffusers.teacher.denoiser import Denoiser
+from tests.models import QUICK, RUN, record, same, save_teacher, weights
+
+
+@pytest.fixture
+def validation_passes(monkeypatch):
+    """For each set that validation draws, its purpose and the labels of each of its passes through a network."""
+    sets, drawing, draw, output = [], [], Validator._draw, Denoiser.output
+
+    def noting_the_set(self, sampler, numbers, purpose):
+        sets.append((purpose, drawing[:] or []))
+        drawing.append(sets[-1][1])
+        try:
+            return draw(self, sampler, numbers, purpose)
+        finally:
+            drawing.clear()
+
+    def noting_the_labels(self, x, timesteps, given):
+        for labels in drawing:
+            labels += given["labels"].tolist()
+        return output(self, x, timesteps, given)
+
+    monkeypatch.setattr(Validator, "_draw", noting_the_set)
+    monkeypatch.setattr(Denoiser, "output", noting_the_labels)
+    return sets
+
+
+def test_all_sets_draw_the_same_classes_and_validation_takes_under_a_fifth(validation_passes, tmp_path):
+    teacher = save_teacher(tmp_path / "teacher", num_class_embeds=1000)
+    distill(teacher, output_dir=tmp_path / "out", **QUICK | {"max_train_steps": 20, "train_batch_size": 128})
+    whole = [set(labels) for purpose, labels in validation_passes if purpose != "search"]
+    first_search = next(labels for purpose, labels in validation_passes if purpose == "search")
+    assert len(whole) > 5 and all(classes == whole[0] for classes in whole)
+    assert max(whole[0]) > 900 and max(first_search) > 700 and set(first_search) <= whole[0]
+    assert sum(len(labels) for _, labels in validation_passes) < 0.2 * 20 * 128 * 7
+
+
+@pytest.mark.parametrize(
+    ("interval", "variety", "trained", "outcome"),
+    [
+        ((0.7, 0.95), 0.9, True, "worked"),
+        ((0.2, 1.1), 0.9, True, "no gain"),
+        ((0.1, 0.2), 0.3, True, "failed"),
+        ((0.1, 0.2), 0.9, False, "failed"),
+    ],
+)
+def test_the_verdict_claims_only_a_sure_gain_with_variety(interval, variety, trained, outcome):
+    rows = {
+        role: Row(role, 5, 1.0, variety, torch.zeros(100), None) for role in ("teacher", "ddim", "solver", "student")
+    }
+    assert make_verdict(rows, interval, trained)["outcome"] == outcome
+
+
+@pytest.mark.parametrize(
+    ("distance", "earlier", "best"),
+    [
+        pytest.param(60, [], True, id="untrained"),
+        pytest.param(3, [60, 4], True, id="closer"),
+        pytest.param(6, [60, 3, 5], True, id="a tie"),
+        pytest.param(8, [60, 3, 6], False, id="ties do not add up"),
+        pytest.param(4, [3], False, id="no better than a good start"),
+        pytest.param(50, [math.inf], True, id="the start diverged"),
+        pytest.param(math.inf, [math.inf], False, id="diverged"),
+    ],
+)
+def test_later_weights_win_unless_clearly_worse(distance, earlier, best):
+    assert is_best(distance, earlier, floor=2) is best
+
+
+@pytest.mark.parametrize(("distances", "updates"), [([900, 100, 101], 14), ([9e3, 100, 8e3], 7)])
+def test_the_folder_ends_with_the_best_weights(distances, updates, teacher, tmp_path, monkeypatch):
+    scripted, measure = iter([*distances, 100]), Validator.measure
+    monkeypatch.setattr(Validator, "measure", lambda *given: measure(*given)._replace(distance=next(scripted)))
+    distill(teacher, output_dir=tmp_path, **RUN | {"checkpointing_steps": 7})
+    ema = weights(tmp_path / f"checkpoint-{updates}", "ema")
+    assert all(torch.equal(weight, ema[f"denoiser.network.{name}"]) for name, weight in weights(tmp_path).items())
+    assert record(tmp_path)["shipped"]["updates"] == updates and len(list(tmp_path.glob("logs/samples-*.png"))) == 3
+
+
+@pytest.mark.parametrize("rate", [3.0, 1e30])
+def test_a_run_that_diverges_keeps_the_untrained_sampler(rate, tmp_path, capsys):
+    teacher = save_teacher(tmp_path / "teacher", DDPMScheduler(prediction_type="v_prediction", clip_sample=False))
+    distill(teacher, output_dir=tmp_path / "out", learning_rate=rate, **RUN | {"checkpointing_steps": 100})
+    assert same(weights(tmp_path / "out"), weights(teacher))
+    assert "It did not work" in capsys.readouterr().out
