@@ -1,19 +1,33 @@
-"""Flags, tables and plots that all benchmarks share."""
+"""Flags, raw results, tables and plots that all benchmarks share."""
 
 import argparse
+import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-__all__ = ["arguments", "figure", "save_figure", "save_table"]
+__all__ = ["arguments", "figure", "read_results", "save_figure", "save_json", "save_table"]
 
-RESULTS = Path(__file__).with_name("results")
+HERE = Path(__file__).parent
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--output_dir", type=Path, default=RESULTS, help="Runs that are already there are reused.")
+    parser.add_argument("--output_dir", type=Path, default=HERE / "runs", help="Runs that are there are reused.")
+    parser.add_argument("--results_dir", type=Path, default=HERE / "results", help="For raw results, tables and plots.")
     return parser
+
+
+def save_json(path: Path, results: object) -> None:
+    """Raw results, to four digits."""
+    rounded = json.loads(json.dumps(results), parse_float=lambda number: float(f"{float(number):.4g}"))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(rounded, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def read_results(folder: Path) -> list[Any]:
+    """All raw results in a folder, also those of earlier calls, so that a benchmark can be run in parts."""
+    return [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.json"))]
 
 
 def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

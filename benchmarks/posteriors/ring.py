@@ -52,8 +52,8 @@ def main() -> None:
                 for t, samples in enumerate(layers):
                     draw(strip[LAYERS - 1 - t], samples, 1 - t / LAYERS, f"{name}, t = {t}")
     header = ["Method", "Seed", "Least share, %", "Greatest share, %", "Variance in a mode (true: 1)", "Diagnostic ok"]
-    save_table(options.output_dir / "ring.md", header, rows)
-    save_figure(drawing, options.output_dir / "ring.png")
+    save_table(options.results_dir / "ring.md", header, rows)
+    save_figure(drawing, options.results_dir / "ring.png")
 
 
 if __name__ == "__main__":

@@ -5,9 +5,10 @@ import sys
 
 import torch
 
+from benchmarks.cost.timing import race
 from benchmarks.report import arguments, save_table
-from benchmarks.timing import race
-from hsivi_diffusers import HSIVIPipeline, hardware
+from hsivi_diffusers import HSIVIPipeline
+from hsivi_diffusers.hardware.devices import best_device
 
 
 @torch.no_grad()
@@ -17,7 +18,7 @@ def main() -> None:
     parser.add_argument("--batch_size", type=int, default=64)
     parser.add_argument("--repeats", type=int, default=15)
     options = parser.parse_args()
-    pipeline, count = HSIVIPipeline.from_pretrained(options.sampler).to(hardware.best_device()), options.batch_size
+    pipeline, count = HSIVIPipeline.from_pretrained(options.sampler).to(best_device()), options.batch_size
     pipeline.set_progress_bar_config(disable=True)
 
     unet, timesteps = pipeline.unet, pipeline.scheduler.config.levels[1:]
@@ -33,7 +34,7 @@ def main() -> None:
     rows = [[name, seconds, f"{seconds / times[0]:.3f}"] for name, seconds in zip(works, times, strict=True)]
     command = [sys.executable, "-m", "hsivi_diffusers", "--help"]
     rows.append(["hsivi --help", *race([lambda: subprocess.run(command, check=True, capture_output=True)], 5), ""])
-    save_table(options.output_dir / "sampling_cost.md", ["", "Seconds", "Ratio"], rows)
+    save_table(options.results_dir / "sampling_cost.md", ["", "Seconds", "Ratio"], rows)
 
 
 if __name__ == "__main__":

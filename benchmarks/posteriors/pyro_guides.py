@@ -85,8 +85,8 @@ def main() -> None:
             print(*rows[-1], samples.std(0)[:2], flush=True)
             axis.plot(samples[:4000, 0], samples[:4000, min(3, dim - 1)], ",")
             axis.set_title(name)
-    save_table(options.output_dir / "pyro.md", ["Posterior", "Method", "Mean error", "Scale error", "Seconds"], rows)
-    save_figure(drawing, options.output_dir / "pyro.png")
+    save_table(options.results_dir / "pyro.md", ["Posterior", "Method", "Mean error", "Scale error", "Seconds"], rows)
+    save_figure(drawing, options.results_dir / "pyro.png")
 
 
 if __name__ == "__main__":

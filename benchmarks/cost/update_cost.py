@@ -10,13 +10,16 @@ import torch
 from diffusers import DDPMScheduler, UNet2DModel
 from torch.utils.flop_counter import FlopCounterMode
 
+from benchmarks.cost.timing import race
 from benchmarks.report import arguments, save_table
-from benchmarks.timing import race
-from hsivi_diffusers import hardware
-from hsivi_diffusers.distillation.cluster import Cluster
-from hsivi_diffusers.distillation.config import DistillConfig
-from hsivi_diffusers.distillation.game import Game
-from hsivi_diffusers.distillation.setup import make_game
+from hsivi_diffusers.distillation.joint import JointTraining
+from hsivi_diffusers.hardware.devices import use_all_cores
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.runner.assembly import make_training
+from hsivi_diffusers.runner.cluster import Cluster
+from hsivi_diffusers.runner.config import DistillConfig
+from hsivi_diffusers.runner.precision import precision_for, set_precision
+from hsivi_diffusers.runner.recipe import draft_recipe
 from hsivi_diffusers.teacher.adapter import load_teacher
 
 
@@ -31,42 +34,43 @@ def cifar10_architecture() -> tuple[UNet2DModel, DDPMScheduler]:
     return unet, DDPMScheduler(variance_type="fixed_large")
 
 
-def bare_passes(game: Game) -> None:
-    x, layer, labels = game.chains[0]
+def bare_passes(training: JointTraining) -> None:
+    inputs = training.chains.batches[0]
     with torch.no_grad():
-        game.teacher.output(x, layer, labels)
-    for network in (game.student.denoiser, game.critic):
-        network.output(x, layer, labels).sum().backward()
+        training.teacher.output(*inputs)
+    for network in (training.student.denoiser, training.critic):
+        network.output(*inputs).sum().backward()
 
 
-def bare_steps(game: Game) -> None:
-    for learner in game.learners.values():
-        learner.step(0, game.recipe.orthogonal)
+def bare_steps(training: JointTraining) -> None:
+    for optimizer in training.optimizers.values():
+        optimizer.step(0, training.recipe.orthogonal)
 
 
 def measure(source: str | None, precision: str | None, batch_size: int | None, repeats: int) -> dict[str, object]:
-    cluster, teacher = Cluster(), load_teacher(source or cifar10_architecture())
-    precision = precision or hardware.choose_precision(cluster.device, min(teacher.denoiser.widths))
-    hardware.tune(teacher.to(cluster.device).denoiser, precision)
-    game, generator = make_game(DistillConfig(train_batch_size=batch_size), teacher, cluster), cluster.generator()
-    game.update(0.5, generator)
+    cluster, config = Cluster(), DistillConfig(train_batch_size=batch_size)
+    teacher = load_teacher(source or cifar10_architecture(), device=cluster.device)
+    set_precision(teacher.denoiser, precision := precision_for(teacher.denoiser, precision, print))
+    recipe, generator = draft_recipe(config, teacher.denoiser), cluster.generator()
+    training = make_training(config, teacher, recipe, cluster, BatchLimit(recipe.batch_size))
+    training.update(0.5, generator)
     update, networks, steps = race(
-        [lambda: game.update(0.5, generator), lambda: bare_passes(game), lambda: bare_steps(game)], repeats
+        [lambda: training.update(0.5, generator), lambda: bare_passes(training), lambda: bare_steps(training)], repeats
     )
     with FlopCounterMode(display=False) as whole:
-        game.update(0.5, generator)
+        training.update(0.5, generator)
     with FlopCounterMode(display=False) as forward, torch.no_grad():
-        game.teacher.output(*game.chains[0])
+        training.teacher.output(*training.chains.batches[0])
     on_gpu = cluster.device.type == "cuda"
     peak = torch.cuda.max_memory_allocated() if on_gpu else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "Mixed precision": precision,
-        "Batch": game.recipe.batch_size,
+        "Batch": training.recipe.batch_size,
         "Update, s": update,
         "Networks, %": 100 * networks / update,
         "Steps, %": 100 * steps / update,
         "Update, GFLOP": round(whole.get_total_flops() / 1e9, 1),
-        "One image forward, GFLOP": forward.get_total_flops() / game.recipe.batch_size / 1e9,
+        "One image forward, GFLOP": forward.get_total_flops() / training.recipe.batch_size / 1e9,
         "Peak, GiB": peak / 2**30,
     }
 
@@ -77,12 +81,12 @@ def main() -> None:
     parser.add_argument("--train_batch_size", type=int)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    hardware.use_all_cores()
+    use_all_cores()
     # The default goes first, since the peak of memory never falls again.
     rows = [measure(options.teacher, None, options.train_batch_size, options.repeats)]
     if rows[0]["Mixed precision"] != "no":
         rows.append(measure(options.teacher, "no", options.train_batch_size, options.repeats))
-    save_table(options.output_dir / "update_cost.md", list(rows[0]), [list(row.values()) for row in rows])
+    save_table(options.results_dir / "update_cost.md", list(rows[0]), [list(row.values()) for row in rows])
 
 
 if __name__ == "__main__":

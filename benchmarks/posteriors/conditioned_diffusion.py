@@ -86,8 +86,8 @@ def main() -> None:
         )
         axis.plot(mean[:, None] + 2 * covariance.diag().sqrt()[:, None] * torch.tensor([-1, 1]), "k", linewidth=0.5)
         axis.legend(title="Black: exact")
-    save_table(options.output_dir / "conditioned_diffusion.md", ["Method", "T", "Error", "The paper's"], rows)
-    save_figure(drawing, options.output_dir / "conditioned_diffusion.png")
+    save_table(options.results_dir / "conditioned_diffusion.md", ["Method", "T", "Error", "The paper's"], rows)
+    save_figure(drawing, options.results_dir / "conditioned_diffusion.png")
 
 
 if __name__ == "__main__":

@@ -12,10 +12,11 @@ from sklearn import datasets
 from torch import Tensor, nn
 
 from benchmarks.report import arguments, figure, save_figure, save_table
-from hsivi_diffusers.distillation.game import Game
+from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.distillation.recipes import Fast, Phase
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.teacher.schedule import Schedule
 
 COUNT = 20_000
 ABAR = (1 - torch.linspace(0.01, 1, 1000) ** 2).clamp(min=1e-3)
@@ -59,7 +60,7 @@ class Network(nn.Module):
 
 
 def train_teacher(points: Tensor, steps: int) -> Denoiser:
-    teacher = Denoiser(Network(), ABAR, (2,), "v_prediction")
+    teacher = Denoiser(Network(), Schedule.variance_preserving(ABAR, "v_prediction"), (2,))
     optimizer = torch.optim.Adam(teacher.parameters(), fused=True)
     rates = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, steps)
     for _ in range(steps):
@@ -67,7 +68,7 @@ def train_teacher(points: Tensor, steps: int) -> Denoiser:
         t = (1000 * torch.rand(512) ** 1.5).long()
         a, sigma = ABAR[t, None].sqrt(), (1 - ABAR[t, None]).sqrt()
         optimizer.zero_grad()
-        (teacher.output(a * clean + sigma * noise, t, None) - (a * noise - sigma * clean)).square().mean().backward()
+        (teacher.output(a * clean + sigma * noise, t, {}) - (a * noise - sigma * clean)).square().mean().backward()
         optimizer.step()
         rates.step()
     return teacher.requires_grad_(False)
@@ -98,15 +99,15 @@ def main() -> None:
         for count in (5, 10):
             samplers[f"DDPM {count}"] = Student(teacher, levels(count), 1.0, "isotropic")
             samplers[f"DDIM {count}"] = Student(teacher, levels(count), 0.0, "isotropic")
-            game = Game(teacher, Student(teacher, levels(count), 1.0, "per_layer"), Fast(**RECIPE))
+            training = JointTraining(teacher, Student(teacher, levels(count), 1.0, "per_layer"), Fast(**RECIPE))
             for update in range(options.updates):
-                if game.update(update / options.updates, generator) is Phase.CRITIC and count == 5:
-                    samplers["Warm start 5"] = copy.deepcopy(game.student)
-            samplers[f"HSIVI {count}"] = game.ema
+                if training.update(update / options.updates, generator) is Phase.CRITIC and count == 5:
+                    samplers["Warm start 5"] = copy.deepcopy(training.student)
+            samplers[f"HSIVI {count}"] = training.ema
         samples = {"Data": points[COUNT : 2 * COUNT]}
         for label, sampler in samplers.items():
             samples[label] = torch.cat(
-                [sampler.descend(torch.randn(1000, 2), None, generator) for _ in range(COUNT // 1000)]
+                [sampler.descend(torch.randn(1000, 2), {}, generator) for _ in range(COUNT // 1000)]
             )
         js = {label: jensen_shannon(x, points[:COUNT]) for label, x in samples.items()}
         excess = (js["HSIVI 5"] - js["DDPM 1000"]) / (js["DDIM 5"] - js["DDPM 1000"])
@@ -117,8 +118,8 @@ def main() -> None:
         for axis, (label, x) in zip(strip, samples.items(), strict=True):
             axis.hist2d(*x.T.numpy(), bins=round(math.sqrt(COUNT) / 2), range=[[-3, 3], [-3, 3]], cmap="Blues", vmax=40)
             axis.set(title=label, xticks=[], yticks=[])
-    save_table(options.output_dir / "toys.md", ["", *js, "Excess at T = 5, over DDIM's"], rows)
-    save_figure(drawing, options.output_dir / "toys.png")
+    save_table(options.results_dir / "toys.md", ["", *js, "Excess at T = 5, over DDIM's"], rows)
+    save_figure(drawing, options.results_dir / "toys.png")
 
 
 if __name__ == "__main__":

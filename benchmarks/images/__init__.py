@@ -1,0 +1,1 @@
+"""Quality on images: the suite of teachers, learning rates, validation and ablations."""

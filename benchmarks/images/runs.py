@@ -1,0 +1,132 @@
+"""What the image benchmarks share: a teacher of the suite with its judge, its samples and its runs."""
+
+import argparse
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+
+from benchmarks.images.enlarged import enlarged_teacher
+from benchmarks.images.judges import colour_judge, gray_judge
+from benchmarks.report import arguments
+from hsivi_diffusers import HSIVIPipeline
+from hsivi_diffusers.data.images import load_images
+from hsivi_diffusers.evaluation.drawing import Sampler, draw, pipeline_sampler
+from hsivi_diffusers.evaluation.solvers import Solver
+from hsivi_diffusers.hardware.devices import best_device, use_all_cores
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import atomic, read_record
+from hsivi_diffusers.teacher.adapter import Usage, load_teacher
+from hsivi_diffusers.teacher.models import load_stored_unet
+from hsivi_diffusers.teacher.source import DEMO_TEACHER
+
+__all__ = ["SUITE", "Subject", "suite_arguments"]
+
+TEACHERS = Path(__file__).with_name("teachers")
+# Each data set's flag, its default and the split that samples are measured against.
+DATA = {
+    "fashion_mnist": ("zalando-datasets/fashion_mnist", "test"),
+    "cifar10": ("uoft-cs/cifar10", "test"),
+    "tiny_imagenet": ("zh-plus/tiny-imagenet", None),
+}
+
+
+class Entry(NamedTuple):
+    """A teacher of the suite. `source` is a folder of `teachers/`, unless it is given."""
+
+    data: str
+    source: Callable[[], Any] | None = None
+    usage: Usage = Usage()
+
+
+SUITE = {
+    "fashion-28": Entry("fashion_mnist", lambda: DEMO_TEACHER),
+    "fashion-224": Entry("fashion_mnist", lambda: enlarged_teacher(8)),
+    "cifar10": Entry("cifar10"),
+    "imagenet-64": Entry("tiny_imagenet"),
+    "cosine-v": Entry("fashion_mnist"),
+    "width-32": Entry("fashion_mnist"),
+    "width-64": Entry("fashion_mnist"),
+    "width-128": Entry("fashion_mnist"),
+    "flow": Entry("fashion_mnist"),
+    "edm": Entry("fashion_mnist"),
+    "upscaler": Entry("fashion_mnist"),
+    "guided": Entry("fashion_mnist", usage=Usage(guidance_scale=2.0, null_class=10)),
+}
+
+
+def suite_arguments(description: str | None, teachers: list[str]) -> argparse.ArgumentParser:
+    parser = arguments(description)
+    parser.add_argument("--teachers", nargs="+", choices=SUITE, default=teachers)
+    for name, (default, _) in DATA.items():
+        parser.add_argument(f"--{name}", default=default, help="A Hub data set or a folder. Default: %(default)s.")
+    return parser
+
+
+class Subject:
+    """A teacher of the suite, by name. What is costly to make is kept in `--output_dir`, and made only once."""
+
+    def __init__(self, name: str, options: argparse.Namespace) -> None:
+        use_all_cores()
+        self.name, self.entry, self.folder = name, SUITE[name], options.output_dir / name
+        self.data = getattr(options, self.entry.data)
+        self.source = self.entry.source() if self.entry.source else TEACHERS / name
+        self.usage = self.entry.usage._replace(conditions=self._conditions() if name == "upscaler" else None)
+        self.teacher = load_teacher(self.source, self.usage, best_device())
+        self.denoiser = self.teacher.denoiser
+        gray = self.entry.data == "fashion_mnist"
+        self.judge, self.count = (gray_judge(), 1500) if gray else (colour_judge(), 600)
+
+    def kept(self, name: str, make: Callable[[], Tensor]) -> Tensor:
+        path = self.folder / f"{name}.safetensors"
+        if not path.is_file():
+            rows = make()
+            with atomic(path) as draft:
+                save_file({"rows": rows.contiguous()}, draft)
+        return load_file(path)["rows"]
+
+    def _real_images(self, shape: tuple[int, ...], count: int) -> Tensor:
+        images = load_images(self.data, DATA[self.entry.data][1])
+        return torch.cat(list(images.batches(shape, 500, count))) / 255
+
+    def _conditions(self) -> str:
+        from training.train_teacher import downscaled
+
+        self.kept("conditions", lambda: downscaled(self._real_images((1, 16, 16), 10_000) * 2 - 1, 4))
+        return str(self.folder / "conditions.safetensors")
+
+    @functools.cached_property
+    def real(self) -> Tensor:
+        """The judge's rows for real images, at the teacher's size or else at their own."""
+        channels, size, _ = self.denoiser.shape
+        size, count = (min(size, 28), 10_000) if channels == 1 else (size, 5000)
+        shape = channels, size, size
+        return self.kept("real", lambda: torch.cat([*map(self.judge.rows, self._real_images(shape, count).split(100))]))
+
+    def samples(self, sampler: Sampler | Solver, numbers: range, seed: int | str = 0) -> Any:
+        sample = sampler.on(self.denoiser) if isinstance(sampler, Solver) else sampler
+        return draw(sample, self.denoiser, numbers, seed, BatchLimit(32))
+
+    def rows(self, sampler: Sampler | Solver, numbers: range | None = None, seed: int | str = 0) -> Tensor:
+        """The judge's rows for a sampler's images. One seed gives every sampler the same starting noise."""
+        batches = self.samples(sampler, numbers or range(self.count), seed)
+        return torch.cat([self.judge.rows(self.teacher.images(x)) for x, _ in batches])
+
+    def run(self, name: str, **options: Any) -> tuple[Sampler, dict[str, Any]]:
+        """The sampler and the record of a distillation, which is run first unless it is there."""
+        from hsivi_diffusers import distill
+
+        usage = {name: value for name, value in self.usage._asdict().items() if name != "hold_out"}
+        folder, record = self.folder / name, self.folder / name / layout.RUN
+        if not record.is_file() or read_record(record)["status"] != "finished":
+            distill(self.source, output_dir=folder, overwrite_output_dir=True, **usage | options)
+        return self.sampler(folder), read_record(record)
+
+    def sampler(self, folder: Path) -> Sampler:
+        own = {"unet": load_stored_unet(self.denoiser.trainable_copy().network, folder)} if self.denoiser.custom else {}
+        return pipeline_sampler(HSIVIPipeline.from_pretrained(folder, **own).to(self.denoiser.device))

@@ -1,0 +1,101 @@
+"""Does a run's own validation rank samplers as an independent judge does?
+
+For each teacher there are over twenty sets of samples: from stock solvers, from the suite's students, from students
+that are untrained or hardly trained, and the teacher's own, spoiled in five ways. Validation measures each as a run
+does. The judge measures it against other samples of the teacher, as the sum of its two distances, each in per cent of
+the variance. Run `benchmarks.images.suite` first, for the students.
+"""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from scipy.stats import spearmanr
+from torch import Tensor
+
+from benchmarks.images.runs import Subject, suite_arguments
+from benchmarks.images.spoiling import spoiled
+from benchmarks.report import save_json, save_table
+from hsivi_diffusers.distillation.student import Student
+from hsivi_diffusers.evaluation.comparison import Reference
+from hsivi_diffusers.evaluation.descriptors import Describer
+from hsivi_diffusers.evaluation.drawing import Sampler
+from hsivi_diffusers.evaluation.signal import MOST_SAMPLES, measure_shift
+from hsivi_diffusers.evaluation.solvers import Solver, reference_solver
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.runner.verdict import COLLAPSED
+from hsivi_diffusers.storage import layout
+
+TEACHERS = ["fashion-28", "fashion-224", "cifar10", "imagenet-64", "cosine-v", "width-128"]
+COUNT = 160
+SOLVERS = [
+    ("DDIM", 1, "trailing"),
+    ("DDIM", 2, "leading"),
+    ("DDIM", 3, "trailing"),
+    ("DDPM", 4, "leading"),
+    ("DPM-Solver++", 3, "karras"),
+    ("UniPC", 4, "leading"),
+    ("UniPC", 6, "trailing"),
+    ("DPM-Solver++", 8, "karras"),
+]
+
+
+def sets(
+    subject: Subject, samples: Callable[[str, Sampler | Solver], Tensor], own: Tensor
+) -> Iterator[tuple[str, Tensor]]:
+    denoiser = subject.denoiser
+    for solver in (Solver(*settings, clipped=denoiser.clip is not None) for settings in SOLVERS):
+        yield (name := f"{solver}, {solver.steps} steps"), samples(name, solver)
+    untrained = Student(denoiser, subject.teacher.levels(2), 0.2, "shared")
+    yield "Untrained student", samples("untrained", untrained.descend)
+    for updates in (10, 40):
+        name = f"2-steps-{updates}-updates"
+        yield name, samples(name, subject.run(name, num_steps=2, max_train_steps=updates, num_validation_images=0)[0])
+    for folder in sorted(path.parent for path in subject.folder.glob(f"suite-*/{layout.RUN}")):
+        yield folder.name, samples(folder.name, subject.sampler(folder))
+    yield "The teacher's own", own
+    features = subject.judge.views(subject.judge.rows(subject.teacher.images(own)))["features"]
+    yield from spoiled(own, features, getattr(denoiser.network, "k", 1)).items()
+
+
+def compare(subject: Subject) -> list[dict]:
+    shift = measure_shift(subject.denoiser, MOST_SAMPLES // 2, BatchLimit(32))[0]
+    describe, teacher = Describer(subject.denoiser, shift), reference_solver(subject.denoiser, 12, shift)
+
+    def samples(name: str, sampler: Sampler | Solver, seed: str = "sets") -> Tensor:
+        drawn = subject.samples(sampler, range(COUNT), seed)
+        return subject.kept(f"validation/{name}", lambda: torch.cat([x.cpu() for x, _ in drawn]))
+
+    def described(x: Tensor) -> Tensor:
+        return torch.cat([describe(batch.to(subject.denoiser.device), {}) for batch in x.split(32)])
+
+    def judged(x: Tensor) -> Tensor:
+        return torch.cat([subject.judge.rows(subject.teacher.images(batch)) for batch in x.split(32)])
+
+    own, for_validation, for_judge = (samples(f"teacher-{k}", teacher, f"teacher {k}") for k in range(3))
+    reference, judge_rows = Reference(described(for_validation)), judged(for_judge)
+    results = []
+    for name, x in sets(subject, samples, own):
+        rows, distances = described(x), subject.judge.distances(judged(x), judge_rows, relative=True)
+        results.append(
+            {"set": name, "distance": reference.distance(rows), "variety": reference.variety(rows)} | distances
+        )
+    return results
+
+
+def main() -> None:
+    options, rows = suite_arguments(__doc__, TEACHERS).parse_args(), []
+    for name in options.teachers:
+        results = compare(Subject(name, options))
+        save_json(options.results_dir / "validation" / f"{name}.json", results)
+        own, features, pixels = ([each[key] for each in results] for key in ("distance", "features", "pixels"))
+        both = [a + b for a, b in zip(features, pixels, strict=True)]
+        collapsed = [each["variety"] < COLLAPSED for each in results if each["set"].startswith("Collapsed")]
+        correlations = [float(spearmanr(own, judge)[0]) for judge in (both, features, pixels)]
+        rows.append([name, len(results), *correlations, f"{sum(collapsed)} of {len(collapsed)}"])
+        print(*rows[-1], flush=True)
+    header = ["Teacher", "Sets", "Rank correlation", "With features alone", "With pixels alone", "Collapses seen"]
+    save_table(options.results_dir / "validation.md", header, rows)
+
+
+if __name__ == "__main__":
+    main()
