@@ -152,7 +152,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         condition_first: Whether those come before the sample's.
         null_class: A label that the network was not distilled for, since it stood for no class.
         guidance_scale: The classifier-free guidance that the network has learnt, for the record.
-        custom_unet: Whether the network is a subclass or is patched, so that it cannot be built from its files.
+        custom_components: Those that are subclasses or are patched, so that they cannot be built from their files.
     """
 
     order = 1
@@ -176,7 +176,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         condition_first: bool = False,
         null_class: int | None = None,
         guidance_scale: float = 1.0,
-        custom_unet: bool = False,
+        custom_components: Sequence[str] = (),
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -283,7 +283,7 @@ class HSIVIPipeline(DiffusionPipeline):
     """
 
     model_cpu_offload_seq = "unet->vqvae"
-    _optional_components: ClassVar[list[str]] = ["unet", "vqvae"]  # A custom UNet arrives as None unless it is passed.
+    _optional_components: ClassVar[list[str]] = ["unet", "vqvae"]  # A custom one arrives as None unless it is passed.
     _callback_tensor_inputs: ClassVar[list[str]] = ["latents"]
     _error: ClassVar[type[ValueError]] = ValueError
 
@@ -302,12 +302,13 @@ class HSIVIPipeline(DiffusionPipeline):
                 "levels and variances of its own scheduler, so keep that one. To make a sampler from a teacher, use "
                 "hsivi_diffusers.distill, or HSIVIPipeline.from_teacher for an untrained one."
             )
-        if self.unet is None:
-            raise self._error(
-                "This sampler's network is a subclass of UNet2DModel or is patched, and code is not stored with it. "
-                'Load it with YourUNet.from_pretrained(sampler, subfolder="unet"), patch it as the teacher was, and '
-                "pass it as unet=."
-            )
+        for name in ("unet", *self.scheduler.config.custom_components):
+            if getattr(self, name) is None:
+                raise self._error(
+                    f"This sampler's {name} is a subclass or is patched, and code is not stored with it. Load it with "
+                    f'YourClass.from_pretrained(sampler, subfolder="{name}"), patch it as the teacher\'s was, and pass '
+                    f"it as {name}=."
+                )
 
     @torch.no_grad()
     def __call__(
@@ -448,12 +449,15 @@ class HSIVIPipeline(DiffusionPipeline):
         for place in (folder, folder / "scheduler"):
             (place / f"{COMMUNITY_MODULE}.py").write_text(source, encoding="utf-8")
         classes = {"_class_name": "HSIVIPipeline", "scheduler": "HSIVIScheduler"}
-        index = {key: [COMMUNITY_MODULE, name] for key, name in classes.items()}
-        unet = [None, None] if self.scheduler.config.custom_unet else ["diffusers", "UNet2DModel"]
-        _edit_config(folder / self.config_name, index | {"unet": unet})
+        index: dict[str, Any] = {key: [COMMUNITY_MODULE, name] for key, name in classes.items()}
         for name in ("unet", "vqvae"):
-            if getattr(self, name) is not None:
+            if (model := getattr(self, name)) is not None:
+                kinds = type(getattr(model, "_orig_mod", model)).__mro__
+                stock = next(kind.__name__ for kind in kinds if kind.__module__.startswith("diffusers."))
+                is_custom = name in self.scheduler.config.custom_components
+                index[name] = [None, None] if is_custom else ["diffusers", stock]
                 _edit_config(folder / name / "config.json", {})
+        _edit_config(folder / self.config_name, index)
 
 
 def _edit_config(path: Path, changes: dict[str, Any]) -> None:

@@ -22,7 +22,6 @@ from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import atomic, read_record
 from hsivi_diffusers.teacher.adapter import Usage, load_teacher
-from hsivi_diffusers.teacher.models import load_stored_unet
 from hsivi_diffusers.teacher.source import DEMO_TEACHER
 
 __all__ = ["SUITE", "Subject", "suite_arguments"]
@@ -128,5 +127,5 @@ class Subject:
         return self.sampler(folder), read_record(record)
 
     def sampler(self, folder: Path) -> Sampler:
-        own = {"unet": load_stored_unet(self.denoiser.trainable_copy().network, folder)} if self.denoiser.custom else {}
-        return pipeline_sampler(HSIVIPipeline.from_pretrained(folder, **own).to(self.denoiser.device))
+        pipeline = HSIVIPipeline.from_pretrained(folder, **self.teacher.custom_components(folder))
+        return pipeline_sampler(pipeline.to(self.denoiser.device))

@@ -18,6 +18,7 @@ from hsivi_diffusers.teacher.source import TeacherFiles, locate
 
 if TYPE_CHECKING:
     from hsivi_diffusers.pipeline import HSIVIPipeline
+    from hsivi_diffusers.teacher.adapter import Teacher
 
 __all__ = ["distill", "run"]
 
@@ -39,21 +40,19 @@ def distill(teacher: Any = None, *, config: str | os.PathLike[str] | None = None
     from_file = read_config(config) if config is not None else {}
     if isinstance(teacher, str | os.PathLike):
         options["teacher"], teacher = teacher, None
-    folder, custom = run(from_file | parse_options(options), teacher)
+    folder, loaded = run(from_file | parse_options(options), teacher)
     if not (folder / layout.CARD).exists():  # On a machine that shares no disk with the first.
         return None  # type: ignore[return-value]
 
     from hsivi_diffusers.pipeline import HSIVIPipeline
-    from hsivi_diffusers.teacher.models import load_stored_unet
 
-    own = {} if custom is None else {"unet": load_stored_unet(custom.cpu(), folder).requires_grad_(True)}
-    return HSIVIPipeline.from_pretrained(folder, **own)
+    return HSIVIPipeline.from_pretrained(folder, **loaded.custom_components(folder)).to("cpu")
 
 
-def run(options: dict[str, Any], teacher: Any = None) -> tuple[Path, Any]:
+def run(options: dict[str, Any], teacher: Any = None) -> tuple[Path, "Teacher"]:
     """Train with parsed options, on a loaded teacher or else on the one that they name.
 
-    Returns the output folder, and the network if it is a custom one.
+    Returns the output folder, and the teacher as it was loaded.
     """
     started = now()
     config, checkpoint = _resume(options) if "resume_from_checkpoint" in options else (DistillConfig(**options), None)
@@ -75,10 +74,10 @@ def run(options: dict[str, Any], teacher: Any = None) -> tuple[Path, Any]:
 
     from hsivi_diffusers.runner.trainer import train
 
-    custom = train(config, teacher, checkpoint, started)
+    loaded = train(config, teacher, checkpoint, started)
     if repo_id is not None:
         print(f"Published at {push_folder(folder, repo_id, config.hub_private_repo)}")
-    return folder, custom
+    return folder, loaded
 
 
 def _resume(options: dict[str, Any]) -> tuple[DistillConfig, Path | None]:

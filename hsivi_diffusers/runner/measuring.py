@@ -27,7 +27,6 @@ from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.storage.samplers import scheduler_config
 from hsivi_diffusers.teacher.adapter import Teacher, Usage, load_teacher
-from hsivi_diffusers.teacher.models import load_stored_unet
 
 __all__ = ["Request", "measure"]
 
@@ -123,8 +122,7 @@ def _load_teacher(
 def _load_sampler(folder: Path, teacher: Teacher, precision: str) -> tuple[Sampler, int]:
     """Through its pipeline, as users run it, in the same precision as its rivals. Also returns its steps."""
     denoiser = teacher.denoiser
-    own = {"unet": load_stored_unet(denoiser.trainable_copy().network, folder)} if denoiser.custom else {}
-    pipeline = HSIVIPipeline.from_pretrained(folder, **own).to(denoiser.device)
+    pipeline = HSIVIPipeline.from_pretrained(folder, **teacher.custom_components(folder)).to(denoiser.device)
     choose_layout(pipeline.unet, denoiser.device, precision)
     autocast = torch.autocast(denoiser.device.type, DTYPES[precision], enabled=precision != "no")
     return autocast(pipeline_sampler(pipeline)), pipeline.scheduler.num_inference_steps

@@ -22,6 +22,7 @@ from hsivi_diffusers.runner.state import Run
 from hsivi_diffusers.runner.verdict import verdict_text
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import write_record
+from hsivi_diffusers.teacher.adapter import Teacher
 
 __all__ = ["train"]
 
@@ -33,8 +34,8 @@ MEMORY_REMEDY = (
 )
 
 
-def train(config: DistillConfig, source: Any, checkpoint: Path | None, started: float) -> Any:
-    """Returns the teacher's network if it is a custom one, which the saved sampler cannot be loaded without."""
+def train(config: DistillConfig, source: Any, checkpoint: Path | None, started: float) -> Teacher:
+    """Returns the teacher, whose custom components a saved sampler cannot be loaded without."""
     folder = Path(config.output_dir).expanduser()
     cluster = Cluster(config.report_to, str(folder / layout.LOGS))
     try:
@@ -49,7 +50,7 @@ def train(config: DistillConfig, source: Any, checkpoint: Path | None, started: 
             raise
         raise HSIVIError(f"{error} Then continue from {kept[max(kept)]}: --resume_from_checkpoint latest.") from error
     cluster.wait()
-    return run.training.ema.denoiser.network if run.teacher.denoiser.custom else None
+    return run.teacher
 
 
 def _open_folder(run: Run, checkpoint: Path | None) -> None:

@@ -40,7 +40,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         condition_first: Whether those come before the sample's.
         null_class: A label that the network was not distilled for, since it stood for no class.
         guidance_scale: The classifier-free guidance that the network has learnt, for the record.
-        custom_unet: Whether the network is a subclass or is patched, so that it cannot be built from its files.
+        custom_components: Those that are subclasses or are patched, so that they cannot be built from their files.
     """
 
     order = 1
@@ -64,7 +64,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         condition_first: bool = False,
         null_class: int | None = None,
         guidance_scale: float = 1.0,
-        custom_unet: bool = False,
+        custom_components: Sequence[str] = (),
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(

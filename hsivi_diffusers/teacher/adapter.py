@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import diffusers
@@ -18,7 +19,7 @@ from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.teacher import network
 from hsivi_diffusers.teacher.conditioning import Conditioning
 from hsivi_diffusers.teacher.denoiser import Denoiser
-from hsivi_diffusers.teacher.models import load_model
+from hsivi_diffusers.teacher.models import load_model, load_stored_unet
 from hsivi_diffusers.teacher.schedule import make_schedule
 from hsivi_diffusers.teacher.source import Origin, TeacherFiles, locate
 from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, check_unet, left_behind, schedule_options
@@ -75,6 +76,13 @@ class Teacher:
             digest.update(weight.cpu().contiguous().numpy().tobytes())
         return digest.hexdigest()[:16]
 
+    def custom_components(self, sampler: Path) -> dict[str, Any]:
+        """What `from_pretrained` must be given to load a sampler of this teacher."""
+        parts = {"vqvae": self.decoder}
+        if "unet" in self.denoiser.custom:
+            parts["unet"] = load_stored_unet(self.denoiser.trainable_copy().network, sampler)
+        return {name: parts[name] for name in self.denoiser.custom}
+
     def require_conditions(self) -> None:
         conditioning = self.denoiser.conditioning
         if conditioning.channels and conditioning.conditions is None:
@@ -114,9 +122,11 @@ def load_teacher(source: Any, usage: Usage = Usage(), device: torch.device | Non
         raise HSIVIError("The teacher's output is not finite. Give it the scheduler that it was trained with.")
     if parts.original is not None:
         network.check_independent(denoiser, parts.original)
-        denoiser.custom = network.is_custom(denoiser)
-    if denoiser.custom:
-        notes.append("The network is a subclass or is patched, and is distilled as it is. To load it, pass `unet=`.")
+        denoiser.custom = network.custom_parts(denoiser, parts.decoder)
+    for name in denoiser.custom:
+        notes.append(
+            f"The `{name}` is a subclass or is patched, and stays so. Loading will need `{name}=`."
+        )
     return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes))
 
 
@@ -156,10 +166,9 @@ def _from_objects(unet: Any, scheduler: Any, decoder: Any = None) -> _Parts:
     check_unet(name, getattr(unet, "config", {}))
     if not isinstance(scheduler, diffusers.SchedulerMixin):
         raise HSIVIError("A UNet alone has no noise schedule. Pass (unet, scheduler), with the scheduler it learnt on.")
-    stock = next(kind for kind in type(scheduler).__mro__[:-1] if kind.__module__.startswith("diffusers."))
-    schedule = schedule_options(stock.__name__, scheduler.config)
+    schedule = schedule_options(network.stock_class(scheduler).__name__, scheduler.config)
     if decoder is not None:
-        check_decoder(type(decoder).__name__)
+        check_decoder(network.stock_class(decoder).__name__)
         decoder = network.own_copy(decoder)
     abar = getattr(scheduler, "alphas_cumprod", None)
     return _Parts(network.own_copy(unet), schedule, decoder, Origin(), [], abar, unet)

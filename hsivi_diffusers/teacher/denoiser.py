@@ -27,7 +27,7 @@ class Denoiser(nn.Module):
 
     Attributes:
         guided: Whether it applies the conditioning's guidance, at the cost of a second pass.
-        custom: Whether the network does something that its config and weights do not record.
+        custom: The components, "unet" or "vqvae", that do something which their config and weights do not record.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class Denoiser(nn.Module):
         self.schedule, self.shape, self.conditioning = schedule, shape, conditioning
         self.clip, self.guided = clip, conditioning.guidance_scale != 1
         self.autocast: torch.dtype | None = None
-        self.custom = False
+        self.custom: tuple[str, ...] = ()
 
     @property
     def abar(self) -> Tensor:
@@ -142,5 +142,5 @@ class Denoiser(nn.Module):
             condition_first=self.conditioning.first,
             null_class=self.conditioning.null_class,
             guidance_scale=self.conditioning.guidance_scale,
-            custom_unet=self.custom,
+            custom_components=list(self.custom),
         )

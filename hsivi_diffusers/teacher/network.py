@@ -2,17 +2,17 @@
 
 import copy
 import json
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from diffusers import UNet2DModel
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["check_independent", "is_custom", "own_copy", "trial", "unwrap"]
+__all__ = ["check_independent", "custom_parts", "own_copy", "stock_class", "trial", "unwrap"]
 
 
 def unwrap(network: Any) -> Any:
@@ -85,17 +85,32 @@ def check_independent(denoiser: Denoiser, original: nn.Module) -> None:
         )
 
 
-def is_custom(denoiser: Denoiser) -> bool:
-    """Whether a stock `UNet2DModel`, built from what is saved of the network, gives anything else than it does."""
-    network: Any = denoiser.network
-    expected = trial(denoiser)
+@torch.no_grad()
+def is_custom(model: Any, output: Callable[[Any], Tensor]) -> bool:
+    """Whether Diffusers' own class, built from what is saved of the model, gives another `output` than it does."""
+    expected = output(model)
     try:
         with torch.random.fork_rng([]):
-            stock = UNet2DModel.from_config(json.loads(network.to_json_string()))
-        stock.load_state_dict(network.state_dict())
-        denoiser.network = stock.to(denoiser.device).eval()
-        return not torch.allclose(trial(denoiser), expected, rtol=0, atol=1e-3 * float(expected.std()))
+            stock = stock_class(model).from_config(json.loads(model.to_json_string()))
+        stock.load_state_dict(model.state_dict())
+        actual = output(stock.to(model.device).eval())
     except (RuntimeError, TypeError, ValueError):
         return True
-    finally:
-        denoiser.network = network
+    return not torch.allclose(actual, expected, rtol=0, atol=1e-3 * float(expected.std()))
+
+
+def stock_class(thing: object) -> Any:
+    """Its class, or the nearest ancestor that is Diffusers' own."""
+    return next((kind for kind in type(thing).__mro__ if kind.__module__.startswith("diffusers.")), type(thing))
+
+
+def custom_parts(denoiser: Denoiser, decoder: Any) -> tuple[str, ...]:
+    """The names of a sampler's components that could not be built from their files."""
+
+    def with_network(network: nn.Module) -> Tensor:
+        return trial(Denoiser(network, denoiser.schedule, denoiser.shape, denoiser.conditioning))
+
+    custom = {"unet": is_custom(denoiser.network, with_network)}
+    if decoder is not None:
+        custom["vqvae"] = is_custom(decoder, lambda model: model.decode(denoiser.blank(1)[0])[0])
+    return tuple(name for name in custom if custom[name])

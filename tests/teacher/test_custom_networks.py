@@ -4,11 +4,11 @@ import types
 
 import pytest
 import torch
-from diffusers import DDPMScheduler, DiffusionPipeline, UNet2DModel
+from diffusers import DDIMScheduler, DDPMScheduler, DiffusionPipeline, LDMPipeline, UNet2DModel
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
-from tests.models import QUICK, same, seeded, tiny_unet, weights
+from tests.models import QUICK, same, seeded, tiny_decoder, tiny_unet, weights
 
 
 class Halved(UNet2DModel):
@@ -57,6 +57,13 @@ def test_a_custom_network_is_distilled_as_it_is_and_never_loads_as_a_stock_one(c
         unet = UNet2DModel.from_pretrained(folder, subfolder="unet")
         assert not torch.allclose(drawn(HSIVIPipeline.from_pretrained(folder, unet=unet)), drawn(pipe), atol=1e-3)
         assert_close(drawn(HSIVIPipeline.from_pretrained(folder, unet=change(unet))), drawn(pipe))
+
+
+def test_a_patched_decoder_is_kept_too(tmp_path):
+    teacher = LDMPipeline(tiling(tiny_decoder()), tiny_unet(), DDIMScheduler())
+    assert distill(teacher, output_dir=tmp_path, **QUICK).vqvae.decoder.conv_in.padding_mode == "circular"
+    with pytest.raises(HSIVIError, match="pass it as vqvae="):
+        HSIVIPipeline.from_pretrained(tmp_path)
 
 
 def test_a_subclass_that_changes_nothing_loads_unaided(tmp_path):
