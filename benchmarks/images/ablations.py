@@ -1,4 +1,4 @@
-"""The paper's recipe and its questions about images, on the demo's teacher at 5 steps, at an equal number of updates.
+"""The paper's recipe and its questions about images, on a small teacher at 5 steps, at an equal number of updates.
 
 Also draws several trajectories from one starting noise.
 """
@@ -23,8 +23,8 @@ def draw_trajectories(folder: Path, path: Path, count: int = 6) -> None:
 
 
 def main() -> None:
-    parser = suite_arguments(__doc__, ["fashion-28"])
-    parser.add_argument("--max_train_steps", type=int, default=300)
+    parser = suite_arguments(__doc__, ["cosine-v"])
+    parser.add_argument("--max_train_steps", type=int, default=200)
     options = parser.parse_args()
     subject, updates = Subject(options.teachers[0], options), options.max_train_steps
     common = {"num_steps": 5, "max_train_steps": updates, "num_validation_images": 0}

@@ -24,7 +24,7 @@ def sweep(subject: Subject, batch: int, updates: int) -> list[dict]:
 
 
 def main() -> None:
-    parser = suite_arguments(__doc__, ["width-32", "width-64", "width-128"])
+    parser = suite_arguments(__doc__, ["width-32", "width-128"])
     parser.add_argument("--batches", type=int, nargs="+", default=[4, 16, 64])
     parser.add_argument("--max_train_steps", type=int, default=200)
     options = parser.parse_args()

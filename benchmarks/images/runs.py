@@ -50,7 +50,6 @@ SUITE = {
     "imagenet-64": Entry("tiny_imagenet"),
     "cosine-v": Entry("fashion_mnist"),
     "width-32": Entry("fashion_mnist"),
-    "width-64": Entry("fashion_mnist"),
     "width-128": Entry("fashion_mnist"),
     "flow": Entry("fashion_mnist"),
     "edm": Entry("fashion_mnist"),

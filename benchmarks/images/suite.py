@@ -49,10 +49,10 @@ def best_solvers(subject: Subject, steps: int) -> dict[str, Solver]:
     return {view: best(view) for view in ("features", "pixels")}
 
 
-def compare(subject: Subject, steps: int, updates: int, seed: int) -> tuple[dict, dict[str, Tensor]]:
+def compare(subject: Subject, steps: int, updates: int, seed: int, batch: int | None) -> tuple[dict, dict[str, Tensor]]:
     """The figures, and a few images of each sampler."""
-    name = f"suite-{steps}-steps-{updates}-updates-seed-{seed}"
-    student, record = subject.run(name, num_steps=steps, max_train_steps=updates, seed=seed)
+    name = f"suite-{steps}-steps-{updates}-updates-seed-{seed}" + (f"-batch-{batch}" if batch else "")
+    student, record = subject.run(name, num_steps=steps, max_train_steps=updates, seed=seed, train_batch_size=batch)
     teacher = reference_solver(subject.denoiser, TEACHER_STEPS, Shift(*record["recipe"]["shift"]))
     solvers = best_solvers(subject, 4 if steps == 2 else steps)
     samplers = {"teacher": (f"Teacher, {teacher.steps} steps", teacher), "student": (name, student)}
@@ -75,27 +75,35 @@ def table_row(result: dict) -> list[object]:
     ours, rivals = rows["student"], [row for role, row in rows.items() if role.startswith("solver")]
     best = {view: min(row[view] for row in rivals) for view in ("features", "pixels")}
     cells = ["{features:.3g} / {pixels:.3g}".format(**row) for row in (ours, best, rows["teacher"])]
-    run = [result["teacher"], result["steps"], result["updates"], round(result["cost"]["seconds"] / 60, 1)]
+    run = [
+        result["teacher"],
+        result["steps"],
+        result["updates"],
+        result["recipe"]["batch_size"],
+        round(result["cost"]["seconds"] / 60, 1),
+    ]
     return [*run, *cells, f"{ours['recall']:.2f}", result["verdict"]["outcome"]]
 
 
 def main() -> None:
-    parser = suite_arguments(__doc__, [name for name in SUITE if name not in ("width-32", "width-64")])
+    parser = suite_arguments(__doc__, [name for name in SUITE if name != "width-32"])
     parser.add_argument("--num_steps", type=int, nargs="+", default=[2, 5])
     parser.add_argument("--max_train_steps", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--train_batch_size", type=int, help="To compare teachers whose defaults differ.")
     options = parser.parse_args()
     folder, updates = options.results_dir / "suite", options.max_train_steps
     for subject in (Subject(name, options) for name in options.teachers):
         for steps in options.num_steps:
-            result, pictures = compare(subject, steps, updates, options.seed)
-            stem = f"{subject.name}-{steps}-steps-{updates:04}-updates-seed-{options.seed}"
+            result, pictures = compare(subject, steps, updates, options.seed, options.train_batch_size)
+            stem = f"{subject.name}-{steps}-steps-{updates:04}-updates-batch-{result['recipe']['batch_size']:02}-seed-{options.seed}"
             save_json(folder / f"{stem}.json", result)
             labelled_rows(pictures).save(folder / f"{stem}.webp", quality=85)
     header = [
         "Teacher",
         "Steps",
         "Updates",
+        "Batch",
         "Minutes",
         "HSIVI",
         "Best stock solver",

@@ -14,6 +14,7 @@ __all__ = ["Fast", "Paper", "Phase", "Recipe", "fast_recipe", "paper_recipe"]
 TUNED_SENSITIVITY = Sensitivity(kernels=1070, others=1090, all_adam=2550)
 TUNED_VALUES = 28 * 28
 TUNED_BATCH = 16
+CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
 
 
 class Phase(Enum):
@@ -158,7 +159,7 @@ def fast_recipe(
     """
     pairs = zip(TUNED_SENSITIVITY, sensitivity, strict=True)
     kernels, others, all_adam = (tuned / own if 0 < own < math.inf else 1 for tuned, own in pairs)
-    scale = others * (global_batch / TUNED_BATCH) ** 0.5
+    scale = others * (min(global_batch, CRITICAL_BATCH) / TUNED_BATCH) ** 0.5
     # Pure noise is a poor match for a low rung, and only the critic makes up for that: regression alone starts high.
     top, power = (PAPER_TOP, 2) if regression_only else _fast_levels(num_steps)
     return Fast(

@@ -11,6 +11,7 @@ __all__ = ["Reference"]
 
 RESAMPLES = 200
 QUANTILES = 256
+DAMPED_SHARE = 0.4
 
 
 class Reference:
@@ -18,18 +19,32 @@ class Reference:
 
     def __init__(self, rows: Tensor) -> None:
         self.rows = rows
-        self._variances = rows.var(0).mean(1) + 1e-12
+        centred = (rows - rows.mean(0)).nan_to_num(0, 0, 0).double().transpose(0, 1)
+        variances, axes = torch.linalg.eigh(centred.mT @ centred)
+        damped = variances.clamp(min=0) / (variances.mean(1, keepdim=True) + 1e-12) + 1
+        self._whitening = (axes * damped.rsqrt()[:, None] @ axes.mT).float()
+        self._slices = self._sliced(rows)
+        self._variances = self._slices.var(0).mean(1) + 1e-12
 
-    def distance(self, rows: Tensor, reference: Tensor | None = None) -> float:
-        """The squared sliced Wasserstein distance, in per cent of the reference's variance, as a mean over the views.
+    def _sliced(self, rows: Tensor) -> Tensor:
+        """Each view twice: as it is, and with the reference's leading directions damped.
+
+        Dropped classes and shifted colour show along those directions. So does most of the sampling noise, which would
+        hide the slight but steady marks of blur and noise in all the others.
+        """
+        return torch.cat([rows, torch.einsum("nvi,vij->nvj", rows, self._whitening)], 1)
+
+    def _between(self, slices: Tensor, others: Tensor) -> float:
+        gaps = (_quantiles(slices) - _quantiles(others)).square().mean((0, 2)) / self._variances
+        plain, damped = (gaps + 1e-9).log().view(2, -1).mean(1)
+        return 100 * float(plain.lerp(damped, DAMPED_SHARE).exp().nan_to_num(math.inf, math.inf))
+
+    def distance(self, rows: Tensor) -> float:
+        """The squared sliced Wasserstein distance in per cent of the variance, as a geometric mean over the views.
 
         Unlike a covariance, it needs few samples, and it sees a departure in any direction.
         """
-        if not rows.isfinite().all():
-            return math.inf
-        reference = self.rows if reference is None else reference
-        gaps = (_quantiles(rows) - _quantiles(reference)).square().mean((0, 2))
-        return 100 * float((gaps / self._variances).mean().nan_to_num(math.inf, math.inf))
+        return self._between(self._sliced(rows), self._slices) if rows.isfinite().all() else math.inf
 
     def floor(self) -> float:
         """What as many more of the reference's own kind would score, without paying to draw them.
@@ -37,8 +52,8 @@ class Reference:
         The distance between two sets of one kind goes as 1/m + 1/n, so it is half that between the reference's halves.
         """
         generator = torch.Generator().manual_seed(0)
-        splits = [self.rows[torch.randperm(len(self.rows), generator=generator)].chunk(2) for _ in range(20)]
-        return sum(self.distance(*halves) for halves in splits) / len(splits) / 2
+        splits = [self._slices[torch.randperm(len(self.rows), generator=generator)].chunk(2) for _ in range(20)]
+        return sum(self._between(*halves) for halves in splits) / len(splits) / 2
 
     def variety(self, rows: Tensor) -> float:
         """1 is the reference's own. It is the lower of two ratios to the reference, on the view of the layout.
@@ -53,16 +68,19 @@ class Reference:
     def ratio_interval(self, rows: Tensor, rival: Tensor) -> tuple[float, float]:
         """A 95% interval for the ratio of two sets' distances, by the bootstrap.
 
-        The sets start from the same noise, so they are resampled in pairs. Resampling adds to both distances, which
-        draws the interval toward 1 and so errs toward no gain.
+        The sets start from the same noise, so they are resampled in pairs. Resampling adds to both distances, so it
+        gives only the interval's width, and the measured ratio gives its centre.
         """
-        generator, ratios = torch.Generator().manual_seed(0), []
+        ours, theirs = self.distance(rows), self.distance(rival)
+        if math.inf in (ours, theirs):
+            return (ours, ours) if ours == math.inf else (0, 0)
+        generator, sets, ratios = torch.Generator().manual_seed(0), [self._sliced(rows), self._sliced(rival)], []
         for _ in range(RESAMPLES):
             pairs, others = (torch.randint(len(each), (len(each),), generator=generator) for each in (rows, self.rows))
-            ours, theirs = (self.distance(each[pairs], self.rows[others]) for each in (rows, rival))
-            ratios.append(ours / max(theirs, 1e-12) if math.isfinite(ours) else math.inf)
-        ratios.sort()
-        return ratios[int(0.025 * RESAMPLES)], ratios[int(0.975 * RESAMPLES)]
+            first, second = (self._between(each[pairs], self._slices[others]) for each in sets)
+            ratios.append(first / second)
+        margin = math.exp(1.96 * float(torch.tensor(ratios).log().std()))
+        return ours / theirs / margin, ours / theirs * margin
 
 
 def _quantiles(rows: Tensor) -> Tensor:

@@ -60,11 +60,12 @@ def restore(run: Run, checkpoint: Path) -> None:
     run.clock.add(record["cost"]["seconds"])
     run.budget.opening, run.budget.closing = record["clock"]["opening"], record["clock"]["closing"]
     run.validated_at = min(record["clock"]["looked_at"], run.progress)
-    if "judge" in record:
-        run.plan = Plan(**{key: value for key, value in record["judge"]["plan"].items() if key != "reference"})
-        if record["format_version"] > 1:
-            run.validator = run.new_validator(run.plan)
-            run.validator.load_state_dict(record["judge"], tensors["judge"])
+    if "judge" in record and record["format_version"] == 1:
+        plan = record["judge"]["plan"]
+        run.plan = Plan(plan["reference_steps"], plan["samples"], plan["looks"], plan["solvers"], plan["search"])
+    elif "judge" in record:
+        run.validator = run.new_validator(Plan(**record["judge"]["plan"]))
+        run.validator.load_state_dict(record["judge"], tensors["judge"])
 
 
 def restore_best(checkpoint: Path, folder: Path) -> None:

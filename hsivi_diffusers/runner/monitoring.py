@@ -61,7 +61,8 @@ def validate(run: Run) -> None:
 
 def validate_if_due(run: Run) -> None:
     validator, budget, progress = run.validator, run.budget, run.progress
-    if validator is None or int(progress * validator.plan.looks) <= int(run.validated_at * validator.plan.looks):
+    count = validator.plan.validations if validator else 0
+    if validator is None or int(progress * count) <= int(run.validated_at * count):
         return
     run.validated_at = progress
     # If validation has been slower than planned, this one makes way for the two that end the run.

@@ -78,6 +78,10 @@ def _train_and_conclude(run: Run) -> None:
             "checkpoint: continue with --resume_from_checkpoint latest.",
             stop.signal,
         ) from None
+    except HSIVIError as error:  # Such as a condition that cannot be read. Other processes would not join a checkpoint.
+        if run.cluster.size == 1 and not isinstance(error, WriteError):
+            save_checkpoint(run)
+        raise
     monitoring.validate(run)
     save_checkpoint(run)  # For a larger budget to go on from.
     verdict = monitoring.conclude(run)

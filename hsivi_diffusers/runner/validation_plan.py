@@ -8,37 +8,36 @@ from hsivi_diffusers.evaluation.solvers import search_cost
 __all__ = ["LIMIT", "Plan", "make_plan"]
 
 LIMIT = 0.2
-PLANNED = 0.16  # Below the limit, since a pass does not always take the same time.
+PLANNED = 0.17  # Below the limit, since a pass does not always take the same time.
 FEWEST, MOST = 8, 1024
 OTHER_SETS = 4  # Besides the validations: the untrained student, and the verdict's student, DDIM and best solver.
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The fields are keys in checkpoints.
-
+    """
     Args:
         reference_steps: How many steps the teacher takes for its own samples.
         samples: The size of every set, the teacher's too, so that all of them hold the same classes.
-        looks: How often the student is validated, evenly over the run and last at its end.
+        validations: How often the student is validated, evenly over the run and last at its end.
         solvers, search: How many settings of the stock solvers are tried, on how many samples at first.
     """
 
     reference_steps: int
     samples: int
-    looks: int
+    validations: int
     solvers: int
     search: int
 
     def passes(self, num_steps: int) -> float:
-        few_step = search_cost(self.solvers, self.search) + (self.looks + OTHER_SETS) * self.samples
+        few_step = search_cost(self.solvers, self.search) + (self.validations + OTHER_SETS) * self.samples
         return self.samples * (self.reference_steps + PASSES) + few_step * (num_steps + PASSES)
 
 
-def _plan(samples: int, num_steps: int, solvers: int, looks: int | None = None) -> Plan:
-    steps = max(20 if samples < 512 else 50, 2 * num_steps)
-    looks = looks or (2 if samples < 64 else 4)
-    return Plan(steps, samples, looks, min(solvers, samples), max(4, samples // 12))
+def _plan(samples: int, num_steps: int, solvers: int, validations: int | None = None) -> Plan:
+    steps = max(12 if samples < 256 else 20 if samples < 512 else 50, 2 * num_steps)
+    validations = validations or (2 if samples < 256 else 4)
+    return Plan(steps, samples, validations, min(solvers, samples), max(4, samples // 16))
 
 
 def make_plan(run_passes: float, num_steps: int, solvers: int, samples: int | None = None) -> Plan | None:
@@ -46,5 +45,5 @@ def make_plan(run_passes: float, num_steps: int, solvers: int, samples: int | No
     if samples is not None:
         return _plan(samples, num_steps, solvers) if samples else None
     plans = [_plan(count, num_steps, solvers) for count in range(FEWEST, MOST + 1, 4)]
-    plans += [_plan(MOST, num_steps, solvers, looks) for looks in range(5, 51)]
+    plans += [_plan(MOST, num_steps, solvers, validations) for validations in range(5, 51)]
     return next((plan for plan in reversed(plans) if plan.passes(num_steps) <= PLANNED * run_passes), None)

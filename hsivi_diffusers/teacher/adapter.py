@@ -124,9 +124,7 @@ def load_teacher(source: Any, usage: Usage = Usage(), device: torch.device | Non
         network.check_independent(denoiser, parts.original)
         denoiser.custom = network.custom_parts(denoiser, parts.decoder)
     for name in denoiser.custom:
-        notes.append(
-            f"The `{name}` is a subclass or is patched, and stays so. Loading will need `{name}=`."
-        )
+        notes.append(f"The `{name}` is a subclass or is patched, and stays so. Loading will need `{name}=`.")
     return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes))
 
 

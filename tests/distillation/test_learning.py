@@ -25,7 +25,7 @@ def distances(sampler, teacher, count=384):
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
     folder = tmp_path_factory.mktemp("small")
-    pipe = distill(DEMO_TEACHER, output_dir=folder, **UPDATES)
+    pipe = distill(DEMO_TEACHER, output_dir=folder, num_validation_images=64, **UPDATES)
     return distances(pipeline_sampler(pipe), load_teacher(DEMO_TEACHER)), record(folder)["verdict"]
 
 

@@ -86,6 +86,14 @@ def test_the_pipeline_and_the_command_take_conditions_in_every_form(pictures, tm
     assert len(list((tmp_path / "out").iterdir())) == 3
 
 
+def test_a_condition_that_cannot_be_read_costs_no_training(pictures, tmp_path):
+    (pictures / "11.png").write_bytes(b"damaged")
+    teacher, options = save_teacher(tmp_path / "teacher", in_channels=2), QUICK | {"max_train_steps": 60}
+    with pytest.raises(HSIVIError, match=r"11\.png"):
+        distill(teacher, output_dir=tmp_path / "out", conditions=pictures, num_validation_images=0, **options)
+    assert list(tmp_path.glob("out/checkpoint-*"))
+
+
 def test_guidance_is_the_teachers_to_apply_and_the_students_to_learn(tmp_path):
     folder = save_teacher(tmp_path / "teacher", num_class_embeds=4)
     guided = load_teacher(folder, Usage(guidance_scale=3.0, null_class=1)).denoiser

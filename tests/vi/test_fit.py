@@ -47,6 +47,7 @@ def test_a_far_off_posterior_with_unequal_scales_needs_no_tuning():
     [{}, {"objective": "sm"}, {"bound_samples": 0}, {"training": "joint"}, {"bridge": "diffusion"}, {"num_layers": 1}],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:POOR FIT")  # So short a fit is near the limit on scales.
 def test_each_variant_learns_a_curve_that_no_gaussian_has(options):
     x = vi.fit(banana, 2, **QUICK | options).sample(20_000, seeded())
     residual = x[:, 1] - 0.5 * x[:, 0] ** 2  # Its deviation is 1.1 under a Gaussian with the right moments.
@@ -106,7 +107,7 @@ def test_what_cannot_be_loaded_is_explained(tmp_path):
     with pytest.raises(HSIVIError, match="your own Mine"):
         vi.Posterior.load(path)
     assert (vi.Posterior.load(path, Mine()).sample(9) > 0).all()
-    save_file(load_file(path), tmp_path / "newer", {"hsivi_posterior": json.dumps({"format_version": 2})})
+    save_file(load_file(path), tmp_path / "newer", {"hsivi_posterior": json.dumps({"format_version": 99})})
     with pytest.raises(HSIVIError, match="Upgrade"):
         vi.Posterior.load(tmp_path / "newer")
 
