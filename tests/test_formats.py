@@ -1,6 +1,5 @@
 """Files in each released format must open in every later release. Add to `formats/`, and change nothing in it."""
 
-import json
 from pathlib import Path
 
 import pytest
@@ -10,9 +9,10 @@ from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIPipeline, distill, vi
 from hsivi_diffusers.runner.recipe import stored_recipe
-from tests.models import seeded
+from tests.models import record, seeded
 
 V1 = Path(__file__).with_name("formats") / "v1"
+V2 = V1.with_name("v2")
 DRAWN = load_file(V1 / "drawn.safetensors")
 
 
@@ -28,7 +28,7 @@ def test_a_version_1_posterior_draws_what_it_drew():
 
 def test_a_version_1_checkpoint_resumes(tmp_path):
     pipe = distill(V1 / "teacher", resume_from_checkpoint=V1 / "checkpoint-3", output_dir=tmp_path)
-    run = json.loads((tmp_path / "run.json").read_text())
+    run = record(tmp_path)
     assert (run["cost"]["updates"], [entry["updates"] for entry in run["history"]]) == (4, [0, 2, 4])
     assert pipe.scheduler.config.levels == [0, 200, 550] and run["verdict"]["rows"]
     assert torch.isfinite(pipe(output_type="pt").images).all()
@@ -43,6 +43,17 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     ],
 )
 def test_a_checkpoint_that_holds_no_recipe_keeps_the_one_it_was_made_with(options, first):
-    record = json.loads((V1 / "checkpoint-3" / "state.json").read_text())
-    recipe = vars(stored_recipe(record | {"config": record["config"] | options}))
+    state = record(V1 / "checkpoint-3", "state.json")
+    recipe = vars(stored_recipe(state | {"config": state["config"] | options}))
     assert recipe == recipe | first | {"rate": 7e-5, "batch_size": 4, "orthogonal": 0, "critic_orthogonal": 0}
+
+
+def test_a_version_2_sampler_draws_what_it_drew():
+    images = HSIVIPipeline.from_pretrained(V2 / "sampler")(2, seeded(), class_labels=1, output_type="pt").images
+    assert_close(images, load_file(V2 / "drawn.safetensors")["sampler"], atol=1e-3, rtol=0)
+
+
+def test_a_version_2_checkpoint_resumes_to_the_same_distances(tmp_path):
+    distill(V2 / "teacher", resume_from_checkpoint=V2 / "checkpoint-3", output_dir=tmp_path)
+    now, then = ([entry["distance"] for entry in record(folder)["history"]] for folder in (tmp_path, V2 / "sampler"))
+    assert now == pytest.approx(then, rel=0.02)
