@@ -14,7 +14,7 @@ from torch import Tensor
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.images.spoiling import spoiled
-from benchmarks.report import save_json, save_table
+from benchmarks.report import read_results, save_json, save_table
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.evaluation.comparison import Reference
 from hsivi_diffusers.evaluation.descriptors import Describer
@@ -77,22 +77,23 @@ def compare(subject: Subject) -> list[dict]:
     for name, x in sets(subject, samples, own):
         rows, distances = described(x), subject.judge.distances(judged(x), judge_rows, relative=True)
         results.append(
-            {"set": name, "distance": reference.distance(rows), "variety": reference.variety(rows)} | distances
+            {"teacher": subject.name, "set": name, "distance": reference.distance(rows), "variety": reference.variety(rows)} | distances
         )
     return results
 
 
 def main() -> None:
     options, rows = suite_arguments(__doc__, TEACHERS).parse_args(), []
+    folder = options.results_dir / "validation"
     for name in options.teachers:
-        results = compare(Subject(name, options))
-        save_json(options.results_dir / "validation" / f"{name}.json", results)
+        save_json(folder / f"{name}.json", compare(Subject(name, options)))
+    for results in read_results(folder):
+        name = results[0]["teacher"]
         own, features, pixels = ([each[key] for each in results] for key in ("distance", "features", "pixels"))
         both = [a + b for a, b in zip(features, pixels, strict=True)]
         collapsed = [each["variety"] < COLLAPSED for each in results if each["set"].startswith("Collapsed")]
         correlations = [float(spearmanr(own, judge)[0]) for judge in (both, features, pixels)]
         rows.append([name, len(results), *correlations, f"{sum(collapsed)} of {len(collapsed)}"])
-        print(*rows[-1], flush=True)
     header = ["Teacher", "Sets", "Rank correlation", "With features alone", "With pixels alone", "Collapses seen"]
     save_table(options.results_dir / "validation.md", header, rows)
 
