@@ -77,7 +77,13 @@ def compare(subject: Subject) -> list[dict]:
     for name, x in sets(subject, samples, own):
         rows, distances = described(x), subject.judge.distances(judged(x), judge_rows, relative=True)
         results.append(
-            {"teacher": subject.name, "set": name, "distance": reference.distance(rows), "variety": reference.variety(rows)} | distances
+            {
+                "teacher": subject.name,
+                "set": name,
+                "distance": reference.distance(rows),
+                "variety": reference.variety(rows),
+            }
+            | distances
         )
     return results
 

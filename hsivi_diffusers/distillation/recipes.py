@@ -138,9 +138,14 @@ class Paper(Recipe):
         return (num_steps - 1) / 2 + 4
 
 
-def _fast_levels(num_steps: int) -> tuple[int, float]:
-    """A first layer that falls a long way magnifies the network's errors, so few layers start lower."""
-    return {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7), 4: (600, 1.7), 5: (600, 1.7)}.get(num_steps, (PAPER_TOP, 2))
+def _fast_levels(num_steps: int, magnifies: bool) -> tuple[int, float]:
+    """A first layer that falls a long way magnifies a noise predictor's errors, so few layers start lower.
+
+    A network that predicts v, a flow or the sample has no such trouble, and starts nearer to pure noise.
+    """
+    lowered = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
+    raised = {2: (680, 1.6), 3: (750, 2), 4: (750, 2), 5: (750, 2)}
+    return (lowered if magnifies else lowered | raised).get(num_steps, (PAPER_TOP, 2))
 
 
 def fast_recipe(
@@ -151,6 +156,7 @@ def fast_recipe(
     shift: Shift = Shift(),
     sensitivity: Sensitivity = TUNED_SENSITIVITY,
     channel_covariance: Sequence[Sequence[float]] = (),
+    magnifies: bool = True,
     regression_only: bool = False,
 ) -> Fast:
     """The recipe for a teacher with these measurements, whose samples hold this many `values`.
@@ -161,7 +167,7 @@ def fast_recipe(
     kernels, others, all_adam = (tuned / own if 0 < own < math.inf else 1 for tuned, own in pairs)
     scale = others * (min(global_batch, CRITICAL_BATCH) / TUNED_BATCH) ** 0.5
     # Pure noise is a poor match for a low rung, and only the critic makes up for that: regression alone starts high.
-    top, power = (PAPER_TOP, 2) if regression_only else _fast_levels(num_steps)
+    top, power = (PAPER_TOP, 2) if regression_only else _fast_levels(num_steps, magnifies)
     return Fast(
         objective="lb",
         renoise=True,

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,8 +35,8 @@ class Reference:
         """
         return torch.cat([rows, torch.einsum("nvi,vij->nvj", rows, self._whitening)], 1)
 
-    def _between(self, slices: Tensor, others: Tensor) -> float:
-        gaps = (_quantiles(slices) - _quantiles(others)).square().mean((0, 2)) / self._variances
+    def _between(self, quantiles: Tensor, others: Tensor) -> float:
+        gaps = (quantiles - others).square().mean((0, 2)) / self._variances
         plain, damped = (gaps + 1e-9).log().view(2, -1).mean(1)
         return 100 * float(plain.lerp(damped, DAMPED_SHARE).exp().nan_to_num(math.inf, math.inf))
 
@@ -44,7 +45,9 @@ class Reference:
 
         Unlike a covariance, it needs few samples, and it sees a departure in any direction.
         """
-        return self._between(self._sliced(rows), self._slices) if rows.isfinite().all() else math.inf
+        if not rows.isfinite().all():
+            return math.inf
+        return self._between(_quantiles(self._sliced(rows)), _quantiles(self._slices))
 
     def floor(self) -> float:
         """What as many more of the reference's own kind would score, without paying to draw them.
@@ -53,7 +56,7 @@ class Reference:
         """
         generator = torch.Generator().manual_seed(0)
         splits = [self._slices[torch.randperm(len(self.rows), generator=generator)].chunk(2) for _ in range(20)]
-        return sum(self._between(*halves) for halves in splits) / len(splits) / 2
+        return sum(self._between(*map(_quantiles, halves)) for halves in splits) / len(splits) / 2
 
     def variety(self, rows: Tensor) -> float:
         """1 is the reference's own. It is the lower of two ratios to the reference, on the view of the layout.
@@ -77,7 +80,8 @@ class Reference:
         generator, sets, ratios = torch.Generator().manual_seed(0), [self._sliced(rows), self._sliced(rival)], []
         for _ in range(RESAMPLES):
             pairs, others = (torch.randint(len(each), (len(each),), generator=generator) for each in (rows, self.rows))
-            first, second = (self._between(each[pairs], self._slices[others]) for each in sets)
+            reference = _quantiles(self._slices[others])
+            first, second = (self._between(_quantiles(each[pairs]), reference) for each in sets)
             ratios.append(first / second)
         margin = math.exp(1.96 * float(torch.tensor(ratios).log().std()))
         return ours / theirs / margin, ours / theirs * margin
@@ -85,7 +89,7 @@ class Reference:
 
 def _quantiles(rows: Tensor) -> Tensor:
     places = (torch.arange(QUANTILES) + 0.5) / QUANTILES * len(rows)
-    return rows.sort(0).values[places.long()]
+    return torch.from_numpy(np.sort(rows.numpy(), 0))[places.long()]  # NumPy's sort is many times faster.
 
 
 def _spreads(points: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ def prepare_validation(run: Run) -> None:
         validate(run)
     else:
         _remeasure(run, validator)
-    run.budget.closing = 2.2 * (validator.seconds - before)  # For the last validation, and the verdict.
+    # For the last validation, the verdict's samples, and its interval.
+    run.budget.closing = 2.2 * (validator.seconds - before) + run.plan.samples / 150
 
 
 def _remeasure(run: Run, validator: Validator) -> None:

@@ -67,7 +67,8 @@ def fit_recipe(
     timesteps = shift.timesteps(teacher.abar)[list(LEVELS)].tolist()
     sensitivity = measure_sensitivity(teacher, regroup(samples, PROBE_BATCH, count), timesteps, limit)
     global_batch = draft.batch_size * config.gradient_accumulation_steps * processes
-    measurements = torch.Size(teacher.shape).numel(), shift, sensitivity, channel_covariance(samples)
+    magnifies = teacher.magnification(int(shift.timesteps(teacher.abar)[PAPER_TOP])) > 3
+    measurements = torch.Size(teacher.shape).numel(), shift, sensitivity, channel_covariance(samples), magnifies
     recipe = fast_recipe(config.num_steps, draft.batch_size, global_batch, *measurements, config.warmup_ratio == 1)
     return _overridden(recipe, config), shift
 

@@ -103,6 +103,11 @@ class Denoiser(nn.Module):
         p, q = predicted_mix(self.stock_prediction_type, abar)
         return p * (x - (1 - abar).sqrt() * eps) / abar.sqrt() + q * eps
 
+    def magnification(self, timestep: int) -> float:
+        """How many times an error in the network's output grows in its estimate of the clean sample."""
+        abar = self.abar[timestep]
+        return float(self.schedule.noise_maps[timestep, 1].abs() * ((1 - abar) / abar).sqrt())
+
     def clipped(self, x: Tensor) -> Tensor:
         return x if self.clip is None else x.clamp(-self.clip, self.clip)
 

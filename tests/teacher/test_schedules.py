@@ -91,6 +91,12 @@ def test_variance_exploding():
     assert_close(images, latents.clamp(0, 1))  # As `ScoreSdeVePipeline` has them.
 
 
+@pytest.mark.parametrize(("prediction_type", "expected"), [("epsilon", 3), ("v_prediction", 0.9**0.5), ("sample", 1)])
+def test_how_far_each_prediction_magnifies_an_error(prediction_type, expected):
+    scheduler = DDPMScheduler(2, trained_betas=[0.5, 0.8], prediction_type=prediction_type)
+    assert load_teacher((tiny_unet(), scheduler)).denoiser.magnification(1) == pytest.approx(expected, rel=1e-4)
+
+
 def test_a_scheduler_objects_own_levels_count():
     scheduler, cosine = DDPMScheduler(), DDPMScheduler(beta_schedule="squaredcos_cap_v2")
     scheduler.alphas_cumprod = cosine.alphas_cumprod
