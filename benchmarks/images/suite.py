@@ -96,7 +96,8 @@ def main() -> None:
     for subject in (Subject(name, options) for name in options.teachers):
         for steps in options.num_steps:
             result, pictures = compare(subject, steps, updates, options.seed, options.train_batch_size)
-            stem = f"{subject.name}-{steps}-steps-{updates:04}-updates-batch-{result['recipe']['batch_size']:02}-seed-{options.seed}"
+            batch = result["recipe"]["batch_size"]
+            stem = f"{subject.name}-{steps}-steps-{updates:04}-updates-batch-{batch:02}-seed-{options.seed}"
             save_json(folder / f"{stem}.json", result)
             labelled_rows(pictures).save(folder / f"{stem}.webp", quality=85)
     header = [
