@@ -12,8 +12,8 @@ from hsivi_diffusers.hardware.devices import Capacity
 
 __all__ = ["Cost", "accelerator_batch_size", "count_cost", "cpu_batch_size"]
 
-# The host takes about 0.1 s to dispatch an update of the CIFAR-10 architecture, whose forward pass calls 300 modules.
-HOST_SECONDS_PER_MODULE = 0.1 / 300
+# The host takes about 0.1 s to dispatch an update of the CIFAR-10 architecture, whose forward pass calls 261 modules.
+HOST_SECONDS_PER_MODULE = 0.1 / 261
 PASSES = 7  # Of an update, with a backward pass counted as two.
 LARGEST = 128
 

@@ -20,7 +20,7 @@ from tests.models import QUICK, RUN, flags, record, same, tiny_unet, weights
 CUDA = torch.device("cuda")
 # Multiprocessors, compute capability and memory.
 GPUS = {"GTX 1080": (20, 6, 8e9), "T4": (40, 7, 16e9), "A100": (108, 8, 40e9)}
-CIFAR10 = Cost(weights=35_700_000, flops=12 * 10**9, activations=13 * 10**6, modules=300)
+CIFAR10 = Cost(weights=35_700_000, flops=12 * 10**9, activations=13 * 10**6, modules=261)
 CELEBA_HQ = Cost(weights=114_000_000, flops=500 * 10**9, activations=600 * 10**6, modules=430)
 
 
