@@ -11,15 +11,18 @@ import math
 import numpy as np
 import os
 import torch
+import torch.nn.functional as F
+import warnings
 from PIL import Image, ImageOps
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from diffusers import AutoencoderKL, ConfigMixin, DiffusionPipeline, ImagePipelineOutput, SchedulerMixin, UNet2DModel, VQModel
 from diffusers.configuration_utils import register_to_config
 from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from pathlib import Path
 from torch import Tensor, nn
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 
 FORMAT_VERSION = 2
@@ -64,6 +67,24 @@ class LogGamma(nn.Module):
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """(N,) -> (N, 1, ..., 1), to broadcast against `like`."""
     return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def diffuse(layer: Gaussian, abar: Tensor, abar_to: Tensor) -> Gaussian:
+    """Carry a Gaussian at level ᾱ up the diffusion bridge (Example 2), to the noisier level ᾱ'.
+
+    With a² = ᾱ' / ᾱ, the result is N(a · mean, a² std² + 1 - a²).
+    """
+    kept = abar_to / abar
+    return Gaussian(kept.sqrt() * layer.mean, (kept * layer.std.square() + (1 - kept)).sqrt())
+
+
+def layer_ends(num_layers: int, min_steps: int) -> list[int]:
+    """The level at which each layer's Gaussian lies. Layer i ends at level i, or else clean, so that a chain can stop.
+
+    Every step from the `min_steps`-th on ends clean. A chain that goes on is diffused from there to level i, with fresh
+    noise, which still makes the layer a Gaussian.
+    """
+    return [0 if num_layers - i >= min_steps else i for i in range(num_layers)]
 
 
 def channel_gain(covariance: Tensor, abar: Tensor, abar_next: Tensor) -> Tensor:
@@ -112,6 +133,67 @@ def noise_map(p: Tensor, q: Tensor, abar: Tensor) -> Tensor:
     return torch.stack([-p, abar.sqrt()], 1) / (q * abar.sqrt() - p * (1 - abar).sqrt())[:, None]
 
 
+SIDE = 32  # Fine detail does not show at the top level, so a prior holds about this many blocks each way.
+
+
+def coarse_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """(C, H, W) -> (C, h, w), with sides that divide the sample's."""
+
+    def side(size: int) -> int:
+        return min((n for n in range(1, size + 1) if size % n == 0), key=lambda n: abs(math.log(n / SIDE)))
+
+    return shape[0], *map(side, shape[1:])
+
+
+class Prior(NamedTuple):
+    """The moments of a clean sample's block means: `mean` (C, h, w), and `variances` (K,) along `axes` (K, C, h, w).
+
+    At level ᾱ, the top rung has the mean √ᾱ μ and the covariance ᾱ Σ + 1 - ᾱ. Pure noise has neither, and a network is
+    slow to learn the difference: group normalisation even hides a sample's mean colour from it.
+    """
+
+    mean: Tensor
+    axes: Tensor
+    variances: Tensor
+
+    def from_noise(self, z: Tensor, abar: Tensor) -> Tensor:
+        """Standard noise (N, C, H, W) -> draws at level ᾱ."""
+        return self._scaled(z, abar, 0.5) + abar.sqrt() * _spread(self.mean[None], z)
+
+    def to_noise(self, x: Tensor, abar: Tensor) -> Tensor:
+        """The inverse of `from_noise`."""
+        return self._scaled(x - abar.sqrt() * _spread(self.mean[None], x), abar, -0.5)
+
+    def shortfall(self, z: Tensor, abar: Tensor, abar_end: Tensor) -> Tensor:
+        """What a layer from ᾱ to ᾱ' lacks if its network sees the noise z itself, and not `from_noise(z)`.
+
+        For Gaussian data with covariances S and S' at the two levels, the teacher's flow multiplies by √(S' / S).
+        """
+        return self._scaled(self._scaled(self.from_noise(z, abar) - z, abar, -0.5), abar_end, 0.5)
+
+    def _scaled(self, x: Tensor, abar: Tensor, power: float) -> Tensor:
+        """(ᾱ Σ + 1 - ᾱ)^power x. Its products are sums, since autocast would round a matmul to half precision."""
+        blocks = F.avg_pool2d(x, block := _block(self.mean, x))
+        gains = (abar * self.variances * math.prod(block) + 1 - abar) ** power - (1 - abar) ** power
+        amounts = gains * (blocks[:, None] * self.axes).sum((2, 3, 4))
+        return (1 - abar) ** power * x + _spread((amounts[..., None, None, None] * self.axes).sum(1), x)
+
+
+def _block(coarse: Tensor, like: Tensor) -> tuple[int, int]:
+    return like.shape[-2] // coarse.shape[-2], like.shape[-1] // coarse.shape[-1]
+
+
+def _spread(coarse: Tensor, like: Tensor) -> Tensor:
+    height, width = _block(coarse, like)
+    return coarse.repeat_interleave(height, 2).repeat_interleave(width, 3)
+
+
+def fit_prior(mean: Tensor, offsets: Tensor, rank: int) -> Prior:
+    """From samples' block means: their `mean`, and their `offsets` (N, C, h, w) from it."""
+    _, values, axes = torch.linalg.svd(offsets.flatten(1), full_matrices=False)
+    return Prior(mean, axes[:rank].unflatten(1, mean.shape), values[:rank].square() / len(offsets))
+
+
 def plain_image(image: Image.Image) -> Image.Image:
     """Upright, in 8-bit gray or RGB, with anything transparent laid on white."""
     image = ImageOps.exif_transpose(image)
@@ -127,6 +209,79 @@ def to_pixels(image: Image.Image, shape: tuple[int, ...]) -> Tensor:
     channels, height, width = shape
     image = ImageOps.fit(image.convert("L" if channels == 1 else "RGB"), (width, height), Image.Resampling.BICUBIC)
     return torch.from_numpy(np.array(image)).view(height, width, -1).permute(2, 0, 1)
+
+
+Images = Image.Image | np.ndarray | Tensor | Sequence[Image.Image | np.ndarray | Tensor]
+Autoencoder: TypeAlias = VQModel | AutoencoderKL | None
+
+
+def image_shape(shape: tuple[int, int, int], vqvae: Autoencoder) -> tuple[int, int, int]:
+    """(C, H, W) of the image that a sample of `shape` stands for."""
+    if vqvae is None:
+        return shape
+    factor = 2 ** (len(vqvae.config.block_out_channels) - 1)
+    return vqvae.config.in_channels, shape[1] * factor, shape[2] * factor
+
+
+def decode(x: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> Tensor:
+    """The end of a chain as images (N, C, H, W) in [0, 1]."""
+    black, white = image_range if vqvae is None else (-1, 1)
+    if vqvae is not None:
+        x = vqvae.decode((x / vqvae.config.scaling_factor + (vqvae.config.get("shift_factor") or 0)).to(vqvae.dtype))[0]
+    return ((x.float() - black) / (white - black)).clamp(0, 1)
+
+
+def encode(images: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> Tensor:
+    """The inverse of `decode`."""
+    if vqvae is None:
+        return image_range[0] + images * (image_range[1] - image_range[0])
+    code = vqvae.encode((2 * images - 1).to(vqvae.dtype))[0]
+    latents = code if isinstance(code, Tensor) else code.mode()
+    return (latents.float() - (vqvae.config.get("shift_factor") or 0)) * vqvae.config.scaling_factor
+
+
+def read_images(images: Images, shape: tuple[int, int, int], name: str) -> Tensor:
+    """As (N, C, H, W) in [0, 1]. PIL images are fitted to `shape`. Arrays have their channels last."""
+    listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
+    if not listed or not all(isinstance(image, Image.Image | np.ndarray | Tensor) for image in listed):
+        raise ValueError(f"{name} must be a PIL image, an array, a tensor, or a list of them.")
+    return torch.cat([_as_batch(image, shape, name) for image in listed])
+
+
+def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, int, int], name: str) -> Tensor:
+    x = to_pixels(plain_image(image), shape) if isinstance(image, Image.Image) else image
+    if isinstance(x, np.ndarray):
+        channels_last = x.ndim > 2 and x.shape[-1] == shape[0]
+        x = torch.tensor(np.ascontiguousarray(np.moveaxis(x, -1, -3) if channels_last else x))
+    if shape[0] == 1 and x.ndim in (2, 3):
+        x = x.unsqueeze(-3)
+    if x.shape[-3:] != shape or x.ndim > 4:
+        raise ValueError(f"Each {name} must have (channels, height, width) {shape}, not {tuple(x.shape)}: resize it.")
+    x = x.cpu().reshape(-1, *shape)
+    x = x / 255 if x.dtype == torch.uint8 else x.float()
+    if not ((x >= 0) & (x <= 1)).all():
+        raise ValueError(f"{name} has values from {float(x.min()):g} to {float(x.max()):g}. Scale them to [0, 1].")
+    return x
+
+
+def read_mask(mask: Images, size: tuple[int, int], sample_size: tuple[int, int]) -> Tensor:
+    """(N, 1, H, W) at a sample's size: true where the mask is white, and so is to be painted."""
+    white = (read_images(mask, (1, *size), "mask_image") >= 0.5).float()
+    return F.adaptive_max_pool2d(white, sample_size).bool()
+
+
+def steps_at_strength(steps: int, strength: float) -> int:
+    """How many of the last steps are taken, as in Diffusers."""
+    if not 0 <= strength <= 1 or int(steps * strength + 1e-9) < 1:
+        raise ValueError(f"strength cannot be {strength} with {steps} step(s). Set it from 1/{steps} to 1.")
+    return int(steps * strength + 1e-9)
+
+
+@dataclass
+class HSIVISchedulerOutput(SchedulerOutput):
+    """`pred_original_sample` estimates the clean sample. Where a chain could stop, it is what that would give."""
+
+    pred_original_sample: Tensor | None = None
 
 
 class HSIVIScheduler(SchedulerMixin, ConfigMixin):
@@ -153,6 +308,10 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         null_class: A label that the network was not distilled for, since it stood for no class.
         guidance_scale: The classifier-free guidance that the network has learnt, for the record.
         custom_components: Those that are subclasses or are patched, so that they cannot be built from their files.
+        min_steps: The fewest steps that it takes, from its first layer on. By default, all T.
+        prior: The "mean", "axes" and "variances" of the teacher's samples, by which the first layer makes up for
+            starting from pure noise.
+        prior_on_input: Whether it does so before the network, in `scale_model_input`, or else after it.
     """
 
     order = 1
@@ -177,6 +336,9 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         null_class: int | None = None,
         guidance_scale: float = 1.0,
         custom_components: Sequence[str] = (),
+        min_steps: int | None = None,
+        prior: dict[str, Any] | None = None,
+        prior_on_input: bool = False,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -193,7 +355,11 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
                 "with from_pretrained, or make one with HSIVIPipeline.from_teacher."
             )
         self.num_inference_steps = len(levels) - 1
-        self.timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
+        self._top, self._counts = len(levels) - 2, range(min_steps or len(levels) - 1, len(levels))
+        self._ends = layer_ends(self.num_inference_steps, self._counts[0])
+        self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
+        self._prior = Prior(*(torch.tensor(prior[name]).float() for name in Prior._fields)) if prior else None
+        self._has_scaled = False
         self._layers = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
         self._abar = torch.tensor(alphas_cumprod, dtype=torch.float32)
         self._log_gamma = torch.tensor(log_gamma or [0.0], dtype=torch.float32)
@@ -206,27 +372,51 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return f"HSIVIScheduler(timesteps={self.timesteps.tolist()}, eta={self.config.eta})"
 
     def set_timesteps(self, num_inference_steps: int | None = None, device: str | torch.device | None = None) -> None:
-        """Check the number of steps, which training has fixed, and move `timesteps` to `device`."""
-        if num_inference_steps not in (None, self.num_inference_steps):
+        """Choose a number of steps that the sampler was trained for, by default the most, and put them on `device`."""
+        fewest, most = self._counts[0], self._counts[-1]
+        steps = most if num_inference_steps is None else num_inference_steps
+        if steps not in self._counts:
             raise ValueError(
-                f"This sampler was trained for {self.num_inference_steps} steps and cannot take "
-                f"num_inference_steps={num_inference_steps}. Leave that argument out, or distil another sampler with "
-                f"--num_steps {num_inference_steps}."
+                f"This sampler was trained for {most if fewest == most else f'{fewest} to {most}'} steps and cannot "
+                f"take num_inference_steps={steps}. Leave that argument out, or distil another sampler with "
+                f"--num_steps {steps}. One that is distilled with --min_steps takes a range."
             )
-        self.timesteps = self.timesteps.to(device or "cpu")
+        self.num_inference_steps, self.timesteps = int(steps), self._timesteps[: int(steps)].to(device or "cpu")
 
     def _layer(self, timestep: Tensor | float) -> int:
         if float(timestep) not in self._layers:
             raise ValueError(f"No layer starts at timestep {float(timestep):g}. Loop over `scheduler.timesteps`.")
         return self._layers[float(timestep)]
 
+    def _prior_on(self, device: torch.device) -> Prior | None:
+        self._prior = Prior(*(part.to(device) for part in self._prior)) if self._prior else None
+        return self._prior
+
+    def _entering(self, sample: Tensor, layer: int) -> Tensor:
+        """What a layer works on, in float32: the first layer's noise may become a draw from the prior."""
+        prior = self._prior_on(sample.device) if layer == self._top and self.config.prior_on_input else None
+        return sample.float() if prior is None else prior.from_noise(sample.float(), self._abar[-1])
+
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
-        """The sample as the network takes it at `timestep`. A network with a beta schedule takes it as it is."""
-        if all(scale == 1 for scale in self._input_scales):
+        """The sample as the network takes it at `timestep`. A beta schedule needs it only for `prior_on_input`."""
+        if not self.config.prior_on_input and all(scale == 1 for scale in self._input_scales):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
-        return sample * self._input_scales[self._layer(timestep)]
+        self._has_scaled, i = True, self._layer(timestep)
+        return (self._entering(sample, i) * self._input_scales[i]).to(sample.dtype)
+
+    def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
+        """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
+
+        For the first layer with `prior_on_input`, it gives the starting noise that the prior turns into that.
+        """
+        layers = torch.tensor([self._layer(timestep) for timestep in torch.as_tensor(timesteps).flatten().tolist()])
+        abar = per_sample(self._abar[layers + 1].to(noise.device), noise)
+        x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
+        if self.config.prior_on_input and (prior := self._prior_on(x.device)):
+            x = torch.where(per_sample((layers == self._top).to(x.device), x), prior.to_noise(x, self._abar[-1]), x)
+        return x.to(original_samples.dtype)
 
     def step(
         self,
@@ -235,19 +425,27 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         sample: Tensor,
         generator: torch.Generator | list[torch.Generator] | None = None,
         return_dict: bool = True,
-    ) -> SchedulerOutput | tuple[Tensor]:
-        """Draw from the layer that starts at `timestep`, in float32. The last layer gives its mean."""
-        i, x = self._layer(timestep), sample.float()
-        self._log_gamma = self._log_gamma.to(x.device)
-        of_x, of_output = self._noise_maps[i]
+    ) -> HSIVISchedulerOutput | tuple[Tensor]:
+        """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
+        i, last = self._layer(timestep), self._top + 1 - self.num_inference_steps
+        if i == self._top and self.config.prior_on_input and not self._has_scaled:
+            warnings.warn(
+                "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
+            )
+        x, self._log_gamma = self._entering(sample, i), self._log_gamma.to(sample.device)
+        (of_x, of_output), abar, abar_end = self._noise_maps[i], self._abar[i + 1], self._abar[self._ends[i]]
         eps = of_x * x + of_output * model_output[:, : x.shape[1]].float()  # Further channels are a learned variance.
-        log_gamma = self._log_gamma[i % len(self._log_gamma)]
-        layer = ddim_layer(x, eps, self._abar[i + 1], self._abar[i], self.config.eta, log_gamma)
-        if self._channel_gain is not None and i == self.num_inference_steps - 1:
+        layer = ddim_layer(x, eps, abar, abar_end, self.config.eta, self._log_gamma[i % len(self._log_gamma)])
+        if self._channel_gain is not None and i == self._top:
             layer = layer._replace(mean=layer.mean + channel_offsets(x, self._channel_gain.to(x.device)))
-        x = layer.draw(randn_tensor(x.shape, generator, x.device, x.dtype)) if i > 0 else layer.mean
-        x = x.to(sample.dtype)
-        return SchedulerOutput(prev_sample=x) if return_dict else (x,)
+        if i == self._top and not self.config.prior_on_input and (prior := self._prior_on(x.device)):
+            layer = layer._replace(mean=layer.mean + prior.shortfall(x, abar, abar_end))
+        clean = (x - (1 - abar).sqrt() * eps) / abar.sqrt() if self._ends[i] else layer.mean
+        if self._ends[i] != i:
+            layer = diffuse(layer, abar_end, self._abar[i])
+        x = clean if i <= last else layer.draw(randn_tensor(x.shape, generator, x.device, x.dtype))
+        x, clean = x.to(sample.dtype), clean.to(sample.dtype)
+        return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)
 
 
 COMMUNITY_MODULE = "pipeline_hsivi"
@@ -265,12 +463,9 @@ def join_condition(x: Tensor, condition: Tensor | None, first: bool) -> Tensor:
     return x if condition is None else torch.cat([condition, x] if first else [x, condition], 1)
 
 
-def decode(x: Tensor, vqvae: VQModel | AutoencoderKL | None, image_range: Sequence[float]) -> Tensor:
-    """The end of a chain as images (N, C, H, W) in [0, 1]."""
-    black, white = image_range if vqvae is None else (-1, 1)
-    if vqvae is not None:
-        x = vqvae.decode((x / vqvae.config.scaling_factor + (vqvae.config.get("shift_factor") or 0)).to(vqvae.dtype))[0]
-    return ((x.float() - black) / (white - black)).clamp(0, 1)
+def stock_class(thing: object) -> Any:
+    """Its class, or the nearest ancestor that is Diffusers' own."""
+    return next((kind for kind in type(thing).__mro__ if kind.__module__.startswith("diffusers.")), type(thing))
 
 
 class HSIVIPipeline(DiffusionPipeline):
@@ -320,6 +515,9 @@ class HSIVIPipeline(DiffusionPipeline):
         latents: Tensor | None = None,
         class_labels: Tensor | Sequence[int] | int | None = None,
         condition: Image.Image | Sequence[Image.Image] | Tensor | None = None,
+        image: Images | None = None,
+        mask_image: Images | None = None,
+        strength: float | None = None,
         output_type: str = "pil",
         return_dict: bool = True,
         callback_on_step_end: Callable[..., dict[str, Tensor] | None] | None = None,
@@ -328,13 +526,18 @@ class HSIVIPipeline(DiffusionPipeline):
         """Draw images.
 
         Args:
-            batch_size: How many. By default, as many as there are latents, generators, labels or conditions, or one.
+            batch_size: How many. By default, as many as there are latents, generators, labels or images, or one.
             generator: With one generator per image, an image does not depend on the rest of its batch.
-            num_inference_steps: If given, it must be the number that the sampler was trained for.
+            num_inference_steps: A number that the sampler was trained for. By default, the most.
             latents: The starting noise, (N, C, H, W).
             class_labels: One class for all images, or one each. A class-conditional sampler needs it.
             condition: One for all images, or one each, if the network takes any. PIL images are fitted to its size and
                 scaled to [-1, 1]; a tensor (C, H, W) or (N, C, H, W) is used as it is.
+            image: One to vary, or one each. PIL images are fitted to the sampler's size; arrays (H, W, C) and tensors
+                (C, H, W) must have it, with values in [0, 1].
+            mask_image: Likewise, in one channel. White is painted anew, and black is kept from `image`.
+            strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
+                starts from noise. By default 0.8, or 1 with a mask.
             output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
                 chain's raw values, neither decoded nor clamped.
             return_dict: Whether to return an `ImagePipelineOutput`, or else a tuple.
@@ -348,19 +551,37 @@ class HSIVIPipeline(DiffusionPipeline):
             raise self._error(f'Samples of {self.sample_shape[0]} channels are no pictures: pass output_type="latent".')
         if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
             raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
-        self.scheduler.set_timesteps(num_inference_steps)
         device, dtype, config = self._execution_device, self.unet.dtype, self.scheduler.config
+        try:
+            self.scheduler.set_timesteps(num_inference_steps)
+            timesteps, pixels, mask = self._check_editing(image, mask_image, strength)
+        except ValueError as error:
+            raise self._error(str(error)) from None
         labels, condition = self._check_labels(class_labels), self._check_condition(condition)
-        shape = self._batch_shape(batch_size, generator, latents, {"class_labels": labels, "condition": condition})
+        given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
+        shape = self._batch_shape(batch_size, generator, latents, given)
         labels = None if labels is None else labels.to(device).expand(shape[0])
         condition = None if condition is None else condition.to(device, torch.float32).expand(shape[0], -1, -1, -1)
+        original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
+        mask = None if mask is None else mask.to(device)
+
+        def kept(x: Tensor, step: int) -> Tensor:
+            """With the original put back outside the mask, as noisy as that step takes it."""
+            if mask is None or original is None:
+                return x
+            if step == len(timesteps):
+                return x.where(mask, original)
+            noise, known = randn_tensor(shape, generator, device, torch.float32), original.masked_fill(mask, 0)
+            return x.where(mask, self.scheduler.add_noise(known, noise, timesteps[step]))
 
         # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
         x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
-        for step, timestep in enumerate(self.progress_bar(self.scheduler.timesteps)):
+        is_whole = len(timesteps) == len(self.scheduler.timesteps)
+        x = kept(x, 0) if is_whole or original is None else self.scheduler.add_noise(original, x, timesteps[0])
+        for step, timestep in enumerate(self.progress_bar(timesteps)):
             inputs = join_condition(self.scheduler.scale_model_input(x, timestep), condition, config.condition_first)
             output = self.unet(inputs.to(dtype), timestep.to(device), class_labels=labels, return_dict=False)[0]
-            x = self.scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0]
+            x = kept(self.scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0], step + 1)
             if callback_on_step_end is not None:
                 tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
                 x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
@@ -379,6 +600,19 @@ class HSIVIPipeline(DiffusionPipeline):
             return pixels.to(self.unet.dtype)
         array = pixels.permute(0, 2, 3, 1).cpu().numpy()
         return self.numpy_to_pil(array) if output_type == "pil" else array
+
+    def _check_editing(
+        self, image: Images | None, mask_image: Images | None, strength: float | None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The timesteps to take, the images, and where to paint them."""
+        timesteps, shape = self.scheduler.timesteps, image_shape(self.sample_shape, self.vqvae)
+        if image is None:
+            if mask_image is not None or strength is not None:
+                raise ValueError("mask_image and strength say how to change an image: pass image too.")
+            return timesteps, None, None
+        mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:])
+        steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
+        return timesteps[-steps:], read_images(image, shape, "image"), mask
 
     def _check_condition(self, condition: Image.Image | Sequence[Image.Image] | Tensor | None) -> Tensor | None:
         shape = self.scheduler.config.condition_channels, *self.sample_shape[1:]
@@ -452,8 +686,7 @@ class HSIVIPipeline(DiffusionPipeline):
         index: dict[str, Any] = {key: [COMMUNITY_MODULE, name] for key, name in classes.items()}
         for name in ("unet", "vqvae"):
             if (model := getattr(self, name)) is not None:
-                kinds = type(getattr(model, "_orig_mod", model)).__mro__
-                stock = next(kind.__name__ for kind in kinds if kind.__module__.startswith("diffusers."))
+                stock = stock_class(getattr(model, "_orig_mod", model)).__name__
                 is_custom = name in self.scheduler.config.custom_components
                 index[name] = [None, None] if is_custom else ["diffusers", stock]
                 _edit_config(folder / name / "config.json", {})

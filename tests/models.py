@@ -7,7 +7,11 @@ from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel, VQModel
 from safetensors.torch import load_file
 from torch import nn
 
+from hsivi_diffusers import HSIVIPipeline
 from hsivi_diffusers.core.bridge import PAPER_ABAR
+from hsivi_diffusers.core.prior import fit_prior
+from hsivi_diffusers.distillation.student import Student
+from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from hsivi_diffusers.teacher.schedule import Schedule
 
@@ -56,6 +60,15 @@ def save_teacher(folder, scheduler=None, **changes):
 
 def seeded(seed=0):
     return torch.Generator().manual_seed(seed)
+
+
+def student_pipeline(min_steps):
+    """An untrained student of 4 steps and its pipeline, whose prior is on the input if it takes fewer too."""
+    teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction")))
+    samples = torch.randn(6, 1, 4, 4, generator=seeded())
+    prior = fit_prior(samples[0], samples[1:], 3)
+    student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", (), min_steps, prior, bool(min_steps))
+    return student, HSIVIPipeline(student.denoiser.network, student.scheduler())
 
 
 def weights(folder, part="unet/diffusion_pytorch_model"):

@@ -15,7 +15,7 @@ from hsivi_diffusers.teacher.source import DEMO_TEACHER
 
 __all__ = ["demo", "distill", "evaluate", "push", "sample"]
 
-DEMO = {"teacher": DEMO_TEACHER, "output_dir": "hsivi-demo", "max_minutes": 9.5}
+DEMO = {"teacher": DEMO_TEACHER, "output_dir": "hsivi-demo", "min_steps": 1, "max_minutes": 9.5}
 
 
 def distill(config: str | None, **flags: Any) -> None:

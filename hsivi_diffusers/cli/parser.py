@@ -55,7 +55,7 @@ def add_commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
 
     demo = command("demo", "Distil the built-in Fashion-MNIST teacher, in under ten minutes on two cores.")
     _add_option(demo, "output_dir", "hsivi-demo")
-    for name in ("num_steps", "seed", "overwrite_output_dir", "resume_from_checkpoint"):
+    for name in ("num_steps", "min_steps", "seed", "overwrite_output_dir", "resume_from_checkpoint"):
         _add_option(demo, name)
     demo.add_argument("--max_minutes", metavar="FLOAT", default=SUPPRESS, help="The time for the whole run.")
 
@@ -101,6 +101,10 @@ def add_commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
     evaluate.add_argument("--teacher", help="A folder or repo id. Default: the one that the sampler came from.")
 
     for parser in (sample, evaluate):
+        default = "the most" if parser is sample else "a row for each"
+        parser.add_argument(
+            "--num_inference_steps", type=positive, help=f"Of those that the sampler takes. Default: {default}."
+        )
         parser.add_argument("--batch_size", type=positive, default=32, help="Default: %(default)s.")
         parser.add_argument("--seed", type=_seed, default=0, help="Default: %(default)s.")
 

@@ -6,9 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import Gaussian
-
-__all__ = ["PAPER_ABAR", "PAPER_TOP", "Shift", "diffuse", "geometric", "nearest_timesteps", "place_levels"]
+__all__ = ["PAPER_ABAR", "PAPER_TOP", "Shift", "geometric", "nearest_timesteps", "place_levels"]
 
 # Noise levels are named by the timestep that has them on the paper's linear schedule: their standard timestep.
 PAPER_ABAR = torch.cumprod(1 - torch.linspace(1e-4, 0.02, 1000, dtype=torch.float64), 0)
@@ -20,15 +18,6 @@ FINE, COARSE = 30, 500
 def geometric(base: Tensor, target: Tensor, weight: float) -> Tensor:
     """A rung of the geometric bridge (Example 1), from log densities or scores: (1 - λ) base + λ target."""
     return (1 - weight) * base + weight * target
-
-
-def diffuse(layer: Gaussian, abar: Tensor, abar_to: Tensor) -> Gaussian:
-    """Carry a Gaussian at level ᾱ up the diffusion bridge (Example 2), to the noisier level ᾱ'.
-
-    With a² = ᾱ' / ᾱ, the result is N(a · mean, a² std² + 1 - a²).
-    """
-    kept = abar_to / abar
-    return Gaussian(kept.sqrt() * layer.mean, (kept * layer.std.square() + (1 - kept)).sqrt())
 
 
 def nearest_timesteps(abar: Tensor, wanted: Tensor) -> Tensor:

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-__all__ = ["Gaussian", "LogGamma", "channel_gain", "channel_offsets", "ddim_layer", "per_sample"]
+__all__ = [
+    "Gaussian",
+    "LogGamma",
+    "channel_gain",
+    "channel_offsets",
+    "ddim_layer",
+    "diffuse",
+    "layer_ends",
+    "per_sample",
+]
 
 
 class Gaussian(NamedTuple):
@@ -48,6 +57,24 @@ class LogGamma(nn.Module):
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """(N,) -> (N, 1, ..., 1), to broadcast against `like`."""
     return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def diffuse(layer: Gaussian, abar: Tensor, abar_to: Tensor) -> Gaussian:
+    """Carry a Gaussian at level ᾱ up the diffusion bridge (Example 2), to the noisier level ᾱ'.
+
+    With a² = ᾱ' / ᾱ, the result is N(a · mean, a² std² + 1 - a²).
+    """
+    kept = abar_to / abar
+    return Gaussian(kept.sqrt() * layer.mean, (kept * layer.std.square() + (1 - kept)).sqrt())
+
+
+def layer_ends(num_layers: int, min_steps: int) -> list[int]:
+    """The level at which each layer's Gaussian lies. Layer i ends at level i, or else clean, so that a chain can stop.
+
+    Every step from the `min_steps`-th on ends clean. A chain that goes on is diffused from there to level i, with fresh
+    noise, which still makes the layer a Gaussian.
+    """
+    return [0 if num_layers - i >= min_steps else i for i in range(num_layers)]
 
 
 def channel_gain(covariance: Tensor, abar: Tensor, abar_next: Tensor) -> Tensor:

@@ -23,15 +23,19 @@ def roll_out(
     for i in reversed(range(layers[0] + 1, student.num_layers)):
         n = sum(layer < i for layer in layers)  # Sorted, so the samples that pass through layer i come first.
         for passing in inputs.rows(0, n).split(at_once):
-            layer = student(passing._replace(layer=torch.full_like(passing.layer, i)))
-            passing.x.copy_(layer.draw(normal(passing.x, generator)))
+            index = torch.full_like(passing.layer, i)
+            passing.x.copy_(student.pass_on(student(passing._replace(layer=index)), index, generator))
     return inputs
 
 
 class Chains:
-    """The `count` batches of each update: fresh rollouts, or `staggered` chains that advance one layer per update."""
+    """The `count` batches of each update: fresh rollouts, or `staggered` chains that advance one layer per update.
 
-    def __init__(self, student: Student, batch_size: int, count: int, staggered: bool) -> None:
+    A staggered chain that could stop goes on with the chance `persistence`, so the first layers get the most samples.
+    """
+
+    def __init__(self, student: Student, batch_size: int, count: int, staggered: bool, persistence: float = 1) -> None:
+        self.persistence = persistence
         self.student, self.batch_size, self.count, self.staggered = student, batch_size, count, staggered
         self.batches: list[Inputs] = []
         self._host = random.Random()
@@ -46,7 +50,10 @@ class Chains:
     @torch.no_grad()
     def advance(self, inputs: Inputs, layers: Gaussian, generator: torch.Generator) -> Inputs:
         """The next inputs at no cost: each layer's draw feeds the layer below, and a finished chain starts again."""
-        x, finished = layers.draw(normal(inputs.x, generator)), inputs.layer == 0
+        x, finished = self.student.pass_on(layers, inputs.layer, generator), inputs.layer == 0
+        if self.persistence < 1:
+            chance = torch.rand(len(x), generator=generator, device=generator.device).to(x.device)
+            finished = finished | ((self.student.ends[inputs.layer] == 0) & (chance >= self.persistence))
 
         def restarted(fresh: Tensor, old: Tensor) -> Tensor:
             return torch.where(per_sample(finished, old), fresh, old)
@@ -56,7 +63,7 @@ class Chains:
             self.student.denoiser.conditioning.random(len(x), generator, self._host),
         )
         given = {name: restarted(fresh[name], old) for name, old in inputs.given.items()}
-        return Inputs(x, (inputs.layer - 1) % self.student.num_layers, given)
+        return Inputs(x, (inputs.layer.masked_fill(finished, 0) - 1) % self.student.num_layers, given)
 
     def state_dict(self, gather: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
         return {

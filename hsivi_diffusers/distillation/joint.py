@@ -44,7 +44,7 @@ class JointTraining:
         self.warm_start = WarmStart(teacher, student, recipe)
         self.critic = teacher.trainable_copy()
         self.ema = copy.deepcopy(student).requires_grad_(False)
-        self.chains = Chains(student, recipe.batch_size, accumulation, staggered=recipe.renoise)
+        self.chains = Chains(student, recipe.batch_size, accumulation, recipe.renoise, recipe.persistence)
         self.matching = (Renoising if recipe.renoise else Matching)(student, recipe)
         self.objective = {"sm": self._score_matching, "lb": self._lower_bound}[recipe.objective]
         fp16 = teacher.autocast == torch.float16

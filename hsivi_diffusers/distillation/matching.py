@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.bridge import diffuse
-from hsivi_diffusers.core.layer import Gaussian, per_sample
+from hsivi_diffusers.core.layer import Gaussian, diffuse, per_sample
 from hsivi_diffusers.core.objectives import conditional_noise
 from hsivi_diffusers.distillation.recipes import Recipe
 from hsivi_diffusers.distillation.student import Student, normal
@@ -28,8 +27,8 @@ class Matching:
     """The paper's: each layer is matched at its own level, and both losses are weighted by σ²."""
 
     def __init__(self, student: Student, recipe: Recipe) -> None:
-        self.levels, self.layer_abar, self.abar = student.levels, student.abar, student.denoiser.abar
-        self.recipe = recipe
+        self.levels, self.layer_abar = student.levels[student.ends], student.abar[student.ends]
+        self.abar, self.recipe = student.denoiser.abar, recipe
 
     def draw(self, layers: Gaussian, index: Tensor, generator: torch.Generator) -> Draw:
         """From `layers`, where sample k is at the layer `index[k]`."""

@@ -51,6 +51,8 @@ class Recipe:
         variance_boost: How much faster than the network `log_gamma` learns.
         top, power, shift: Where the levels are; see `place_levels`.
         channel_covariance: The teacher's, for the first layer's `channel_gain`. Without it there is none.
+        prior_rank, prior_on_input: How many directions the prior has, if there is one, and where it acts.
+        persistence: The chance that a chain goes on where it could stop.
     """
 
     objective: str
@@ -74,6 +76,9 @@ class Recipe:
     power: float = 2
     shift: Shift = Shift()
     channel_covariance: Sequence[Sequence[float]] = ()
+    prior_rank: int = 0
+    prior_on_input: bool = False
+    persistence: float = 1.0
 
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
         """What the next update does, given how many of each kind are done and the share of the budget spent."""
@@ -158,6 +163,9 @@ def fast_recipe(
     channel_covariance: Sequence[Sequence[float]] = (),
     magnifies: bool = True,
     regression_only: bool = False,
+    min_steps: int | None = None,
+    prior_rank: int = 0,
+    prior_on_input: bool = False,
 ) -> Fast:
     """The recipe for a teacher with these measurements, whose samples hold this many `values`.
 
@@ -168,12 +176,17 @@ def fast_recipe(
     scale = others * (min(global_batch, CRITICAL_BATCH) / TUNED_BATCH) ** 0.5
     # Pure noise is a poor match for a low rung, and only the critic makes up for that: regression alone starts high.
     top, power = (PAPER_TOP, 2) if regression_only else _fast_levels(num_steps, magnifies)
+    fewest = min_steps or num_steps
+    if (
+        prior_on_input and fewest == 1
+    ):  # A first layer that ends clean gains most from a low start, which a prior allows.
+        top, power = {1: (380, 1), 2: (420, 1.1), 3: (420, 1.5)}.get(num_steps, (420, 1.8))
     return Fast(
         objective="lb",
         renoise=True,
         batch_size=batch_size,
         # Few layers have far to go. More start close, and there a lower learning rate damps slow oscillations.
-        rate=(7e-5 if num_steps <= 3 else 3.5e-5) * scale,
+        rate=(7e-5 if fewest <= 3 else 3.5e-5) * scale,
         critic_rate=3e-4 * scale,
         warmup_ratio=0.07,
         betas=(0.0, 0.99),
@@ -186,6 +199,9 @@ def fast_recipe(
         power=power,
         shift=shift,
         channel_covariance=channel_covariance,
+        prior_rank=prior_rank,
+        prior_on_input=prior_on_input,
+        persistence=0.6 if fewest < num_steps else 1,
     )
 
 

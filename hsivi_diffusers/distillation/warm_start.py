@@ -37,18 +37,20 @@ class WarmStart:
     def __init__(self, teacher: Denoiser, student: Student, recipe: Recipe) -> None:
         self.teacher, self.student, shift = teacher, student, recipe.shift
         # Each layer's way down, (steps + 1, T), is even in the square root of the standard timestep.
-        ends, way = shift.standard_timesteps(student.abar).sqrt(), torch.linspace(0, 1, SOLVER_STEPS + 1)[:, None]
-        ways = shift.timesteps(teacher.abar)[torch.lerp(ends[1:], ends[:-1], way).square().round().long()]
-        ways[0], ways[-1] = student.levels[1:].cpu(), student.levels[:-1].cpu()
+        roots, way = shift.standard_timesteps(student.abar).sqrt(), torch.linspace(0, 1, SOLVER_STEPS + 1)[:, None]
+        ways = shift.timesteps(teacher.abar)[
+            torch.lerp(roots[1:], roots[student.ends.cpu()], way).square().round().long()
+        ]
+        ways[0], ways[-1] = student.levels[1:].cpu(), student.levels[student.ends].cpu()
         self._ways = ways.clamp(min=ways[-1], max=ways[0]).to(teacher.device)
-        self._gains = (shift.standard_abar(student.abar) / student.abar).sqrt()
+        self._gains = (shift.standard_abar(student.abar) / student.abar).sqrt()[student.ends]
 
     @torch.no_grad()
     def target(self, inputs: Inputs) -> Gaussian:
         """The layer on the noise estimate with which one deterministic DDIM step would reach the solver's endpoint."""
-        x, i, given = inputs
+        x, i, given = self.student.entering(inputs), inputs.layer, inputs.given
         levels, abar = self.student.levels, self.teacher.abar
-        abar, abar_next = per_sample(abar[levels[i + 1]], x), per_sample(abar[levels[i]], x)
+        abar, abar_next = per_sample(abar[levels[i + 1]], x), per_sample(abar[levels[self.student.ends[i]]], x)
         gain, end = (abar_next / abar).sqrt(), solve(self.teacher, x, self._ways[:, i], given)
         return self.student(inputs, (end - gain * x) / ((1 - abar_next).sqrt() - gain * (1 - abar).sqrt()))
 

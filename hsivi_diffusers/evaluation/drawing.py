@@ -32,12 +32,19 @@ def draw(
     return in_batches(batch, numbers, seed, limit)
 
 
-def pipeline_sampler(pipeline: CommunityPipeline) -> Sampler:
+def pipeline_sampler(pipeline: CommunityPipeline, steps: int | None = None) -> Sampler:
     """A stored sampler, up to its decoder."""
     pipeline.set_progress_bar_config(disable=True)
 
     def sample(x: Tensor, given: Given, generators: list[torch.Generator]) -> Tensor:
         inputs: dict[str, Any] = {"class_labels": given.get("labels"), "condition": given.get("condition")}
-        return pipeline(latents=x, generator=generators, output_type="latent", return_dict=False, **inputs)[0]
+        return pipeline(
+            latents=x,
+            generator=generators,
+            num_inference_steps=steps,
+            output_type="latent",
+            return_dict=False,
+            **inputs,
+        )[0]
 
     return sample

@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.core.prior import Prior, coarse_shape, fit_prior
 from hsivi_diffusers.evaluation.drawing import draw
-from hsivi_diffusers.evaluation.solvers import reference_solver
+from hsivi_diffusers.evaluation.solvers import reference_solver, stochastic_solver
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.teacher.conditioning import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
@@ -17,8 +18,10 @@ from hsivi_diffusers.teacher.denoiser import Denoiser
 __all__ = [
     "MOST_SAMPLES",
     "PASSES_PER_SAMPLE",
+    "STEPS",
     "channel_covariance",
     "covariance_norm",
+    "measure_prior",
     "measure_shift",
     "regroup",
     "schedule_note",
@@ -84,6 +87,24 @@ def measure_shift(teacher: Denoiser, count: int, limit: BatchLimit) -> tuple[Shi
     return Shift(coarse, _usable(STANDARD_DETAIL / _detail_level(teacher, few, float(samples.var(0).mean())))), batches
 
 
+def _offsets(blocks: Tensor, paired: bool) -> Tensor:
+    """What labels and conditions do not explain, if the two halves are `paired` by having the same ones."""
+    return torch.sub(*blocks.chunk(2)) / math.sqrt(2) if paired else blocks - blocks.mean(0)
+
+
+def measure_prior(teacher: Denoiser, shift: Shift, count: int, rank: int, limit: BatchLimit) -> Prior:
+    """From `count` samples, of which only the block means are kept."""
+    # Most of the reference solver's steps go on detail. These go on the layout, and give a truer mean.
+    standard = (torch.linspace(1, 0, STEPS + 1)[:-1] ** 1.5 * shift.within(850, teacher.abar)).round().long()
+    sampler = stochastic_solver(teacher, shift.timesteps(teacher.abar)[standard]).on(teacher)
+    _, height, width = coarse_shape(teacher.shape)
+    halves = (draw(sampler, teacher, range(count // 2), f"prior {half}", limit) for half in "ab")
+    blocks = torch.cat(
+        [F.adaptive_avg_pool2d(x.cpu(), (height, width)) for half in halves for x, _ in half]
+    ).nan_to_num(0, 0, 0)
+    return fit_prior(blocks.mean(0), _offsets(blocks, paired=bool(teacher.blank(1)[1])), rank)
+
+
 def channel_covariance(batches: Batches) -> list[list[float]]:
     """Of the channel sums over √(H W) of `measure_shift`'s samples, as far as they vary by an even tint.
 
@@ -91,7 +112,7 @@ def channel_covariance(batches: Batches) -> list[list[float]]:
     fixed background does not, so the result fades as the least moving part follows the mean by less than half.
     """
     blocks = torch.cat([F.adaptive_avg_pool2d(x.cpu(), 4).flatten(2) for x, _ in batches]).double()
-    offsets = torch.sub(*blocks.chunk(2)) / math.sqrt(2) if batches[0][1] else blocks - blocks.mean(0)
+    offsets = _offsets(blocks, paired=bool(batches[0][1]))
     means = offsets.mean(2)
     slopes = (offsets * means[..., None]).sum((0, 1)) / means.square().sum()
     covariance = means.T @ means / len(means) * math.prod(batches[0][0].shape[2:])

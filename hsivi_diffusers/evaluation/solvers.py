@@ -16,7 +16,7 @@ from hsivi_diffusers.evaluation.drawing import Sampler
 from hsivi_diffusers.teacher.conditioning import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["FAMILIES", "Solver", "best_solver", "candidates", "reference_solver", "search_cost"]
+__all__ = ["FAMILIES", "Solver", "best_solver", "candidates", "reference_solver", "search_cost", "stochastic_solver"]
 
 FAMILIES = ("DDPM", "DDIM", "DPM-Solver++", "UniPC")
 _SCHEDULERS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -100,7 +100,10 @@ def reference_solver(teacher: Denoiser, steps: int, shift: Shift) -> Solver:
     """
     ends = (-PAPER_ABAR[[shift.within(len(PAPER_ABAR) - 1, teacher.abar), 0]].logit() / 2).exp() ** (1 / 7)
     sigmas = torch.linspace(ends[0], ends[1], steps, dtype=torch.float64) ** 7
-    timesteps = shift.timesteps(teacher.abar)[nearest_timesteps(PAPER_ABAR, 1 / (1 + sigmas**2))]
+    return stochastic_solver(teacher, shift.timesteps(teacher.abar)[nearest_timesteps(PAPER_ABAR, 1 / (1 + sigmas**2))])
+
+
+def stochastic_solver(teacher: Denoiser, timesteps: Tensor) -> Solver:
     distinct = tuple(sorted(set(timesteps.tolist()), reverse=True))
     return Solver("SDE-DPM-Solver++", len(distinct), "karras", teacher.clip is not None, distinct)
 

@@ -72,8 +72,8 @@ def own_job(bench: Bench, sampler: Sampler, steps: int, counts: Sequence[int], p
     return Job(f"HSIVI, {steps} steps", steps * counts[-1], measure, path)
 
 
-def solver_jobs(bench: Bench, baselines: str, steps: int, count: int, identity: str) -> Iterator[Job]:
-    """At the sampler's steps and at twice as many. They are cached by `identity`, which names no sampler."""
+def solver_jobs(bench: Bench, baselines: str, steps: range, count: int, identity: str) -> Iterator[Job]:
+    """At each count of `steps`, and at twice the most. They are cached by `identity`, which names no sampler."""
     denoiser, first = bench.teacher.denoiser, min(max(FEWEST, count // 32), 256)
 
     def measure(budget: int, families: Sequence[str], reference: Summary) -> list[Row]:
@@ -84,7 +84,7 @@ def solver_jobs(bench: Bench, baselines: str, steps: int, count: int, identity: 
             {"sampler": solver.family, "settings": solver.settings, "calls": budget} | bench.figures(stream, reference)
         ]
 
-    for budget in dict.fromkeys([steps, min(2 * steps, len(denoiser.abar) - 1)]):
+    for budget in dict.fromkeys([*steps, min(2 * steps[-1], len(denoiser.abar) - 1)]):
         for families in FIELDS[baselines]:
             cost = (search_cost(len(candidates(denoiser, budget, families)), first) + count) * budget * denoiser.passes
             label = f"{families[0] if len(families) == 1 else 'Best stock solver'}, {budget} steps"

@@ -12,7 +12,7 @@ from hsivi_diffusers.evaluation.report import METRIC_NAMES, as_text, evaluation_
 from hsivi_diffusers.hub.blocks import edits, refresh, seal
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import read_json, read_record, write_text
-from hsivi_diffusers.storage.samplers import scheduler_config
+from hsivi_diffusers.storage.samplers import scheduler_config, step_counts, steps_text
 
 __all__ = ["owner_part", "read_card", "render_card", "update_card"]
 
@@ -49,10 +49,12 @@ def _results(evaluation: dict[str, Any]) -> list[EvalResult]:
 
 
 def _example_arguments(folder: Path) -> str:
-    """What a call of this sampler needs besides a batch size."""
+    """What a call of this sampler needs, or can choose, besides a batch size."""
     unet, scheduler = read_json(folder / "unet" / "config.json"), scheduler_config(folder)
     channels = unet.get("in_channels", 3) - scheduler.get("condition_channels", 0)
+    counts = step_counts(folder)
     needed = {
+        f"num_inference_steps={counts[-1]}": len(counts) > 1,
         f"class_labels={int(scheduler.get('null_class') == 0)}": unet.get("num_class_embeds"),
         "condition=your_image": scheduler.get("condition_channels"),
         'output_type="latent"': channels not in (1, 3, 4) and not (folder / "vqvae").is_dir(),
@@ -63,8 +65,8 @@ def _example_arguments(folder: Path) -> str:
 def render_card(folder: Path, repo_id: str | None = None) -> ModelCard:
     """The card that the folder's records give. Their text enters the template as values, never as template."""
     run, evaluation = _optional(folder / layout.RUN), _optional(folder / layout.EVALUATION)
-    teacher, steps = run["teacher"] if run else {}, len(scheduler_config(folder)["levels"]) - 1
-    title = f"HSIVI sampler, {steps} step{'s' * (steps > 1)}"
+    teacher, counts = run["teacher"] if run else {}, step_counts(folder)
+    title = f"HSIVI sampler, {steps_text(counts)}"
     data = ModelCardData(
         library_name="diffusers",
         pipeline_tag=TASK,
@@ -78,7 +80,7 @@ def render_card(folder: Path, repo_id: str | None = None) -> ModelCard:
         data,
         template_path=str(_template()),
         title=title,
-        steps=steps,
+        counts=counts,
         teacher=as_text(teacher.get("name", "")),
         repo=json.dumps(repo_id or "path/to/this/folder"),
         arguments=_example_arguments(folder),

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.core.prior import Prior
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.distillation.recipes import Paper, Recipe
 from hsivi_diffusers.distillation.student import Student
@@ -22,11 +23,11 @@ from hsivi_diffusers.runner.config import DistillConfig
 from hsivi_diffusers.runner.console import Console
 from hsivi_diffusers.runner.output import STATE
 from hsivi_diffusers.runner.precision import precision_for, set_precision
-from hsivi_diffusers.runner.recipe import draft_recipe, fit_recipe, stored_recipe
+from hsivi_diffusers.runner.recipe import draft_recipe, empty_prior, fit_recipe, stored_recipe
 from hsivi_diffusers.runner.state import Run
 from hsivi_diffusers.runner.validation_plan import make_plan
 from hsivi_diffusers.storage.files import read_record
-from hsivi_diffusers.storage.samplers import locate_sampler, scheduler_config
+from hsivi_diffusers.storage.samplers import locate_sampler, scheduler_config, steps_text
 from hsivi_diffusers.teacher.adapter import Teacher, Usage, load_teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from hsivi_diffusers.teacher.models import load_stored_unet
@@ -40,10 +41,10 @@ def assemble(config: DistillConfig, source: Any, cluster: Cluster, checkpoint: P
     clock, console, budget = Clock(cluster, started), Console(cluster), _budget(config)
     stored = None if checkpoint is None else read_record(checkpoint / STATE)
     teacher = _load(config, source, cluster, stored)
-    denoiser, steps = teacher.denoiser, config.num_steps
+    denoiser, steps, counts = teacher.denoiser, config.num_steps, config.step_counts
     console.say(
-        f"Distilling {teacher.origin.name} into {steps} step(s) with the {config.recipe} recipe, on {cluster.size} × "
-        f"{device_name(cluster.device)}."
+        f"Distilling {teacher.origin.name} into {steps_text(counts)} with the {config.recipe} recipe, on "
+        f"{cluster.size} × {device_name(cluster.device)}."
     )
     console.say("\n".join(teacher.notes))
     launcher = cluster.accelerator.mixed_precision
@@ -54,9 +55,10 @@ def assemble(config: DistillConfig, source: Any, cluster: Cluster, checkpoint: P
     limit, probing = BatchLimit(draft.batch_size, console.say), BatchLimit(2 * draft.batch_size)
     update_passes = draft.batch_size * config.gradient_accumulation_steps * draft.passes(steps)
     forecast = Forecast(budget, update_passes, _pass_seconds(denoiser, limit, clock, cluster), clock.seconds)
+    prior = empty_prior(draft, denoiser)
     if stored is None:
         console.say(str(forecast))
-        recipe, shift = cluster.decide(
+        recipe, shift, prior = cluster.decide(
             lambda: fit_recipe(config, denoiser, draft, cluster.size, forecast.passes, probing)
         )
         console.say(schedule_note(denoiser, shift))
@@ -66,8 +68,8 @@ def assemble(config: DistillConfig, source: Any, cluster: Cluster, checkpoint: P
         recipe, shift = draft, cluster.decide(lambda: measure_shift(denoiser, MOST_SAMPLES // 4, probing)[0])
 
     field = len(candidates(denoiser, steps))
-    plan = make_plan(forecast.passes * cluster.size / denoiser.passes, steps, field, config.num_validation_images)
-    training = make_training(config, teacher, recipe, cluster, limit, fresh=stored is None)
+    plan = make_plan(forecast.passes * cluster.size / denoiser.passes, counts, field, config.num_validation_images)
+    training = make_training(config, teacher, recipe, cluster, limit, prior, fresh=stored is None)
     run = Run(config, cluster, clock, console, teacher, precision, training, budget, shift, plan)
     if checkpoint is not None:
         restore(run, checkpoint)
@@ -91,7 +93,7 @@ def _load(config: DistillConfig, source: Any, cluster: Cluster, stored: dict[str
     teacher.levels(config.num_steps)
     if (conditions := teacher.denoiser.conditioning.conditions) is not None and len(conditions) < 2:
         raise HSIVIError("One condition cannot serve both training and validation. Set --conditions to several.")
-    if stored is not None and stored["teacher"]["fingerprint"] != teacher.fingerprint():
+    if stored is not None and stored["teacher"]["fingerprint"] != teacher.fingerprint:
         raise HSIVIError(f"Cannot resume: --teacher is not the run's, {stored['teacher']['name']}.")
     return teacher
 
@@ -119,11 +121,26 @@ def _pass_seconds(teacher: Denoiser, limit: BatchLimit, clock: Clock, cluster: C
 
 
 def make_training(
-    config: DistillConfig, teacher: Teacher, recipe: Recipe, cluster: Cluster, limit: BatchLimit, fresh: bool = True
+    config: DistillConfig,
+    teacher: Teacher,
+    recipe: Recipe,
+    cluster: Cluster,
+    limit: BatchLimit,
+    prior: Prior | None = None,
+    fresh: bool = True,
 ) -> JointTraining:
     """Unless it is `fresh`, its weights are left for a checkpoint to fill."""
     levels = teacher.levels(config.num_steps, recipe.top, recipe.power, recipe.shift)
-    student = Student(teacher.denoiser, levels, recipe.eta, config.variance, recipe.channel_covariance)
+    student = Student(
+        teacher.denoiser,
+        levels,
+        recipe.eta,
+        config.variance,
+        recipe.channel_covariance,
+        config.min_steps,
+        prior,
+        recipe.prior_on_input,
+    )
     if config.init_from is not None and fresh:
         _start_from(student, config.init_from)
     accumulation = config.gradient_accumulation_steps

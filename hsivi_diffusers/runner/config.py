@@ -37,6 +37,9 @@ class DistillConfig:
     output_dir: str = _option("hsivi-sampler", "run", "The folder that ends up as a loadable pipeline.")
     overwrite_output_dir: bool = _option(False, "run", "Replace a run that is already there.")
     num_steps: int = _option(5, "run", "Network passes per image: the number of layers.", low=1, fixed=True)
+    min_steps: int | None = _option(
+        None, "run", "Also take any number of steps from this one up. Default: num_steps alone.", low=1, fixed=True
+    )
     max_minutes: float | None = _option(None, "run", "The time for the whole run. With no budget given: 10.", low=0.01)
     max_train_steps: int | None = _option(None, "run", "The number of updates, over all phases.", low=1)
     seed: int = _option(0, "run", "The seed of all noise.", high=2**63 - 1, fixed=True)
@@ -45,6 +48,13 @@ class DistillConfig:
     recipe: Literal["fast", "paper"] = _option("fast", "method", "Ours, or the authors' own.", fixed=True)
     objective: Literal["sm", "lb"] | None = _option(
         None, "method", "Score matching or the lower bound. Default: lb for fast, sm for paper.", fixed=True
+    )
+    prior: Literal["input", "output"] | None = _option(
+        None,
+        "method",
+        "Where the first step makes up for starting from pure noise. At the input it does better, but a loop of your "
+        "own must call scale_model_input. Default: input if min_steps is given.",
+        fixed=True,
     )
     variance: Literal["shared", "per_layer", "isotropic"] = _option(
         "shared", "method", "The layers' learned variance: one diagonal, one each, or one number each.", fixed=True
@@ -104,6 +114,19 @@ class DistillConfig:
     def __post_init__(self) -> None:
         if self.num_validation_images in range(1, 8):
             raise HSIVIError("num_validation_images is too few to measure by. Set it to 8 or more, or to 0 for none.")
+        if self.step_counts.start > self.num_steps:
+            raise HSIVIError(f"min_steps cannot be above num_steps, {self.num_steps}. Lower it, or raise --num_steps.")
+        if self.recipe == "paper" and (len(self.step_counts) > 1 or self.prior):
+            raise HSIVIError("The paper's recipe has one step count and no fitted prior. Leave --recipe paper out.")
+
+    @property
+    def step_counts(self) -> range:
+        return range(self.min_steps or self.num_steps, self.num_steps + 1)
+
+    @property
+    def prior_on_input(self) -> bool:
+        """Not by default for one step count alone: loops that leave out `scale_model_input` must keep working."""
+        return self.prior == "input" or (self.prior is None and self.min_steps is not None)
 
 
 OPTIONS = {option.name: option for option in fields(DistillConfig)}

@@ -10,7 +10,7 @@ from hsivi_diffusers.hub.card import read_card, update_card
 from hsivi_diffusers.runner.config import option_type
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import read_record, write_record
-from hsivi_diffusers.storage.samplers import locate_sampler
+from hsivi_diffusers.storage.samplers import locate_sampler, step_counts
 from hsivi_diffusers.teacher.source import locate
 
 __all__ = ["evaluate"]
@@ -29,6 +29,7 @@ def evaluate(
     mixed_precision: Literal["no", "fp16", "bf16"] | None = None,
     batch_size: int = 32,
     seed: int = 0,
+    num_inference_steps: int | None = None,
 ) -> dict[str, Any]:
     """Measure a sampler beside its teacher's stock solvers, put the table in its card, and return `evaluation.json`.
 
@@ -46,6 +47,7 @@ def evaluate(
         mixed_precision: Of the UNet, in every row. By default, as in training.
         batch_size: It is halved if it does not fit in memory.
         seed: The seed of all noise.
+        num_inference_steps: By default, each number that the sampler takes gets a row.
 
     Raises:
         HSIVIError: For bad input, with the cause and the remedy.
@@ -61,7 +63,7 @@ def evaluate(
         raise HSIVIError(f"There is no folder {folder}. For a repo, first run: hf download REPO_ID --local-dir DIR")
     if split and not dataset:
         raise HSIVIError("--split names a part of a data set. Add --dataset, or leave --split out.")
-    locate_sampler(folder)
+    steps = step_counts(locate_sampler(folder), num_inference_steps)
     run = read_record(folder / layout.RUN) if (folder / layout.RUN).is_file() else {}
     source = _find_teacher(folder, run.get("teacher", {}), teacher)
 
@@ -69,7 +71,7 @@ def evaluate(
 
     counts = int(num_samples), int(batch_size), int(seed)
     evaluation = measure(
-        folder, run, source, Request(dataset, split, features, baselines, conditions, mixed_precision, *counts)
+        folder, run, source, Request(dataset, split, features, baselines, conditions, mixed_precision, *counts, steps)
     )
     write_record(folder / layout.EVALUATION, evaluation)
     update_card(folder)

@@ -17,7 +17,7 @@ from hsivi_diffusers.evaluation.drawing import Sampler, pipeline_sampler
 from hsivi_diffusers.evaluation.features import WIDTHS, load_extractor
 from hsivi_diffusers.evaluation.reference import DataReference, TeacherReference
 from hsivi_diffusers.evaluation.report import table_header, table_line
-from hsivi_diffusers.evaluation.table import FEWEST, compared_count, own_job, solver_jobs
+from hsivi_diffusers.evaluation.table import FEWEST, Job, compared_count, own_job, solver_jobs
 from hsivi_diffusers.hardware.devices import best_device, device_name
 from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory
 from hsivi_diffusers.hardware.precision import DTYPES, choose_layout, choose_precision
@@ -41,6 +41,7 @@ class Request(NamedTuple):
     num_samples: int
     batch_size: int
     seed: int
+    steps: range
 
 
 @advice_on_memory("Lower --batch_size.")
@@ -54,26 +55,25 @@ def measure(folder: Path, run: dict[str, Any], source: Any, request: Request) ->
     set_precision(teacher.denoiser, precision)
     is_dinov2 = request.features == "dinov2"
     extractor = request.features, DTYPES[choose_precision(device, WIDTHS["dinov2"])] if is_dinov2 else None
-    extract, (sampler, steps) = (
-        load_extractor(extractor[0], device, extractor[1]),
-        _load_sampler(folder, teacher, precision),
-    )
+    extract = load_extractor(extractor[0], device, extractor[1])
+    samplers = _load_samplers(folder, teacher, precision, request.steps)
 
     conditions = teacher.denoiser.conditioning.conditions
     used = usage._replace(conditions=conditions.fingerprint if conditions else None)
-    identity = teacher.fingerprint(), teacher.denoiser.clip, used, precision, *extractor, request.seed
+    identity = teacher.fingerprint, teacher.denoiser.clip, used, precision, *extractor, request.seed
     with tqdm(unit=" passes", unit_scale=True, leave=False, mininterval=1) as bar:
         bench = Bench(teacher, extract, BatchLimit(request.batch_size, tqdm.write), request.seed, bar)
         reference = (
             TeacherReference(bench, identity, compared) if data is None else DataReference(bench, extractor, data)
         )
         shared = digest(*identity, reference.key, request.batch_size, device_name(device))  # Those two for the speed.
-        counts = sorted({request.num_samples, *([] if request.baselines == "none" else [compared])})
-        path = folder / layout.LOGS / f"evaluation-{digest(shared, counts, _sampler_digest(folder))}.json"
-        jobs = [
-            own_job(bench, sampler, steps, counts, path),
-            *solver_jobs(bench, request.baselines, steps, compared, shared),
-        ]
+        jobs, weights = list[Job](), _sampler_digest(folder)
+        for steps, sampler in samplers.items():
+            counts = sorted({request.num_samples, *([] if request.baselines == "none" else [compared])})
+            counts = [compared] if jobs else counts  # Only the first row gets all the samples.
+            path = folder / layout.LOGS / f"evaluation-{digest(shared, counts, steps, weights)}.json"
+            jobs.append(own_job(bench, sampler, steps, counts, path))
+        jobs += solver_jobs(bench, request.baselines, request.steps, compared, shared)
 
         bar.reset(reference.passes + sum(job.passes for job in jobs))
         tqdm.write(f"This takes {bar.total:,} passes through the UNet. Each row is kept as it ends.\n")
@@ -111,7 +111,7 @@ def _load_teacher(
         hold_out=not request.conditions,
     )
     teacher = load_teacher(source, usage, device)
-    if run and run["teacher"]["fingerprint"] != teacher.fingerprint():
+    if run and run["teacher"]["fingerprint"] != teacher.fingerprint:
         raise HSIVIError(
             f"{teacher.origin.name} is not the model that {folder} was distilled from. Set --teacher to that."
         )
@@ -119,13 +119,13 @@ def _load_teacher(
     return teacher, usage
 
 
-def _load_sampler(folder: Path, teacher: Teacher, precision: str) -> tuple[Sampler, int]:
-    """Through its pipeline, as users run it, in the same precision as its rivals. Also returns its steps."""
+def _load_samplers(folder: Path, teacher: Teacher, precision: str, counts: range) -> dict[int, Sampler]:
+    """By steps, the most first: through its pipeline, as users run it, in the same precision as its rivals."""
     denoiser = teacher.denoiser
     pipeline = HSIVIPipeline.from_pretrained(folder, **teacher.custom_components(folder)).to(denoiser.device)
     choose_layout(pipeline.unet, denoiser.device, precision)
     autocast = torch.autocast(denoiser.device.type, DTYPES[precision], enabled=precision != "no")
-    return autocast(pipeline_sampler(pipeline)), pipeline.scheduler.num_inference_steps
+    return {steps: autocast(pipeline_sampler(pipeline, steps)) for steps in reversed(counts)}
 
 
 def _sampler_digest(folder: Path) -> list[str]:

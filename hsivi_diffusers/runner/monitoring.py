@@ -1,21 +1,24 @@
 """When the student is validated during a run, and what is done with the result."""
 
+import functools
 import math
 from typing import Any
 
 from hsivi_diffusers.distillation.student import Student
+from hsivi_diffusers.evaluation.descriptors import PASSES
 from hsivi_diffusers.runner.best import finite_or_none
 from hsivi_diffusers.runner.previews import Previews
 from hsivi_diffusers.runner.state import Run
-from hsivi_diffusers.runner.validation import Row, Validator
+from hsivi_diffusers.runner.validation import Row, Validator, role_at
 from hsivi_diffusers.runner.validation_plan import LIMIT
 from hsivi_diffusers.runner.verdict import captions, make_verdict, unvalidated_verdict
 
 __all__ = ["conclude", "prepare_validation", "standing", "validate", "validate_if_due"]
 
 
-def _measure(validator: Validator, student: Student, purpose: str = "validation") -> Row:
-    return validator.measure(student.descend, student.num_layers, purpose)
+def _measure(validator: Validator, student: Student, purpose: str = "validation", steps: int | None = None) -> Row:
+    steps = steps or student.num_layers
+    return validator.measure(functools.partial(student.descend, steps=steps), steps, purpose)
 
 
 def _previews(run: Run, validator: Validator) -> Previews:
@@ -28,14 +31,15 @@ def prepare_validation(run: Run) -> None:
         return
     validator = run.new_validator(run.plan)
     with run.console.bar(desc="Sampling the teacher and the stock solvers", unit=" passes", leave=False) as bar:
-        validator.prepare(run.config.num_steps, bar.update)
+        validator.prepare(run.config.step_counts, bar.update)
     run.validator, before = validator, validator.seconds
     if run.training.updates == 0:
         validate(run)
     else:
         _remeasure(run, validator)
     # For the last validation, the verdict's samples, and its interval.
-    run.budget.closing = 2.2 * (validator.seconds - before) + run.plan.samples / 150
+    sets = 1.2 + sum(steps + PASSES for steps in run.config.step_counts) / (run.config.num_steps + PASSES)
+    run.budget.closing = sets * (validator.seconds - before) + run.plan.samples / 150
 
 
 def _remeasure(run: Run, validator: Validator) -> None:
@@ -87,7 +91,10 @@ def conclude(run: Run) -> dict[str, Any]:
         return unvalidated_verdict(trained)
     with run.best.loaded() as student:
         # On fresh noise: the distance that picked these weights out of several flatters them.
-        rows = validator.rivals | {"student": _measure(validator, student, "verdict")}
+        counts = student.step_counts
+        rows = validator.rivals | {
+            role_at("student", n, counts): _measure(validator, student, "verdict", n) for n in counts
+        }
     interval = validator.reference.ratio_interval(rows["student"].described, rows["solver"].described)
     verdict = make_verdict(rows, interval, trained)
     if run.cluster.is_main:

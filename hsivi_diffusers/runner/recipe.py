@@ -7,12 +7,15 @@ from typing import Any
 import torch
 
 from hsivi_diffusers.core.bridge import PAPER_TOP, Shift
+from hsivi_diffusers.core.prior import Prior, coarse_shape
 from hsivi_diffusers.distillation.recipes import Fast, Paper, Recipe, fast_recipe, paper_recipe
 from hsivi_diffusers.distillation.sensitivity import LEVELS, PROBE_BATCH, PROBE_PASSES, measure_sensitivity
 from hsivi_diffusers.evaluation.signal import (
     MOST_SAMPLES,
     PASSES_PER_SAMPLE,
+    STEPS,
     channel_covariance,
+    measure_prior,
     measure_shift,
     regroup,
 )
@@ -22,7 +25,7 @@ from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.runner.config import DistillConfig
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["CHOSEN", "draft_recipe", "fit_recipe", "stored_recipe"]
+__all__ = ["CHOSEN", "draft_recipe", "empty_prior", "fit_recipe", "stored_recipe"]
 
 # The options that a recipe chooses unless they are given, and its own names for them.
 CHOSEN = {
@@ -33,6 +36,7 @@ CHOSEN = {
     "warmup_ratio": "warmup_ratio",
 }
 MEASURING_SHARE = 0.05  # Of a run's passes, at most, unless that is not even four samples.
+PRIOR_SHARE, PRIOR_SAMPLES, PRIOR_RANK = 0.07, 4096, 32  # The most of each.
 
 
 def _default_batch_size(teacher: Denoiser) -> int:
@@ -58,19 +62,41 @@ def draft_recipe(config: DistillConfig, teacher: Denoiser) -> Recipe:
 
 def fit_recipe(
     config: DistillConfig, teacher: Denoiser, draft: Recipe, processes: int, passes: float, limit: BatchLimit
-) -> tuple[Recipe, Shift]:
+) -> tuple[Recipe, Shift, Prior | None]:
     """Measure the teacher, for a run of this many `passes`. The paper's recipe takes no notice, but validation does."""
     count = min(max(int(MEASURING_SHARE * passes / (PASSES_PER_SAMPLE + PROBE_PASSES)) // 4 * 4, 4), MOST_SAMPLES)
     shift, samples = measure_shift(teacher, count, limit)
     if config.recipe == "paper":
-        return draft, shift
+        return draft, shift, None
     timesteps = shift.timesteps(teacher.abar)[list(LEVELS)].tolist()
     sensitivity = measure_sensitivity(teacher, regroup(samples, PROBE_BATCH, count), timesteps, limit)
     global_batch = draft.batch_size * config.gradient_accumulation_steps * processes
     magnifies = teacher.magnification(int(shift.timesteps(teacher.abar)[PAPER_TOP])) > 3
-    measurements = torch.Size(teacher.shape).numel(), shift, sensitivity, channel_covariance(samples), magnifies
-    recipe = fast_recipe(config.num_steps, draft.batch_size, global_batch, *measurements, config.warmup_ratio == 1)
-    return _overridden(recipe, config), shift
+    count = min(max(int(PRIOR_SHARE * passes / teacher.passes / STEPS) // 8 * 8, 8), PRIOR_SAMPLES)
+    # Added to a finished sample, a prior's shortfall would show as a ghost, all but an even tint.
+    tint_only = config.step_counts[0] == 1 and not config.prior_on_input
+    prior = None if tint_only else measure_prior(teacher, shift, count, min(count // 8, PRIOR_RANK), limit)
+    recipe = fast_recipe(
+        config.num_steps,
+        draft.batch_size,
+        global_batch,
+        values=torch.Size(teacher.shape).numel(),
+        shift=shift,
+        sensitivity=sensitivity,
+        magnifies=magnifies,
+        regression_only=config.warmup_ratio == 1,
+        min_steps=config.min_steps,
+        channel_covariance=channel_covariance(samples) if tint_only else (),
+        prior_rank=len(prior.axes) if prior else 0,
+        prior_on_input=config.prior_on_input,
+    )
+    return _overridden(recipe, config), shift, prior
+
+
+def empty_prior(recipe: Recipe, teacher: Denoiser) -> Prior | None:
+    """For a checkpoint to fill."""
+    shape, rank = coarse_shape(teacher.shape), recipe.prior_rank
+    return Prior(torch.zeros(shape), torch.zeros(rank, *shape), torch.zeros(rank)) if rank else None
 
 
 def stored_recipe(record: Mapping[str, Any]) -> Recipe:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.storage.samplers import locate_sampler
+from hsivi_diffusers.storage.samplers import locate_sampler, step_counts
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -27,8 +27,10 @@ def sample(
     overwrite_output_dir: bool,
     batch_size: int,
     seed: int,
+    num_inference_steps: int | None,
 ) -> None:
     folder, suffix = locate_sampler(sampler), ".npy" if output_type == "latent" else ".png"
+    step_counts(folder, num_inference_steps)
     if grid and output_type == "latent":
         raise HSIVIError("A grid is a picture, and latents are written as arrays. Leave --grid or --output_type out.")
     paths = [output_dir / f"{name}{suffix}" for name in (["grid"] if grid else [f"{i:05}" for i in range(num_samples)])]
@@ -46,7 +48,7 @@ def sample(
     if output_type != "latent" and pipeline.vqvae is None and pipeline.sample_shape[0] not in (1, 3, 4):
         print("These samples are no pictures. --output_type latent writes all their channels, unclamped, as arrays.")
     kind = "latent" if output_type == "latent" else "pt"
-    samples = _samples(pipeline, num_samples, batch_size, seed, class_labels, conditions, kind)
+    samples = _samples(pipeline, num_samples, batch_size, seed, class_labels, conditions, kind, num_inference_steps)
     output_dir.mkdir(parents=True, exist_ok=True)
     with advice_on_memory("Lower --batch_size."):
         if grid:
@@ -68,6 +70,7 @@ def _samples(
     classes: Sequence[int] | None,
     source: str | os.PathLike[str] | None,
     output_type: str,
+    steps: int | None,
 ) -> Iterator["Tensor"]:
     """One at a time. The classes take turns, and so do the conditions, in their own order."""
     import torch
@@ -92,6 +95,7 @@ def _samples(
     def draw(numbers: range, generators: list[torch.Generator]) -> "Tensor":
         return pipeline(
             generator=generators,
+            num_inference_steps=steps,
             class_labels=[labels[number % len(labels)] for number in numbers] if labels else None,
             condition=conditions.read([number % len(conditions) for number in numbers]) if conditions else None,
             output_type=output_type,

@@ -51,7 +51,7 @@ class Run:
     overflowed: bool = False
 
     def __post_init__(self) -> None:
-        self.folder, self.fingerprint = Path(self.config.output_dir).expanduser(), self.teacher.fingerprint()
+        self.folder = Path(self.config.output_dir).expanduser()
         self.best = BestWeights(self.folder, self.training.ema, self.teacher.decoder, self.cluster)
 
     @property
@@ -76,7 +76,7 @@ class Run:
             "config": dataclasses.asdict(self.config),
             "chosen": chosen | {"mixed_precision": self.precision},
             "recipe": dataclasses.asdict(training.recipe),
-            "teacher": dataclasses.asdict(self.teacher.origin) | {"fingerprint": self.fingerprint},
+            "teacher": dataclasses.asdict(self.teacher.origin) | {"fingerprint": self.teacher.fingerprint},
             "cost": {
                 "updates": training.updates,
                 "dropped_gradients": sum(int(optimizer.dropped) for optimizer in training.optimizers.values()),

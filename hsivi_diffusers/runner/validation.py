@@ -20,9 +20,14 @@ from hsivi_diffusers.runner.cluster import Cluster
 from hsivi_diffusers.runner.validation_plan import Plan
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["Row", "Validator"]
+__all__ = ["Row", "Validator", "role_at"]
 
 PREVIEWS = 32
+
+
+def role_at(role: str, steps: int, counts: range) -> str:
+    """The key of a row: "student" or "solver" at the most steps, and such as "student-2" at fewer."""
+    return role if steps == counts[-1] else f"{role}-{steps}"
 
 
 class Row(NamedTuple):
@@ -40,7 +45,7 @@ class Validator:
     """Every process draws its share of each set of samples, and all of them see the same figures.
 
     Attributes:
-        rivals: The rows of the "teacher", of "ddim" and of the best stock "solver".
+        rivals: The rows of the "teacher", of "ddim" and of the best stock "solver" at each step count.
         seconds: The time that validation has taken.
     """
 
@@ -52,7 +57,7 @@ class Validator:
         self.seconds = 0.0
         self.rivals: dict[str, Row] = {}
 
-    def prepare(self, num_steps: int, tick: Callable[[int], object]) -> None:
+    def prepare(self, counts: range, tick: Callable[[int], object]) -> None:
         """Draw the reference, and measure the stock solvers against it. `tick` hears of each set's passes."""
         plan, teacher = self.plan, self.teacher
 
@@ -69,11 +74,14 @@ class Validator:
         floor = self.cluster.decide(self.reference.floor)
         self.rivals["teacher"] = Row(f"Teacher, {solver.family}", solver.steps, floor, 1.0, described, preview)
 
-        field = candidates(teacher, num_steps)[: plan.solvers]
-        best = best_solver(field, lambda solver, numbers: drawn(solver, numbers)[0], self._distance, plan.search)
-        ddim = Solver("DDIM", num_steps, "leading", teacher.clip is not None)
-        for role, solver in {"ddim": ddim, "solver": best}.items():
-            self.rivals[role] = self._row(str(solver), num_steps, *drawn(solver, range(plan.samples), "verdict"))
+        def row(solver: Solver) -> Row:
+            return self._row(str(solver), solver.steps, *drawn(solver, range(plan.samples), "verdict"))
+
+        for steps in counts:
+            field = candidates(teacher, steps)[: plan.solvers]
+            best = best_solver(field, lambda solver, numbers: drawn(solver, numbers)[0], self._distance, plan.search)
+            self.rivals[role_at("solver", steps, counts)] = row(best)
+        self.rivals["ddim"] = row(Solver("DDIM", counts[-1], "leading", teacher.clip is not None))
         self.rivals["solver"] = min(self.rivals["solver"], self.rivals["ddim"], key=lambda row: row.distance)
 
     def measure(self, sampler: Sampler, steps: int, purpose: str) -> Row:

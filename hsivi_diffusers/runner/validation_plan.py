@@ -10,7 +10,6 @@ __all__ = ["LIMIT", "Plan", "make_plan"]
 LIMIT = 0.2
 PLANNED = 0.17  # Below the limit, since a pass does not always take the same time.
 FEWEST, MOST = 8, 1024
-OTHER_SETS = 4  # Besides the validations: the untrained student, and the verdict's student, DDIM and best solver.
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,11 @@ class Plan:
     solvers: int
     search: int
 
-    def passes(self, num_steps: int) -> float:
-        few_step = search_cost(self.solvers, self.search) + (self.validations + OTHER_SETS) * self.samples
-        return self.samples * (self.reference_steps + PASSES) + few_step * (num_steps + PASSES)
+    def passes(self, counts: range) -> float:
+        """The student and the best solver are drawn at each count, and DDIM and the untrained student at the last."""
+        each_count = (search_cost(self.solvers, self.search) + 2 * self.samples) * sum(n + PASSES for n in counts)
+        most_steps = (self.validations + 2) * self.samples * (counts[-1] + PASSES)
+        return self.samples * (self.reference_steps + PASSES) + each_count + most_steps
 
 
 def _plan(samples: int, num_steps: int, solvers: int, validations: int | None = None) -> Plan:
@@ -40,10 +41,11 @@ def _plan(samples: int, num_steps: int, solvers: int, validations: int | None = 
     return Plan(steps, samples, validations, min(solvers, samples), max(4, samples // 16))
 
 
-def make_plan(run_passes: float, num_steps: int, solvers: int, samples: int | None = None) -> Plan | None:
+def make_plan(run_passes: float, counts: range, solvers: int, samples: int | None = None) -> Plan | None:
     """The largest plan for a run that costs `run_passes` in all, or the plan with `samples`. None if none fits."""
+    num_steps = counts[-1]
     if samples is not None:
         return _plan(samples, num_steps, solvers) if samples else None
     plans = [_plan(count, num_steps, solvers) for count in range(FEWEST, MOST + 1, 4)]
     plans += [_plan(MOST, num_steps, solvers, validations) for validations in range(5, 51)]
-    return next((plan for plan in reversed(plans) if plan.passes(num_steps) <= PLANNED * run_passes), None)
+    return next((plan for plan in reversed(plans) if plan.passes(counts) <= PLANNED * run_passes), None)

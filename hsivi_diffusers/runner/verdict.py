@@ -10,6 +10,8 @@ __all__ = ["captions", "make_verdict", "unvalidated_verdict", "verdict_text"]
 
 COLLAPSED = 0.5  # Of the teacher's variety.
 ROUGH = 64  # With fewer samples than this, the search can miss the best solver and the interval is itself uncertain.
+# A row matches the teacher if its distance is within this many times the teacher's own, with this much of its variety.
+MATCHING_DISTANCE, MATCHING_VARIETY = 2, 0.8
 ORDER = ("teacher", "ddim", "solver", "student")
 
 
@@ -48,20 +50,48 @@ def make_verdict(rows: Mapping[str, Row], interval: tuple[float, float], trained
             f"No clear gain over {rival}, {solver.name}: {ratio}. Compare their pictures. If they look alike, use "
             "that solver, train for longer, or lower --num_steps."
         )
+    fewest, remark = _fewest_steps(rows)
+    message += remark
     if samples < ROUGH:
         message += f" With only {samples} samples in each set, this is a rough verdict."
     table = {
         role: {"name": row.name, "calls": row.steps, "distance": finite_or_none(row.distance), "variety": row.variety}
-        for role, row in ((role, rows[role]) for role in ORDER)
+        for role, row in sorted(rows.items(), key=lambda item: _place(*item))
     }
     bounds = list(map(finite_or_none, interval))
-    return {"outcome": outcome, "message": message, "samples": samples, "interval": bounds, "rows": table}
+    return {
+        "outcome": outcome,
+        "message": message,
+        "samples": samples,
+        "interval": bounds,
+        "fewest_steps": fewest,
+        "rows": table,
+    }
+
+
+def _place(role: str, row: Row) -> tuple[bool, int, int]:
+    """The teacher comes first, and then each step count, from the most."""
+    return role != "teacher", -row.steps, ORDER.index(role.partition("-")[0])
+
+
+def _fewest_steps(rows: Mapping[str, Row]) -> tuple[int | None, str]:
+    """Those that match the teacher, if any do, and for a sampler with several step counts a sentence on that."""
+    ours, limit = [row for role, row in rows.items() if role.startswith("student")], rows["teacher"].distance
+    matching = [
+        row.steps for row in ours if row.distance <= MATCHING_DISTANCE * limit and row.variety >= MATCHING_VARIETY
+    ]
+    fewest, closest = min(matching, default=None), min(ours, key=lambda row: row.distance).steps
+    if len(ours) == 1:
+        return fewest, ""
+    if fewest is None:
+        return None, f" No number of steps matches the teacher; {closest} comes closest."
+    return fewest, f" The fewest steps that match the teacher, as far as these samples can tell: {fewest}."
 
 
 def _cells(verdict: Mapping[str, Any]) -> dict[str, tuple[str, int, str, str]]:
     return {
         role: (
-            ("Best stock solver: " if role == "solver" else "") + row["name"],
+            ("Best stock solver: " if role.startswith("solver") else "") + row["name"],
             row["calls"],
             "diverged" if row["distance"] is None else f"{row['distance']:.1f}",
             f"{row['variety']:.2f}",
@@ -71,9 +101,12 @@ def _cells(verdict: Mapping[str, Any]) -> dict[str, tuple[str, int, str, str]]:
 
 
 def captions(verdict: Mapping[str, Any]) -> dict[str, str]:
+    """Of the rows that are pictured: those with the most steps, and with the two fewest counts."""
+    fewest = min(row["calls"] for row in verdict["rows"].values())
     return {
         role: f"{name}   |   {steps} step{'s' * (steps > 1)}   |   distance {distance}   |   variety {variety}"
         for role, (name, steps, distance, variety) in _cells(verdict).items()
+        if role in ORDER or steps <= fewest + 1
     }
 
 

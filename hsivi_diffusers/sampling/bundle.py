@@ -10,7 +10,9 @@ SOURCES = (
     "storage/version.py",
     "core/layer.py",
     "core/prediction.py",
+    "core/prior.py",
     "sampling/pixels.py",
+    "sampling/editing.py",
     "sampling/scheduler.py",
     "sampling/community.py",
 )

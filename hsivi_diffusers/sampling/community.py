@@ -12,10 +12,19 @@ from diffusers.utils.torch_utils import randn_tensor
 from PIL import Image
 from torch import Tensor
 
+from hsivi_diffusers.sampling.editing import (
+    Images,
+    decode,
+    encode,
+    image_shape,
+    read_images,
+    read_mask,
+    steps_at_strength,
+)
 from hsivi_diffusers.sampling.pixels import plain_image, to_pixels
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 
-__all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "decode", "join_condition", "sample_shape"]
+__all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "join_condition", "sample_shape", "stock_class"]
 
 COMMUNITY_MODULE = "pipeline_hsivi"
 
@@ -32,12 +41,9 @@ def join_condition(x: Tensor, condition: Tensor | None, first: bool) -> Tensor:
     return x if condition is None else torch.cat([condition, x] if first else [x, condition], 1)
 
 
-def decode(x: Tensor, vqvae: VQModel | AutoencoderKL | None, image_range: Sequence[float]) -> Tensor:
-    """The end of a chain as images (N, C, H, W) in [0, 1]."""
-    black, white = image_range if vqvae is None else (-1, 1)
-    if vqvae is not None:
-        x = vqvae.decode((x / vqvae.config.scaling_factor + (vqvae.config.get("shift_factor") or 0)).to(vqvae.dtype))[0]
-    return ((x.float() - black) / (white - black)).clamp(0, 1)
+def stock_class(thing: object) -> Any:
+    """Its class, or the nearest ancestor that is Diffusers' own."""
+    return next((kind for kind in type(thing).__mro__ if kind.__module__.startswith("diffusers.")), type(thing))
 
 
 class CommunityPipeline(DiffusionPipeline):
@@ -87,6 +93,9 @@ class CommunityPipeline(DiffusionPipeline):
         latents: Tensor | None = None,
         class_labels: Tensor | Sequence[int] | int | None = None,
         condition: Image.Image | Sequence[Image.Image] | Tensor | None = None,
+        image: Images | None = None,
+        mask_image: Images | None = None,
+        strength: float | None = None,
         output_type: str = "pil",
         return_dict: bool = True,
         callback_on_step_end: Callable[..., dict[str, Tensor] | None] | None = None,
@@ -95,13 +104,18 @@ class CommunityPipeline(DiffusionPipeline):
         """Draw images.
 
         Args:
-            batch_size: How many. By default, as many as there are latents, generators, labels or conditions, or one.
+            batch_size: How many. By default, as many as there are latents, generators, labels or images, or one.
             generator: With one generator per image, an image does not depend on the rest of its batch.
-            num_inference_steps: If given, it must be the number that the sampler was trained for.
+            num_inference_steps: A number that the sampler was trained for. By default, the most.
             latents: The starting noise, (N, C, H, W).
             class_labels: One class for all images, or one each. A class-conditional sampler needs it.
             condition: One for all images, or one each, if the network takes any. PIL images are fitted to its size and
                 scaled to [-1, 1]; a tensor (C, H, W) or (N, C, H, W) is used as it is.
+            image: One to vary, or one each. PIL images are fitted to the sampler's size; arrays (H, W, C) and tensors
+                (C, H, W) must have it, with values in [0, 1].
+            mask_image: Likewise, in one channel. White is painted anew, and black is kept from `image`.
+            strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
+                starts from noise. By default 0.8, or 1 with a mask.
             output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
                 chain's raw values, neither decoded nor clamped.
             return_dict: Whether to return an `ImagePipelineOutput`, or else a tuple.
@@ -115,19 +129,37 @@ class CommunityPipeline(DiffusionPipeline):
             raise self._error(f'Samples of {self.sample_shape[0]} channels are no pictures: pass output_type="latent".')
         if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
             raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
-        self.scheduler.set_timesteps(num_inference_steps)
         device, dtype, config = self._execution_device, self.unet.dtype, self.scheduler.config
+        try:
+            self.scheduler.set_timesteps(num_inference_steps)
+            timesteps, pixels, mask = self._check_editing(image, mask_image, strength)
+        except ValueError as error:
+            raise self._error(str(error)) from None
         labels, condition = self._check_labels(class_labels), self._check_condition(condition)
-        shape = self._batch_shape(batch_size, generator, latents, {"class_labels": labels, "condition": condition})
+        given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
+        shape = self._batch_shape(batch_size, generator, latents, given)
         labels = None if labels is None else labels.to(device).expand(shape[0])
         condition = None if condition is None else condition.to(device, torch.float32).expand(shape[0], -1, -1, -1)
+        original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
+        mask = None if mask is None else mask.to(device)
+
+        def kept(x: Tensor, step: int) -> Tensor:
+            """With the original put back outside the mask, as noisy as that step takes it."""
+            if mask is None or original is None:
+                return x
+            if step == len(timesteps):
+                return x.where(mask, original)
+            noise, known = randn_tensor(shape, generator, device, torch.float32), original.masked_fill(mask, 0)
+            return x.where(mask, self.scheduler.add_noise(known, noise, timesteps[step]))
 
         # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
         x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
-        for step, timestep in enumerate(self.progress_bar(self.scheduler.timesteps)):
+        is_whole = len(timesteps) == len(self.scheduler.timesteps)
+        x = kept(x, 0) if is_whole or original is None else self.scheduler.add_noise(original, x, timesteps[0])
+        for step, timestep in enumerate(self.progress_bar(timesteps)):
             inputs = join_condition(self.scheduler.scale_model_input(x, timestep), condition, config.condition_first)
             output = self.unet(inputs.to(dtype), timestep.to(device), class_labels=labels, return_dict=False)[0]
-            x = self.scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0]
+            x = kept(self.scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0], step + 1)
             if callback_on_step_end is not None:
                 tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
                 x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
@@ -146,6 +178,19 @@ class CommunityPipeline(DiffusionPipeline):
             return pixels.to(self.unet.dtype)
         array = pixels.permute(0, 2, 3, 1).cpu().numpy()
         return self.numpy_to_pil(array) if output_type == "pil" else array
+
+    def _check_editing(
+        self, image: Images | None, mask_image: Images | None, strength: float | None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The timesteps to take, the images, and where to paint them."""
+        timesteps, shape = self.scheduler.timesteps, image_shape(self.sample_shape, self.vqvae)
+        if image is None:
+            if mask_image is not None or strength is not None:
+                raise ValueError("mask_image and strength say how to change an image: pass image too.")
+            return timesteps, None, None
+        mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:])
+        steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
+        return timesteps[-steps:], read_images(image, shape, "image"), mask
 
     def _check_condition(self, condition: Image.Image | Sequence[Image.Image] | Tensor | None) -> Tensor | None:
         shape = self.scheduler.config.condition_channels, *self.sample_shape[1:]
@@ -219,8 +264,7 @@ class CommunityPipeline(DiffusionPipeline):
         index: dict[str, Any] = {key: [COMMUNITY_MODULE, name] for key, name in classes.items()}
         for name in ("unet", "vqvae"):
             if (model := getattr(self, name)) is not None:
-                kinds = type(getattr(model, "_orig_mod", model)).__mro__
-                stock = next(kind.__name__ for kind in kinds if kind.__module__.startswith("diffusers."))
+                stock = stock_class(getattr(model, "_orig_mod", model)).__name__
                 is_custom = name in self.scheduler.config.custom_components
                 index[name] = [None, None] if is_custom else ["diffusers", stock]
                 _edit_config(folder / name / "config.json", {})

@@ -1,6 +1,8 @@
 """The scheduler: everything about a trained sampler but its network."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,11 +12,19 @@ from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import channel_offsets, ddim_layer
+from hsivi_diffusers.core.layer import channel_offsets, ddim_layer, diffuse, layer_ends, per_sample
 from hsivi_diffusers.core.prediction import PREDICTION_TYPES, noise_map, predicted_mix
+from hsivi_diffusers.core.prior import Prior
 from hsivi_diffusers.storage.version import FORMAT_VERSION
 
 __all__ = ["HSIVIScheduler"]
+
+
+@dataclass
+class HSIVISchedulerOutput(SchedulerOutput):
+    """`pred_original_sample` estimates the clean sample. Where a chain could stop, it is what that would give."""
+
+    pred_original_sample: Tensor | None = None
 
 
 class HSIVIScheduler(SchedulerMixin, ConfigMixin):
@@ -41,6 +51,10 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         null_class: A label that the network was not distilled for, since it stood for no class.
         guidance_scale: The classifier-free guidance that the network has learnt, for the record.
         custom_components: Those that are subclasses or are patched, so that they cannot be built from their files.
+        min_steps: The fewest steps that it takes, from its first layer on. By default, all T.
+        prior: The "mean", "axes" and "variances" of the teacher's samples, by which the first layer makes up for
+            starting from pure noise.
+        prior_on_input: Whether it does so before the network, in `scale_model_input`, or else after it.
     """
 
     order = 1
@@ -65,6 +79,9 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         null_class: int | None = None,
         guidance_scale: float = 1.0,
         custom_components: Sequence[str] = (),
+        min_steps: int | None = None,
+        prior: dict[str, Any] | None = None,
+        prior_on_input: bool = False,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -81,7 +98,11 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
                 "with from_pretrained, or make one with HSIVIPipeline.from_teacher."
             )
         self.num_inference_steps = len(levels) - 1
-        self.timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
+        self._top, self._counts = len(levels) - 2, range(min_steps or len(levels) - 1, len(levels))
+        self._ends = layer_ends(self.num_inference_steps, self._counts[0])
+        self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
+        self._prior = Prior(*(torch.tensor(prior[name]).float() for name in Prior._fields)) if prior else None
+        self._has_scaled = False
         self._layers = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
         self._abar = torch.tensor(alphas_cumprod, dtype=torch.float32)
         self._log_gamma = torch.tensor(log_gamma or [0.0], dtype=torch.float32)
@@ -94,27 +115,51 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return f"HSIVIScheduler(timesteps={self.timesteps.tolist()}, eta={self.config.eta})"
 
     def set_timesteps(self, num_inference_steps: int | None = None, device: str | torch.device | None = None) -> None:
-        """Check the number of steps, which training has fixed, and move `timesteps` to `device`."""
-        if num_inference_steps not in (None, self.num_inference_steps):
+        """Choose a number of steps that the sampler was trained for, by default the most, and put them on `device`."""
+        fewest, most = self._counts[0], self._counts[-1]
+        steps = most if num_inference_steps is None else num_inference_steps
+        if steps not in self._counts:
             raise ValueError(
-                f"This sampler was trained for {self.num_inference_steps} steps and cannot take "
-                f"num_inference_steps={num_inference_steps}. Leave that argument out, or distil another sampler with "
-                f"--num_steps {num_inference_steps}."
+                f"This sampler was trained for {most if fewest == most else f'{fewest} to {most}'} steps and cannot "
+                f"take num_inference_steps={steps}. Leave that argument out, or distil another sampler with "
+                f"--num_steps {steps}. One that is distilled with --min_steps takes a range."
             )
-        self.timesteps = self.timesteps.to(device or "cpu")
+        self.num_inference_steps, self.timesteps = int(steps), self._timesteps[: int(steps)].to(device or "cpu")
 
     def _layer(self, timestep: Tensor | float) -> int:
         if float(timestep) not in self._layers:
             raise ValueError(f"No layer starts at timestep {float(timestep):g}. Loop over `scheduler.timesteps`.")
         return self._layers[float(timestep)]
 
+    def _prior_on(self, device: torch.device) -> Prior | None:
+        self._prior = Prior(*(part.to(device) for part in self._prior)) if self._prior else None
+        return self._prior
+
+    def _entering(self, sample: Tensor, layer: int) -> Tensor:
+        """What a layer works on, in float32: the first layer's noise may become a draw from the prior."""
+        prior = self._prior_on(sample.device) if layer == self._top and self.config.prior_on_input else None
+        return sample.float() if prior is None else prior.from_noise(sample.float(), self._abar[-1])
+
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
-        """The sample as the network takes it at `timestep`. A network with a beta schedule takes it as it is."""
-        if all(scale == 1 for scale in self._input_scales):
+        """The sample as the network takes it at `timestep`. A beta schedule needs it only for `prior_on_input`."""
+        if not self.config.prior_on_input and all(scale == 1 for scale in self._input_scales):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
-        return sample * self._input_scales[self._layer(timestep)]
+        self._has_scaled, i = True, self._layer(timestep)
+        return (self._entering(sample, i) * self._input_scales[i]).to(sample.dtype)
+
+    def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
+        """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
+
+        For the first layer with `prior_on_input`, it gives the starting noise that the prior turns into that.
+        """
+        layers = torch.tensor([self._layer(timestep) for timestep in torch.as_tensor(timesteps).flatten().tolist()])
+        abar = per_sample(self._abar[layers + 1].to(noise.device), noise)
+        x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
+        if self.config.prior_on_input and (prior := self._prior_on(x.device)):
+            x = torch.where(per_sample((layers == self._top).to(x.device), x), prior.to_noise(x, self._abar[-1]), x)
+        return x.to(original_samples.dtype)
 
     def step(
         self,
@@ -123,16 +168,24 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         sample: Tensor,
         generator: torch.Generator | list[torch.Generator] | None = None,
         return_dict: bool = True,
-    ) -> SchedulerOutput | tuple[Tensor]:
-        """Draw from the layer that starts at `timestep`, in float32. The last layer gives its mean."""
-        i, x = self._layer(timestep), sample.float()
-        self._log_gamma = self._log_gamma.to(x.device)
-        of_x, of_output = self._noise_maps[i]
+    ) -> HSIVISchedulerOutput | tuple[Tensor]:
+        """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
+        i, last = self._layer(timestep), self._top + 1 - self.num_inference_steps
+        if i == self._top and self.config.prior_on_input and not self._has_scaled:
+            warnings.warn(
+                "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
+            )
+        x, self._log_gamma = self._entering(sample, i), self._log_gamma.to(sample.device)
+        (of_x, of_output), abar, abar_end = self._noise_maps[i], self._abar[i + 1], self._abar[self._ends[i]]
         eps = of_x * x + of_output * model_output[:, : x.shape[1]].float()  # Further channels are a learned variance.
-        log_gamma = self._log_gamma[i % len(self._log_gamma)]
-        layer = ddim_layer(x, eps, self._abar[i + 1], self._abar[i], self.config.eta, log_gamma)
-        if self._channel_gain is not None and i == self.num_inference_steps - 1:
+        layer = ddim_layer(x, eps, abar, abar_end, self.config.eta, self._log_gamma[i % len(self._log_gamma)])
+        if self._channel_gain is not None and i == self._top:
             layer = layer._replace(mean=layer.mean + channel_offsets(x, self._channel_gain.to(x.device)))
-        x = layer.draw(randn_tensor(x.shape, generator, x.device, x.dtype)) if i > 0 else layer.mean
-        x = x.to(sample.dtype)
-        return SchedulerOutput(prev_sample=x) if return_dict else (x,)
+        if i == self._top and not self.config.prior_on_input and (prior := self._prior_on(x.device)):
+            layer = layer._replace(mean=layer.mean + prior.shortfall(x, abar, abar_end))
+        clean = (x - (1 - abar).sqrt() * eps) / abar.sqrt() if self._ends[i] else layer.mean
+        if self._ends[i] != i:
+            layer = diffuse(layer, abar_end, self._abar[i])
+        x = clean if i <= last else layer.draw(randn_tensor(x.shape, generator, x.device, x.dtype))
+        x, clean = x.to(sample.dtype), clean.to(sample.dtype)
+        return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)

@@ -10,7 +10,7 @@ from hsivi_diffusers.storage.download import local_folder
 from hsivi_diffusers.storage.files import check_format, read_json
 from hsivi_diffusers.storage.weights import WEIGHTS_STEM, check_weights
 
-__all__ = ["locate_sampler", "read_index", "scheduler_config"]
+__all__ = ["locate_sampler", "read_index", "scheduler_config", "step_counts", "steps_text"]
 
 
 def read_index(folder: Path) -> dict[str, Any]:
@@ -49,3 +49,21 @@ def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, *
     for file in folder.glob(f"*/{WEIGHTS_STEM}*.safetensors"):
         check_weights(file)
     return folder
+
+
+def step_counts(folder: Path, asked: int | None = None) -> range:
+    """The numbers of steps that a stored sampler takes, or only the one that is `asked` for."""
+    config = scheduler_config(folder)
+    most = len(config["levels"]) - 1
+    counts = range(config.get("min_steps") or most, most + 1)
+    if asked is not None and asked not in counts:
+        raise HSIVIError(
+            f"This sampler cannot take {asked!r} steps. Set --num_inference_steps to one of {list(counts)}, or distil "
+            "another with --num_steps and --min_steps."
+        )
+    return counts if asked is None else range(int(asked), int(asked) + 1)
+
+
+def steps_text(counts: range) -> str:
+    """Such as "1 step" or "1 to 4 steps"."""
+    return f"{f'{counts[0]} to ' * (len(counts) > 1)}{counts[-1]} step{'s' * (counts[-1] > 1)}"

@@ -1,5 +1,6 @@
 """Load a teacher from whatever the user has."""
 
+import functools
 import hashlib
 import os
 from collections.abc import Mapping
@@ -14,7 +15,8 @@ from torch import Tensor
 from hsivi_diffusers.core.bridge import PAPER_TOP, Shift, place_levels
 from hsivi_diffusers.data.conditions import load_conditions
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.sampling.community import decode, sample_shape
+from hsivi_diffusers.sampling.community import sample_shape, stock_class
+from hsivi_diffusers.sampling.editing import decode
 from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.teacher import network
 from hsivi_diffusers.teacher.conditioning import Conditioning
@@ -68,6 +70,7 @@ class Teacher:
             raise HSIVIError(f"num_steps cannot be {num_steps!r} for this teacher. Set --num_steps from 1 to {most}.")
         return place_levels(self.denoiser.abar, num_steps, top, power, shift)
 
+    @functools.cached_property
     def fingerprint(self) -> str:
         """Tells this teacher from any other, wherever it is kept."""
         schedule = self.denoiser.schedule
@@ -164,9 +167,9 @@ def _from_objects(unet: Any, scheduler: Any, decoder: Any = None) -> _Parts:
     check_unet(name, getattr(unet, "config", {}))
     if not isinstance(scheduler, diffusers.SchedulerMixin):
         raise HSIVIError("A UNet alone has no noise schedule. Pass (unet, scheduler), with the scheduler it learnt on.")
-    schedule = schedule_options(network.stock_class(scheduler).__name__, scheduler.config)
+    schedule = schedule_options(stock_class(scheduler).__name__, scheduler.config)
     if decoder is not None:
-        check_decoder(network.stock_class(decoder).__name__)
+        check_decoder(stock_class(decoder).__name__)
         decoder = network.own_copy(decoder)
     abar = getattr(scheduler, "alphas_cumprod", None)
     return _Parts(network.own_copy(unet), schedule, decoder, Origin(), [], abar, unet)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -128,24 +129,22 @@ class Denoiser(nn.Module):
         abar[0] = abar[0].clamp(min=float(PAPER_ABAR[0]))
         return abar
 
-    def scheduler(
-        self, levels: Sequence[int], eta: float, log_gamma: Tensor | None = None, gain: Tensor | None = None
-    ) -> HSIVIScheduler:
+    def scheduler(self, levels: Sequence[int], eta: float, **trained: Any) -> HSIVIScheduler:
+        """For this network on these levels. `trained` holds a student's own arguments of `HSIVIScheduler`."""
         schedule, starts = self.schedule, list(levels[1:])
         return HSIVIScheduler(
             levels=list(levels),
             alphas_cumprod=self.abar_at(levels).tolist(),
             eta=eta,
-            log_gamma=None if log_gamma is None else log_gamma.cpu().double().round(decimals=4).tolist(),
             prediction_type=schedule.prediction_type,
             network_timesteps=schedule.network_timesteps[starts].tolist(),
             input_scales=schedule.input_scales[starts].tolist(),
             noise_maps=schedule.noise_maps[starts].tolist(),
-            channel_gain=None if gain is None else gain.tolist(),
             image_range=list(schedule.image_range),
             condition_channels=self.conditioning.channels,
             condition_first=self.conditioning.first,
             null_class=self.conditioning.null_class,
             guidance_scale=self.conditioning.guidance_scale,
             custom_components=list(self.custom),
+            **trained,
         )

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.sampling.community import stock_class
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["check_independent", "custom_parts", "own_copy", "stock_class", "trial", "unwrap"]
+__all__ = ["check_independent", "custom_parts", "own_copy", "trial", "unwrap"]
 
 
 def unwrap(network: Any) -> Any:
@@ -97,11 +98,6 @@ def is_custom(model: Any, output: Callable[[Any], Tensor]) -> bool:
     except (RuntimeError, TypeError, ValueError):
         return True
     return not torch.allclose(actual, expected, rtol=0, atol=1e-3 * float(expected.std()))
-
-
-def stock_class(thing: object) -> Any:
-    """Its class, or the nearest ancestor that is Diffusers' own."""
-    return next((kind for kind in type(thing).__mro__ if kind.__module__.startswith("diffusers.")), type(thing))
 
 
 def custom_parts(denoiser: Denoiser, decoder: Any) -> tuple[str, ...]:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from hsivi_diffusers.core.bridge import diffuse, geometric
-from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.bridge import geometric
+from hsivi_diffusers.core.layer import Gaussian, diffuse
 from hsivi_diffusers.vi.mcmc import moments
 from hsivi_diffusers.vi.pilot import Pilot, fit_pilot
 from hsivi_diffusers.vi.target import LogDensity
@@ -37,7 +37,7 @@ def _framed(log_density: LogDensity, pilot: Pilot) -> Rung:
     scale = torch.linalg.cholesky(covariance)
     inverse = torch.linalg.inv(scale)
     width = (inverse @ pilot.within @ inverse.T).diagonal().sqrt().clamp(max=1).float()
-    return Rung(lambda z: log_density(torch.addmm(loc, z.double(), scale.T)).float(), loc, scale, width)
+    return Rung(lambda z: log_density(loc + z.double() @ scale.T).float(), loc, scale, width)
 
 
 def _between(base: LogDensity, target: LogDensity, weight: float) -> LogDensity:
@@ -55,7 +55,7 @@ def _levelled(broad: MultivariateNormal, pilot: Pilot, softness: float) -> LogDe
     modes = MultivariateNormal(pilot.means, pilot.covariances, validate_args=False)
     peaks = modes.log_prob(pilot.means)
     lifts = pilot.weights.log() + peaks - broad.log_prob(pilot.means)
-    return lambda x: broad.log_prob(x) + (softness * (modes.log_prob(x[:, None]) - peaks)).softmax(1) @ lifts
+    return lambda x: broad.log_prob(x) + (softness * (modes.log_prob(x[..., None, :]) - peaks)).softmax(-1) @ lifts
 
 
 def geometric_rungs(target: LogDensity, pilot: Pilot, num_layers: int, base: LogDensity | None) -> list[Rung]:

@@ -4,8 +4,8 @@ from diffusers import DDPMScheduler
 from torch.distributions import Normal
 from torch.testing import assert_close
 
-from hsivi_diffusers.core.bridge import PAPER_ABAR, Shift, diffuse, geometric, place_levels
-from hsivi_diffusers.core.layer import Gaussian, LogGamma, channel_gain, channel_offsets, ddim_layer
+from hsivi_diffusers.core.bridge import PAPER_ABAR, Shift, geometric, place_levels
+from hsivi_diffusers.core.layer import Gaussian, LogGamma, channel_gain, channel_offsets, ddim_layer, diffuse
 from tests.models import seeded
 
 

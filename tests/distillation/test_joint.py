@@ -21,9 +21,9 @@ from hsivi_diffusers.teacher.adapter import load_teacher
 from tests.models import mixture_teacher, seeded, tiny_unet
 
 
-def new_training(teacher, eta=0.2, paper=False, limit=None, **changes):
+def new_training(teacher, eta=0.2, paper=False, min_steps=None, limit=None, **changes):
     recipe = dataclasses.replace(paper_recipe() if paper else fast_recipe(5, 16), **changes)
-    student = Student(teacher, place_levels(teacher.abar, 3, 500), eta, "per_layer")
+    student = Student(teacher, place_levels(teacher.abar, 3, 500), eta, "per_layer", min_steps=min_steps)
     return JointTraining(teacher, student, recipe, limit=limit)
 
 
@@ -34,7 +34,11 @@ def train(training, updates):
 
 def marginal(student, level):
     generator = seeded(1)
-    return student.descend(student.denoiser.noise(20_000, generator), {}, generator, stop=level)
+    x = student.denoiser.noise(20_000, generator)
+    for layer in reversed(range(level, student.num_layers)):
+        with torch.no_grad():
+            x = student.pass_on(student(Inputs(x, index := torch.full((len(x),), layer), {})), index, generator)
+    return x
 
 
 def rung_errors(student):
@@ -52,6 +56,21 @@ def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
     assert rung_errors(training.ema).max() > 0.15
     train(training, 1400)
     assert rung_errors(training.ema).max() < 0.06
+
+
+def test_a_dial_reaches_the_target_at_every_count_and_trains_its_first_layers_most():
+    changes = {"rate": 5e-4, "critic_rate": 1e-2, "batch_size": 512, "warmup_ratio": 0.3, "persistence": 0.5}
+    training = new_training(mixture_teacher([[1.5]], 0.5), 0.2, min_steps=1, **changes)
+
+    def errors():
+        drawn = [training.ema.descend(training.teacher.noise(20_000, seeded()), {}, seeded(1), n) for n in (1, 2, 3)]
+        return (torch.tensor([torch.std_mean(x) for x in drawn]) - torch.tensor([0.5, 1.5])).abs().amax(1)
+
+    assert errors().min() > 0.15
+    train(training, 1000)
+    assert errors().max() < 0.08
+    shares = training.chains.batches[0].layer.bincount() / 512
+    assert shares.tolist() == pytest.approx([1 / 7, 2 / 7, 4 / 7], abs=0.07)
 
 
 def test_the_fast_recipe_recovers_both_modes_of_a_mixture():

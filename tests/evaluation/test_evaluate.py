@@ -10,7 +10,7 @@ from diffusers import DDPMPipeline, UNet2DModel
 from PIL import Image
 from torch import nn
 
-from hsivi_diffusers import HSIVIError, HSIVIPipeline, evaluate
+from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
 from hsivi_diffusers.data.images import load_images
 from hsivi_diffusers.evaluation import distances, features, table
 from hsivi_diffusers.evaluation.bench import Bench
@@ -21,7 +21,7 @@ from hsivi_diffusers.sampling.pictures import to_pil
 from hsivi_diffusers.storage import download
 from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.source import DEMO_TEACHER
-from tests.models import record, save_teacher
+from tests.models import QUICK, record, save_teacher
 
 WEIGHTS = "inception-2015-12-05.pt"
 TRIAL = 2  # The passes with which a teacher is checked when it is loaded.
@@ -105,6 +105,17 @@ def test_all_baselines_are_every_solver_at_both_budgets(inception, one_setting, 
     assert "Warning: 8 samples are too few for a covariance" in output
     card = (sampler / "README.md").read_text()
     assert all(part in card for part in ("| FID ↓ | KID ↓ |", "real; 10 images", "type: fid"))
+
+
+def test_each_step_count_gets_a_row_and_a_rival(dinov2, one_setting, teacher, real, tmp_path, hsivi):
+    distill(teacher, output_dir=(dial := tmp_path / "dial"), min_steps=1, **QUICK)
+    command = "evaluate", dial, "--dataset", real, "--features=dinov2", "--num_samples=8"
+    hsivi(*command)
+    assert [row[:2] for row in rows(dial)] == [("HSIVI", 2), ("HSIVI", 1), ("DDPM", 1), ("DDPM", 2), ("DDPM", 4)]
+    first, second = record(dial, "evaluation.json")["rows"][:2]
+    assert first["frechet"] != second["frechet"] and "| HSIVI | as trained | 1 |" in (dial / "README.md").read_text()
+    hsivi(*command, "--num_inference_steps=1", "--baselines=none")
+    assert [row["frechet"] for row in record(dial, "evaluation.json")["rows"]] == [second["frechet"]]
 
 
 def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):

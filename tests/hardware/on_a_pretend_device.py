@@ -57,6 +57,11 @@ with pretend(kind), mock.patch.dict(commands.DEMO, max_train_steps=2, train_batc
         "--max_train_steps=21",
     )
     hsivi("distill", "--teacher=upscaler", "--output_dir=d", "--conditions=conditions.npy", *options)
+    hsivi("distill", "--teacher=latent", "--output_dir=e", "--min_steps=1", *options)
+    image = torch.rand(3, 16, 16)
+    for sampler, editing in (("a", {"strength": 0.5}), ("e", {"mask_image": image[0] > 0.5})):
+        pipe = HSIVIPipeline.from_pretrained(sampler).to(kind)
+        assert pipe(image=image, class_labels=0, output_type="pt", **editing).images.device.type == kind
     hsivi("sample", "a", "--num_samples=3")
     hsivi("sample", "d", "--num_samples=3", "--conditions=conditions.npy", "--output_type=latent")
     hsivi("evaluate", "a", "--features=dinov2", "--num_samples=8")

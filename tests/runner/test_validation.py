@@ -62,6 +62,22 @@ def test_the_verdict_claims_only_a_sure_gain_with_variety(interval, variety, tra
 
 
 @pytest.mark.parametrize(
+    ("one", "two", "fewest"), [((9, 1), (1.5, 1), 2), ((1.9, 0.9), (1.5, 1), 1), ((1, 0.6), (3, 1), None)]
+)
+def test_the_verdict_names_the_fewest_steps_that_match_the_teacher(one, two, fewest):
+    figures = {
+        "teacher": (12, 1, 1),
+        "ddim": (2, 9, 1),
+        "solver": (2, 9, 1),
+        "student": (2, *two),
+        "student-1": (1, *one),
+    }
+    rows = {role: Row(role, *row, torch.zeros(100), None) for role, row in figures.items()}
+    verdict = make_verdict(rows, (0.1, 0.2), True)
+    assert verdict["fewest_steps"] == fewest and (f": {fewest}." if fewest else "No number of") in verdict["message"]
+
+
+@pytest.mark.parametrize(
     ("distance", "earlier", "best"),
     [
         pytest.param(60, [], True, id="untrained"),

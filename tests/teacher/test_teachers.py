@@ -49,7 +49,7 @@ def test_every_source_gives_the_same_teacher(teacher, tmp_path, hub):
     hub.add("teachers/flat", flat)
     pipeline = DDPMPipeline.from_pretrained(teacher)
     sources = [teacher, str(flat), "teachers/flat", pipeline, (pipeline.unet, pipeline.scheduler)]
-    assert len({load_teacher(source).fingerprint() for source in sources}) == 1
+    assert len({load_teacher(source).fingerprint for source in sources}) == 1
     assert all(weight.requires_grad for weight in pipeline.unet.parameters())
 
 
@@ -69,9 +69,9 @@ def test_only_the_weights_asked_for_are_downloaded(copy, hub):
 def test_a_teacher_that_diffusers_has_cached_loads_offline(copy, hub, monkeypatch):
     (copy / "README.md").write_text("A card, which Diffusers does not download.")
     hub.add("teachers/cached", copy)
-    expected = load_teacher(DDPMPipeline.from_pretrained("teachers/cached")).fingerprint()
+    expected = load_teacher(DDPMPipeline.from_pretrained("teachers/cached")).fingerprint
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
-    assert load_teacher("teachers/cached").fingerprint() == expected
+    assert load_teacher("teachers/cached").fingerprint == expected
 
 
 @pytest.mark.parametrize("inside", ["checkpoint-500", "checkpoint-500/unet_ema"])
@@ -93,7 +93,7 @@ def test_keys_with_a_wrappers_prefix_load(prefix, save, teacher, copy):
     (copy / "unet" / WEIGHTS).unlink()
     path = (copy / "unet" / WEIGHTS).with_suffix(".bin" if save is torch.save else ".safetensors")
     save({prefix + name: weight for name, weight in weights(teacher).items()}, path)
-    assert load_teacher(copy).fingerprint() == load_teacher(teacher).fingerprint()
+    assert load_teacher(copy).fingerprint == load_teacher(teacher).fingerprint
 
 
 def test_a_component_that_is_left_behind_is_named(copy, tmp_path, hsivi):

@@ -1,0 +1,36 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from hsivi_diffusers.core.prior import Prior, coarse_shape, fit_prior
+from tests.models import seeded
+
+
+@pytest.mark.parametrize("block", [1, 2])
+def test_it_has_the_moments_of_the_noised_data(block):
+    generator, abar = seeded(), torch.tensor(0.3)
+    mean, root = torch.randn(6, generator=generator), torch.randn(2, 6, generator=generator)
+    offsets = (torch.randn(50_000, 2, generator=generator) @ root).view(-1, 1, 2, 3)
+    prior, spread = fit_prior(mean.view(1, 2, 3), offsets, 2), torch.ones(block, block)
+    mean, root = (torch.kron(each.view(-1, 2, 3), spread).flatten(1) for each in (mean, root))
+    z = torch.randn(200_000, 1, 2 * block, 3 * block, generator=generator)
+    x = prior.from_noise(z, abar)
+    assert_close(x.flatten(1).mean(0), abar.sqrt() * mean[0], atol=0.02, rtol=0)
+    assert_close(
+        x.flatten(1).T.cov(), abar * root.T @ root + (1 - abar) * torch.eye(6 * block**2), atol=0.03, rtol=0.02
+    )
+    assert_close(prior.to_noise(x, abar), z, atol=1e-4, rtol=0)
+
+
+def test_its_blocks_divide_any_size():
+    assert [coarse_shape((3, size, 8)) for size in (28, 256, 120, 74)] == [(3, side, 8) for side in (28, 32, 30, 37)]
+
+
+def test_with_the_shortfall_the_exact_flow_takes_pure_noise_to_the_next_rung():
+    prior, z = Prior(torch.tensor([[[2.0]]]), torch.ones(1, 1, 1, 1), torch.tensor([50.0])), torch.tensor([0.0, 1])
+    abar, abar_end = torch.tensor([0.05, 0.6])
+    spread, spread_end = ((50 * level + 1 - level).sqrt() for level in (abar, abar_end))
+    flowed = 2 * abar_end.sqrt() + spread_end / spread * (z - 2 * abar.sqrt())
+    assert_close(
+        flowed + prior.shortfall(z.view(2, 1, 1, 1), abar, abar_end).flatten(), 2 * abar_end.sqrt() + spread_end * z
+    )

@@ -1,0 +1,91 @@
+"""One sampler for several step counts, on a fitted prior."""
+
+import json
+
+import pytest
+import torch
+from diffusers import DDPMScheduler, DiffusionPipeline
+from torch.testing import assert_close
+
+from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
+from tests.models import RUN, flags, record, same, seeded, student_pipeline, weights
+
+DIAL = RUN | {"num_steps": 3, "min_steps": 1}
+
+
+@torch.no_grad()
+def loop(pipe, steps, generator):
+    """The samples, and each step's estimate of them."""
+    scheduler, estimates = pipe.scheduler, []
+    scheduler.set_timesteps(steps)
+    x = torch.randn(2, 1, 8, 8, generator=generator) * scheduler.init_noise_sigma
+    for t in scheduler.timesteps:
+        output = scheduler.step(pipe.unet(scheduler.scale_model_input(x, t), t).sample, t, x, generator=generator)
+        x, estimates = output.prev_sample, [*estimates, output.pred_original_sample]
+    return x, estimates
+
+
+@pytest.mark.parametrize("min_steps", [1, 2])
+def test_every_count_is_the_same_in_training_the_pipeline_and_a_loop(min_steps, tmp_path):
+    student, pipe = student_pipeline(min_steps)
+    pipe.save_pretrained(tmp_path)
+    stored = (
+        HSIVIPipeline.from_pretrained(tmp_path),
+        DiffusionPipeline.from_pretrained(tmp_path, trust_remote_code=True),
+    )
+    estimates = loop(pipe, None, seeded())[1]
+    for steps in (3, min_steps, 4):
+        generator = seeded()
+        trained = student.descend(student.denoiser.noise(2, generator), {}, generator, steps)
+        drawn = [each(2, seeded(), num_inference_steps=steps, output_type="latent").images for each in stored]
+        for x in (*drawn, loop(pipe, steps, seeded())[0], estimates[steps - 1]):
+            assert_close(x, trained, atol=1e-3, rtol=0)
+    with pytest.raises(HSIVIError, match=f"{min_steps} to 4 steps"):
+        pipe(num_inference_steps=min_steps - 1)
+
+
+def test_a_chain_that_goes_on_is_its_clean_sample_with_fresh_noise():
+    scheduler, x = student_pipeline(1)[1].scheduler, torch.randn(4000, 1, 8, 8, generator=seeded())
+    output = scheduler.step(0 * x, scheduler.timesteps[1], x, generator=seeded(1))
+    abar = DDPMScheduler().alphas_cumprod[scheduler.timesteps[2]]
+    noise = (output.prev_sample - abar.sqrt() * output.pred_original_sample) / (1 - abar).sqrt()
+    moments = noise.mean(), noise.std(), (noise * x).mean()
+    assert list(map(float, moments)) == pytest.approx([0, 1, 0], abs=0.01)
+
+
+def test_a_loop_that_skips_the_prior_is_warned():
+    scheduler, x = student_pipeline(1)[1].scheduler, torch.zeros(1, 1, 8, 8)
+    with pytest.warns(UserWarning, match="scale_model_input"):
+        scheduler.step(x, scheduler.timesteps[0], x)
+
+
+@pytest.fixture(scope="module")
+def dial(teacher, tmp_path_factory):
+    distill(teacher, output_dir=(folder := tmp_path_factory.mktemp("dial")), **DIAL)
+    return folder
+
+
+def test_the_verdict_and_the_card_have_a_row_for_each_count(dial):
+    verdict, card = record(dial)["verdict"], (dial / "README.md").read_text()
+    assert [row["calls"] for row in verdict["rows"].values() if row["name"] == "HSIVI"] == [3, 2, 1]
+    assert verdict["text"] in card and "1 to 3 steps" in card and "num_inference_steps=3" in card
+
+
+def test_it_resumes_to_the_same_weights_and_prior(dial, tmp_path):
+    distill(resume_from_checkpoint=dial / "checkpoint-7", output_dir=tmp_path)
+    assert same(*(weights(folder / "checkpoint-14", "ema") for folder in (dial, tmp_path)))
+    priors = [json.loads((each / "scheduler/scheduler_config.json").read_text())["prior"] for each in (dial, tmp_path)]
+    assert priors[0] == priors[1] and priors[0]["variances"][0] > 0
+
+
+def test_the_commands_take_a_count(dial, teacher, tmp_path, hsivi):
+    for steps in (1, 3):
+        hsivi(
+            "sample", dial, "--num_samples=1", f"--num_inference_steps={steps}", "--output_dir", tmp_path / str(steps)
+        )
+    assert (tmp_path / "1/00000.png").read_bytes() != (tmp_path / "3/00000.png").read_bytes()
+    for command in ("sample", "evaluate"):
+        assert "one of [1, 2, 3]" in hsivi(command, dial, "--num_inference_steps=4", fails=True)
+    command = "distill", "--teacher", teacher, "--output_dir", tmp_path / "out", *flags(DIAL)
+    assert "cannot be above num_steps" in hsivi(*command, "--min_steps=4", fails=True)
+    assert "one step count" in hsivi(*command, "--recipe=paper", fails=True)
