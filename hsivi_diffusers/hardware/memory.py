@@ -10,12 +10,12 @@ import torch
 
 from hsivi_diffusers.errors import HSIVIError
 
-__all__ = ["BatchLimit", "advice_on_memory"]
+__all__ = ["BatchLimit", "advice_on_memory", "is_out_of_memory"]
 
 Result = TypeVar("Result")
 
 
-def _is_out_of_memory(error: BaseException) -> bool:
+def is_out_of_memory(error: BaseException) -> bool:
     signs = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc", "Invalid buffer size")
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in str(error) for sign in signs)
 
@@ -35,7 +35,7 @@ class BatchLimit:
             try:
                 return work(self.size)
             except (MemoryError, RuntimeError) as error:
-                if self.size == 1 or not _is_out_of_memory(error):
+                if self.size == 1 or not is_out_of_memory(error):
                     raise
             gc.collect()  # Outside the handler, whose traceback holds on to the failed attempt's tensors.
             self._say(f"Out of memory with {self.size} samples at once. Going on with {math.ceil(self.size / 2)}.")
@@ -47,6 +47,6 @@ def advice_on_memory(remedy: str) -> Iterator[None]:
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        if _is_out_of_memory(error):
+        if is_out_of_memory(error):
             raise HSIVIError(f"Out of memory. {remedy}") from error
         raise

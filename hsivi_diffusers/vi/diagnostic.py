@@ -1,11 +1,14 @@
 """Whether a fit is good. Exact MCMC moves leave the true posterior as it is, so see how far they move the fit."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 __all__ = ["Diagnostic", "diagnose"]
+
+POINTS_PER_DRAW = 12  # Of a chain in a far tail, that are worth about one independent draw.
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,17 @@ class Diagnostic:
 
 
 def diagnose(before: Tensor, after: Tensor) -> Diagnostic:
-    """From the fit's draws (N, D), before and after MCMC."""
+    """From the fit's draws (N, D), and the points (M, D) of chains that have moved on from such draws.
+
+    A heavy tail's standard deviation rests on few points, so there a scale is let off by its added sampling noise.
+    """
+    (std, mean), (own_std, own_mean) = torch.std_mean(after, 0), torch.std_mean(before, 0)
+    kurtosis = ((after - mean) / std).pow(4).mean(0).clamp(min=3)
+    allowance = ((kurtosis - 1).sqrt() - math.sqrt(2)) / math.sqrt(len(after) / POINTS_PER_DRAW)
     ordered, moved = (each.T.sort().values.contiguous() for each in (before, after))
-    ranks = torch.searchsorted(moved, ordered, right=True) - torch.searchsorted(ordered, ordered, right=True)
+    shares = [torch.searchsorted(each, ordered, right=True) / each.shape[1] for each in (moved, ordered)]
     return Diagnostic(
-        mean_shift=float(((after.mean(0) - before.mean(0)) / after.std(0)).abs().max()),
-        scale_ratio=float((after.std(0) / before.std(0)).log().abs().max().exp()),
-        shape_change=float(ranks.abs().max() / len(before)),
+        mean_shift=float(((mean - own_mean) / std).abs().nan_to_num(0).max()),
+        scale_ratio=float(((std / own_std).log().abs() - allowance).nan_to_num(0).clamp(min=0).max().exp()),
+        shape_change=float((shares[0] - shares[1]).abs().max()),
     )

@@ -1,25 +1,28 @@
 """`fit`: look at the density, lay a bridge to it, train the layers, and check the result."""
 
+import numbers
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch.distributions import Distribution, Transform, biject_to, constraints
 from tqdm.auto import tqdm
 
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.vi.climbing import fit_by_likelihood
 from hsivi_diffusers.vi.diagnostic import diagnose
 from hsivi_diffusers.vi.hierarchy import Hierarchy
-from hsivi_diffusers.vi.mcmc import CHAINS, run_chains
+from hsivi_diffusers.vi.mcmc import CHAINS, Chains, are_apart
 from hsivi_diffusers.vi.pilot import fit_pilot
 from hsivi_diffusers.vi.posterior import Posterior
-from hsivi_diffusers.vi.rungs import Rung, diffusion_rungs, geometric_rungs
-from hsivi_diffusers.vi.target import LogDensity, base_density, unconstrain
-from hsivi_diffusers.vi.training import LayerTrainer
+from hsivi_diffusers.vi.target import LogDensity, base_density, find_target
+from hsivi_diffusers.vi.training import fit_on_bridge
 
 __all__ = ["fit"]
+
+DRAWS = 20_000  # For the diagnostic.
 
 
 def fit(
@@ -28,66 +31,67 @@ def fit(
     *,
     base: Distribution | None = None,
     num_layers: int = 5,
-    objective: Literal["sm", "lb"] = "lb",
+    objective: Literal["sm", "lb", "ml"] | None = None,
     seed: int = 0,
     transform: Transform | constraints.Constraint | None = None,
-    bridge: Literal["geometric", "diffusion"] = "geometric",
-    training: Literal["sequential", "joint"] = "sequential",
-    bound_samples: int = 255,
-    steps: int = 800,
+    bridge: Literal["geometric", "diffusion"] | None = None,
+    training: Literal["sequential", "joint"] | None = None,
+    bound_samples: int | None = None,
+    steps: int | None = None,
     device: str | torch.device = "cpu",
     progress: bool = True,
 ) -> Posterior:
     """Fit a hierarchical semi-implicit distribution to an unnormalised density.
 
     Args:
-        log_prob: Maps (N, dim) to (N,), in differentiable torch operations.
+        log_prob: Maps (N, dim) to (N,), in differentiable torch operations. Where it raises an error or is not finite,
+            there is no mass.
         dim: The number of parameters that `log_prob` takes.
         base: Where the geometric bridge starts, on the unconstrained parameters. By default a Gaussian as broad as
             the posterior. Modes are searched for from it too, so give one if some lie far from the origin.
         num_layers: T. One layer is SIVI.
-        objective: Score matching, which differentiates `log_prob` twice, or the lower bound.
+        objective: The paper's score matching or lower bound, or maximum likelihood on Markov chains. By default "ml",
+            or "lb" for separate modes, for under 4 layers, and with `base`, `bridge`, `training` or `bound_samples`.
         seed: The seed of the whole fit. The global random state is left as it was.
         transform: A constraint on the parameters, or a bijection onto them from unconstrained space.
-        bridge: Example 1 or Example 2 of the paper. The diffusion bridge calls `log_prob` 32 times as much.
-        training: A network for each layer, trained in turn (Algorithm 1); or one for all, at once (Algorithm 2).
-        bound_samples: The K of the lower bound; or 0 for its score-only form, which learns the marginal's score.
-        steps: Updates of each layer.
+        bridge: The paper's Example 1, by default, or Example 2, which calls `log_prob` 32 times as much.
+        training: A network for each layer, trained in turn (Algorithm 1, the default); or one for all (Algorithm 2).
+        bound_samples: The K of the lower bound, by default 255; or 0 for its score-only form, with a critic.
+        steps: Updates of each layer. By default they stop when they stop gaining.
         device: Where `log_prob` wants its input, and where draws are put.
         progress: Whether to show a progress bar and print the diagnostic. A poor fit always gives a warning.
     """
-    _check_choice("objective", objective, ("sm", "lb"))
+    _check_choice("objective", objective, ("sm", "lb", "ml"))
     _check_choice("bridge", bridge, ("geometric", "diffusion"))
     _check_choice("training", training, ("sequential", "joint"))
-    for name, count in {"dim": dim, "num_layers": num_layers, "steps": steps, "bound_samples": bound_samples}.items():
-        if not isinstance(count, int) or count < (least := int(name != "bound_samples")):
-            raise HSIVIError(f"{name} cannot be {count!r}. Set it to a whole number of at least {least}.")
+    dim, num_layers = _count("dim", dim), _count("num_layers", num_layers)
+    steps = None if steps is None else _count("steps", steps)
+    bound_samples = None if bound_samples is None else _count("bound_samples", bound_samples, least=0)
+    named = {"bridge": bridge, "training": training, "bound_samples": bound_samples}
+    given: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
+    if objective == "ml" and given:
+        raise HSIVIError(f'objective="ml" takes no {" or ".join(given)}. Leave that out, or set it to "lb" or "sm".')
     bijection = transform if isinstance(transform, Transform) else biject_to(transform or constraints.real)
-    free = bijection.inverse_shape(torch.Size([1, dim]))[-1]
+    free, device = bijection.inverse_shape(torch.Size([1, dim]))[-1], torch.device(device)
 
-    device = torch.device(device)
-    with _seeded(seed, device), torch.enable_grad():
-        target = unconstrain(log_prob, torch.randn(free + 7, free), bijection, device)
-        start = None if base is None else base_density(base, free)
-        # Starts at several distances, fewer where each is dear, and half of them from the base if there is one.
-        count = max(4, min(128, 1024 // free))
-        starts = torch.randn(count, free) * torch.linspace(0.5, 4, count)[:, None]
-        if start is not None:
-            starts[::2] = start[1](len(starts[::2])).to(starts)
+    with _seeded(seed, device), torch.enable_grad(), tqdm(desc="Fitting", mininterval=0.5, disable=not progress) as bar:
+        start, draw_start = (None, None) if base is None else base_density(base, free)
+        target, starts = find_target(log_prob, bijection, device, free, draw_start)
         pilot = fit_pilot(target, starts)
-        if bridge == "geometric":
-            rungs = geometric_rungs(target, pilot, num_layers, start and start[0])
+        # Maximum likelihood would fill the gaps between modes, and it needs several layers to follow a curve.
+        objective = objective or (
+            "lb" if given or base is not None or num_layers < 4 or are_apart(target, pilot) else "ml"
+        )
+        hierarchy: Hierarchy
+        if objective == "ml":
+            hierarchy, points = fit_by_likelihood(target, pilot, num_layers, steps, bar.update)
         else:
-            rungs = diffusion_rungs(target, pilot, num_layers)
-
-        hierarchy = _untrained(rungs, shared=training == "joint")
-        trainer = LayerTrainer(hierarchy, rungs, objective, bound_samples)
-        stages = [range(num_layers)] if training == "joint" else [range(t, t + 1) for t in reversed(range(num_layers))]
-        with tqdm(desc="Fitting", total=len(stages) * steps, mininterval=0.5, disable=not progress) as bar:
-            for layers in stages:
-                trainer.train(layers, steps, bar.update)
-        draws = hierarchy.unframe(hierarchy.descend(CHAINS)[-1], 0)
-        diagnostic = diagnose(draws, run_chains(target, draws, pilot))
+            hierarchy = fit_on_bridge(target, pilot, num_layers, steps, bar.update, start, objective, **given)
+        draws = hierarchy.unframe(hierarchy.descend(DRAWS)[-1], 0)
+        target.require_mass(draws[: 4 * CHAINS])
+        if objective != "ml":
+            points = Chains(target, draws[:CHAINS], pilot).settle(80)
+        diagnostic = diagnose(*(torch.cat([u, target.constrained(u)], 1) for u in (draws, points)))
 
     if not diagnostic.ok:
         warnings.warn(str(diagnostic), stacklevel=2)
@@ -108,17 +112,12 @@ def _seeded(seed: int, device: torch.device) -> Iterator[None]:
         yield
 
 
-def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
+def _check_choice(name: str, value: str | None, choices: tuple[str, ...]) -> None:
+    if value is not None and value not in choices:
         raise HSIVIError(f"{name} cannot be {value!r}. Set it to one of: {', '.join(choices)}.")
 
 
-def _untrained(rungs: list[Rung], shared: bool) -> Hierarchy:
-    dim = len(rungs[0].loc)
-    hierarchy = Hierarchy(dim, 128, len(rungs), shared)
-    hierarchy.loc, hierarchy.scale = (
-        torch.stack([rung.loc for rung in rungs]),
-        torch.stack([rung.scale for rung in rungs]),
-    )
-    hierarchy.width = torch.stack([rung.width for rung in rungs])
-    return hierarchy
+def _count(name: str, value: int, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise HSIVIError(f"{name} cannot be {value!r}. Set it to a whole number of at least {least}.")
+    return int(value)

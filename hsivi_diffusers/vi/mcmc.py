@@ -1,4 +1,8 @@
-"""A short run of many Markov chains. It sizes the layers' frames before training and checks the fit afterwards."""
+"""Many short Markov chains at once. They show the layers where the mass is, and check the fit afterwards."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -6,46 +10,119 @@ from torch import Tensor
 from hsivi_diffusers.vi.pilot import Pilot
 from hsivi_diffusers.vi.target import LogDensity, value_and_score
 
-__all__ = ["CHAINS", "moments", "run_chains"]
+__all__ = ["CHAINS", "Chains", "Proposal", "are_apart", "moments"]
 
-CHAINS = 3000
-LEAPS = 10
-
-
-def _accept(x: Tensor, proposal: Tensor, log_ratio: Tensor) -> Tensor:
-    return torch.where((torch.rand_like(log_ratio).log() < log_ratio)[:, None], proposal, x)
+CHAINS = 512
+MOST_LEAPS = 20
 
 
-def _hamiltonian(log_density: LogDensity, x: Tensor, root: Tensor) -> Tensor:
-    """One move of HMC in the metric `root`. Step sizes span two decades, so that some suit a narrow neck."""
-    size = x.shape[1] ** -0.25 * 10 ** (-2 * torch.rand_like(x[:, :1]).square())
-    momentum, y, sound = torch.randn_like(x), x, torch.ones_like(size, dtype=torch.bool)
-    value, score = value_and_score(log_density, y)
-    energy = momentum.square().sum(1) / 2 - value
-    for _ in range(LEAPS):
-        momentum = momentum + size / 2 * (score @ root)
-        # A trajectory that flies off is refused, before it gets to where the user's code might fail.
-        sound &= momentum.norm(dim=1, keepdim=True) < 10 + 3 * x.shape[1] ** 0.5
-        y = torch.where(sound, y + size * momentum @ root.T, x)
-        value, score = value_and_score(log_density, y)
-        momentum = momentum + size / 2 * (score @ root)
-    return _accept(x, y, energy - momentum.square().sum(1) / 2 + value)
+class Proposal(NamedTuple):
+    """For jumps. `draw(n)` gives n points with their log density, and `log_prob` gives that of other points.
+
+    Both may be estimates by one hidden path, whose other terms cancel in the acceptance ratio.
+    """
+
+    draw: Callable[[int], tuple[Tensor, Tensor]]
+    log_prob: LogDensity
 
 
-@torch.no_grad()
-def _jump(log_density: LogDensity, x: Tensor, pilot: Pilot) -> Tensor:
-    """One independence move, from the pilot's mixture: HMC alone would never cross from one mode to another."""
-    mixture = pilot.mixture()
-    y = mixture.sample((len(x),))
-    return _accept(x, y, log_density(y) - mixture.log_prob(y) - log_density(x) + mixture.log_prob(x))
+class Chains:
+    """Points `x` (N, D), moved in ways that leave a density unchanged. They tune one step size for all together."""
+
+    def __init__(self, log_density: LogDensity, x: Tensor, pilot: Pilot) -> None:
+        self.log_density, self.x, self._root = log_density, x.double(), torch.linalg.cholesky(pilot.within)
+        self._value, self._score = value_and_score(log_density, self.x)
+        mixture = pilot.mixture()
+        self._modes = Proposal(lambda count: (y := mixture.sample((count,)), mixture.log_prob(y)), mixture.log_prob)
+        self._longest = 1.2 * x.shape[1] ** -0.25
+        self._shortest = self._longest / 2
+
+    def _accept(self, y: Tensor, value: Tensor, score: Tensor, correction: Tensor) -> Tensor:
+        taken = torch.rand_like(correction).log() < value - self._value + correction
+        self.x, self._score = y.where(taken[:, None], self.x), score.where(taken[:, None], self._score)
+        self._value = value.where(taken, self._value)
+        return taken
+
+    def _length(self) -> float:
+        """A quarter of a swing along the coordinate in which the chains have spread furthest beyond the metric."""
+        spread = torch.linalg.solve_triangular(self._root, self.x.T, upper=False).std(1).max()
+        return 1.5 * float(spread.clamp(1, 4))
+
+    def glide(self) -> None:
+        """One move of HMC. Step sizes span a range, from what is mostly taken to what suits the narrowest neck."""
+        count, dim = self.x.shape
+        share = torch.rand_like(self.x[:, :1])
+        size = self._longest * (self._shortest / self._longest) ** share
+        momentum, y, score, sound = (
+            torch.randn_like(self.x),
+            self.x,
+            self._score,
+            torch.ones(count, 1, dtype=torch.bool),
+        )
+        energy = momentum.square().sum(1) / 2
+        for _ in range(min(math.ceil(self._length() / math.sqrt(self._longest * self._shortest)), MOST_LEAPS)):
+            momentum = momentum + size / 2 * (score @ self._root)
+            # A trajectory that flies off is refused, before it gets to where the user's code might fail.
+            sound &= momentum.norm(dim=1, keepdim=True) < 10 + 3 * dim**0.5
+            y = torch.where(sound, y + size * momentum @ self._root.T, self.x)
+            value, score = value_and_score(self.log_density, y)
+            sound &= value.isfinite()[:, None]
+            momentum = momentum + size / 2 * (score @ self._root)
+        sound &= momentum.norm(dim=1, keepdim=True) < 10 + 3 * dim**0.5
+        taken = self._accept(y, value, score, (energy - momentum.square().sum(1) / 2).where(sound[:, 0], -torch.inf))
+        long, *_, short = (float(part.mean()) for part in taken.double()[share[:, 0].argsort()].chunk(4))
+        self._longest *= math.exp(long - 0.55)
+        self._shortest = min(
+            max(self._shortest * math.exp(4 * (short - 0.975)), self._longest / 100), self._longest / 2
+        )
+
+    @torch.no_grad()
+    def jump(self, proposal: Proposal | None = None) -> None:
+        """One independence move, by default from the pilot: HMC alone would never cross from one mode to another."""
+        proposal = proposal or self._modes
+        y, log_prob = proposal.draw(len(self.x))
+        self._accept(y, *value_and_score(self.log_density, y), proposal.log_prob(self.x) - log_prob)
+
+    def run(self, moves: int, proposal: Proposal | None = None) -> Tensor:
+        """The points after each move, (moves, N, D)."""
+        states = []
+        for _ in range(moves):
+            self.jump(proposal)
+            self.glide()
+            states.append(self.x)
+        return torch.stack(states)
+
+    def settle(self, most_moves: int, proposal: Proposal | None = None) -> Tensor:
+        """Run until the chains have forgotten where they were, and as long again. Returns that half's points (M, D)."""
+        start, moves = self.x, 0
+        while 2 * moves < most_moves and (moves == 0 or _memory(start, self.x) > 0.2):
+            moves += len(self.run(4, proposal))
+        return self.run(max(moves, 10), proposal).flatten(0, 1)
 
 
-def run_chains(log_density: LogDensity, x: Tensor, pilot: Pilot, moves: int = 30) -> Tensor:
-    """Move each row of x (N, D) by steps that leave the density unchanged."""
-    x, root = x.double(), torch.linalg.cholesky(pilot.within)
-    for move in range(moves):
-        x = _hamiltonian(log_density, _jump(log_density, x, pilot) if move % 5 == 0 else x, root)
-    return x
+def _memory(start: Tensor, now: Tensor) -> float:
+    """The highest correlation that any coordinate's rank, or its distance from the middle rank, has with its start."""
+    ranks = torch.stack([start, now]).argsort(1).argsort(1) / (len(start) - 1) - 0.5
+    both = torch.cat([ranks, ranks.abs() - 0.25], 2)
+    return float(torch.cosine_similarity(both[0], both[1], dim=0).max())
+
+
+def are_apart(log_density: LogDensity, pilot: Pilot) -> bool:
+    """Whether the pilot's Gaussians sit on modes that HMC cannot cross between, and not along one curved mode."""
+    if (count := len(pilot.weights)) == 1:
+        return False
+    modes, homes = pilot.mixture().component_distribution, torch.arange(CHAINS) % count
+    chains = Chains(log_density, modes.sample((CHAINS,))[range(CHAINS), homes], pilot)
+    for _ in range(12):
+        chains.glide()
+    ends = modes.log_prob(chains.x[:, None]).argmax(1)
+    crossed = (homes * count + ends).bincount(minlength=count**2).view(count, count) > 0.03 * CHAINS / count
+    gaps = pilot.means[:, None] - pilot.means
+    near = (gaps * torch.linalg.solve(pilot.covariances[:, None] + pilot.covariances, gaps[..., None])[..., 0]).sum(
+        2
+    ) < 16
+    linked, weighty = torch.linalg.matrix_power((near | crossed | crossed.T).double(), count), pilot.weights > 0.02
+    return not linked[weighty][:, weighty].all()
 
 
 def moments(log_density: LogDensity, pilot: Pilot) -> tuple[Tensor, Tensor]:
@@ -55,11 +132,11 @@ def moments(log_density: LogDensity, pilot: Pilot) -> tuple[Tensor, Tensor]:
     the chains' own moments would only add noise.
     """
     root = torch.linalg.cholesky(pilot.covariance)
-    count = CHAINS if len(root) <= 64 else max(CHAINS // 4, 2 * len(root))
-    x = run_chains(log_density, pilot.mixture().sample((count,)), pilot, 20)
+    x = Chains(log_density, pilot.mixture().sample((CHAINS,)), pilot).settle(40)
     z = torch.linalg.solve_triangular(root, (x - pilot.mean).T, upper=False)
     variances, axes = torch.linalg.eigh(torch.atleast_2d(z.cov()))
-    chance = (len(z) ** 0.5 + 3) / count**0.5  # The Marchenko-Pastur edge, with a margin.
+    # The Marchenko-Pastur edge, with a margin. A chain's points count as three independent ones.
+    chance = (len(z) ** 0.5 + 3) / (3 * CHAINS) ** 0.5
     variances = variances.where((variances.sqrt() - 1).abs() > chance, 1)
     shift = z.mean(1) * (z.mean(1).norm() > chance)
     return pilot.mean + root @ shift, root @ (axes * variances) @ axes.T @ root.T

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
-from hsivi_diffusers.vi.target import LogDensity, require_finite, value_and_score
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.vi.target import CONSTRAIN, LogDensity, value_and_score
 
 __all__ = ["Pilot", "fit_pilot"]
 
 ITERATIONS = 150
 # A mode with less than e^-7 of the largest one's mass is left out.
 NEGLIGIBLE = 7
+BOUNDLESS = 1e15  # A Gaussian that grows this wide, or goes this far, has found no mass to stop at.
 
 
 class Pilot(NamedTuple):
@@ -40,38 +42,41 @@ class Pilot(NamedTuple):
         return MixtureSameFamily(Categorical(self.weights), MultivariateNormal(self.means, self.covariances))
 
 
-def _expectation(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
-    """Each Gaussian's mean log density at mean + root · z, or -inf where that is not finite."""
+def _elbo(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor, lenient: bool = False) -> Tensor:
+    """Each Gaussian's, from the points mean + root · z. One bad point makes it -inf, unless it is `lenient`."""
     with torch.no_grad():
-        values = log_density((mean[:, None] + z @ root.mT).flatten(0, 1)).double().view(len(mean), -1).mean(1)
-    return values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        x = mean[:, None] + z @ root.mT
+        values = (log_density(x.flatten(0, 1)).view(len(x), -1) if lenient else log_density(x)).double()
+    values = values.where(values.isfinite(), torch.nan).nanmean(1) if lenient else values.mean(1)
+    return (values + torch.linalg.slogdet(root).logabsdet).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
-def _step(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor, rate: float) -> tuple[Tensor, Tensor, Tensor]:
-    """One natural-gradient step on the ELBO of each N(mean, root rootᵀ). Also returns the ELBO that it gained.
+def _step(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor, rate: float) -> tuple[Tensor, ...]:
+    """One natural-gradient step on the ELBO of each N(mean, root rootᵀ). Also returns the ELBO, and its gain.
 
     With z whitened exactly, -E[∇ log p · zᵀ] is the mean Hessian of -log p, without noise if p is Gaussian. So this
     is Newton's method, which minds neither how far off the mass is nor how different its scales are.
     """
-    value, score = value_and_score(log_density, (mean[:, None] + z @ root.mT).flatten(0, 1))
-    require_finite(value, score, "on the way to the posterior's mass")
-    score, value = score.double().view(len(mean), *z.shape) @ root, value.double().view(len(mean), -1).mean(1)
+    value, score = value_and_score(log_density, mean[:, None] + z @ root.mT)
+    elbo, score = value.double().mean(1) + torch.linalg.slogdet(root).logabsdet, score.double() @ root
     hessian = -score.mT @ z / len(z)
-    curvature, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
+    curvature, axes = torch.linalg.eigh((hessian + hessian.mT).nan_to_num(0, 0, 0) / 2)
     precision = ((1 - rate) + rate * curvature.abs()).clamp(min=0.25)
     root_to = root @ (axes * precision.rsqrt()[:, None]) @ axes.mT
     shift = rate * (root @ (axes / precision[:, None]) @ axes.mT @ score.mean(1)[..., None]).squeeze(2)
-    gain, pending = torch.zeros_like(value), torch.ones_like(value, dtype=torch.bool)
-    mean, root, entropy = mean.clone(), root.clone(), torch.linalg.slogdet(root).logabsdet
+    # A Gaussian that reaches a bad point draws in, and stays where it is.
+    pending, gain = elbo.isfinite(), torch.zeros_like(elbo)
+    mean, root = mean.clone(), root.where(pending[:, None, None], 0.7 * root)
     for share in (1, 1 / 4, 1 / 16, 1 / 256):  # Shorten the steps that overshoot.
+        if not pending.any():
+            break
         means, roots = (mean + share * shift)[pending], root.lerp(root_to, share)[pending]
-        gain[pending] = _expectation(log_density, means, roots, z) + torch.linalg.slogdet(roots).logabsdet
-        gain[pending] -= (value + entropy)[pending]
+        gain[pending] = _elbo(log_density, means, roots, z) - elbo[pending]
         good = pending & (gain > -0.05)
         mean[good], root[good] = means[good[pending]], roots[good[pending]]
-        if not (pending := pending & ~good).any():
-            break
-    return mean, root, gain
+        pending = pending & ~good
+    root[pending] *= 0.7
+    return mean, root, elbo, gain.clamp(min=0)
 
 
 def _standard_points(count: int, like: Tensor) -> Tensor:
@@ -83,7 +88,7 @@ def _standard_points(count: int, like: Tensor) -> Tensor:
 
 def _distinct(mean: Tensor, root: Tensor, order: list[int]) -> list[int]:
     """The Gaussians that do not sit on one earlier in `order`."""
-    apart = torch.linalg.solve(root, (mean[None] - mean[:, None]).mT).norm(dim=1).tolist()
+    apart = torch.linalg.solve_ex(root, (mean[None] - mean[:, None]).mT).result.norm(dim=1).tolist()
     kept: list[int] = []
     for k in order:
         if all(max(apart[j][k], apart[k][j]) > 2 for j in kept):
@@ -91,23 +96,38 @@ def _distinct(mean: Tensor, root: Tensor, order: list[int]) -> list[int]:
     return kept
 
 
+def _search(log_density: LogDensity, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """Step each Gaussian until it settles, meets a better one, or falls too far behind to catch up."""
+    count, dim = mean.shape
+    root = 0.1 * torch.eye(dim, dtype=torch.float64).repeat(count, 1, 1)
+    elbo, pace, calm = torch.zeros(3, count, dtype=torch.float64)
+    for iteration in range(ITERATIONS):
+        if not (moving := calm < 6).any():
+            break
+        z = _standard_points(2 * dim + 12, mean)
+        mean[moving], root[moving], elbo[moving], gain = _step(log_density, mean[moving], root[moving], z, 0.5)
+        pace[moving] = (pace[moving] / 2).maximum(gain)
+        calm[moving] = (calm[moving] + 1) * (gain < 0.1 + 0.02 * dim)
+        if max(mean[elbo.argmax()].abs().max(), root[elbo.argmax()].abs().max()) > BOUNDLESS:
+            raise HSIVIError(
+                f"log_prob does not fall off in some direction, so it has no finite mass. Check its sign, and that "
+                f"every parameter has a prior or data that bound it. {CONSTRAIN}"
+            )
+        if iteration >= 8:
+            hopeful = (elbo + pace * (ITERATIONS - iteration) >= elbo.max() - 10 * NEGLIGIBLE) | ~elbo.isfinite()
+            kept = _distinct(mean, root, [k for k in elbo.argsort(descending=True).tolist() if hopeful[k]])
+            mean, root, elbo, pace, calm = (each[kept] for each in (mean, root, elbo, pace, calm))
+    return mean, root
+
+
 def fit_pilot(log_density: LogDensity, starts: Tensor) -> Pilot:
     """Fit a Gaussian from each of the points `starts` (K, D) by variational inference, and merge those that meet."""
-    mean, dim = starts.double(), starts.shape[1]
-    root = 0.1 * torch.eye(dim, dtype=torch.float64, device=mean.device).repeat(len(mean), 1, 1)
-    count, settled = 4 * dim + 32, 0
-    for iteration in range(ITERATIONS):
-        mean, root, gain = _step(log_density, mean, root, _standard_points(count, mean), 0.5)
-        if iteration >= 8:
-            kept = _distinct(mean, root, list(range(len(mean))))
-            mean, root = mean[kept], root[kept]
-        settled = settled + 1 if gain.max() < 0.1 + 0.01 * dim else 0
-        if settled == 10:
-            break
-    for iteration in range(20):  # Falling rates average the noise away.
-        mean, root, _ = _step(log_density, mean, root, _standard_points(count + 256, mean), 1 / (iteration + 3))
-    elbo = _expectation(log_density, mean, root, _standard_points(count + 1024, mean))
-    elbo += torch.linalg.slogdet(root).logabsdet
+    (mean, root), count = _search(log_density, starts.double().clone()), 4 * starts.shape[1] + 128
+    for iteration in range(16):  # Falling rates average the noise away.
+        mean, root, elbo, _ = _step(log_density, mean, root, _standard_points(count, mean), 1 / (iteration / 2 + 2))
+        if iteration == 3 and elbo.isfinite().any():
+            mean, root = (each[elbo >= elbo.max() - 10 * NEGLIGIBLE] for each in (mean, root))
+    elbo = _elbo(log_density, mean, root, _standard_points(count + 1024, mean), lenient=True)
     order = elbo.argsort(descending=True)
     kept = _distinct(mean, root, order[elbo[order] >= elbo.max() - NEGLIGIBLE].tolist())
     return Pilot(elbo[kept].softmax(0), mean[kept], root[kept] @ root[kept].mT)

@@ -16,8 +16,9 @@ from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.hardware.devices import widest_float
 from hsivi_diffusers.storage.files import atomic, check_format
 from hsivi_diffusers.storage.version import FORMAT_VERSION
+from hsivi_diffusers.vi.denoising import DenoisingHierarchy
 from hsivi_diffusers.vi.diagnostic import Diagnostic
-from hsivi_diffusers.vi.hierarchy import Hierarchy
+from hsivi_diffusers.vi.hierarchy import Hierarchy, ShiftingHierarchy
 from hsivi_diffusers.vi.transforms import describe, rebuild
 
 __all__ = ["Posterior"]
@@ -58,6 +59,7 @@ class Posterior:
             raise HSIVIError(f"{path} is a folder. Give a file's name, such as posterior.safetensors.")
         record = {
             "format_version": FORMAT_VERSION,
+            "denoising": isinstance(self._hierarchy, DenoisingHierarchy),
             "hierarchy": self._hierarchy.settings,
             "transform": describe(self._transform),
             "diagnostic": dataclasses.asdict(self.diagnostic),
@@ -77,7 +79,7 @@ class Posterior:
             raise HSIVIError(f"Cannot read {path} ({first_line(error)}). Give a file that `save` wrote.") from error
         check_format(record, Path(path))
         with torch.device("meta"):
-            hierarchy = Hierarchy(**record["hierarchy"])
+            hierarchy = (DenoisingHierarchy if record.get("denoising") else ShiftingHierarchy)(**record["hierarchy"])
         hierarchy.load_state_dict({name: tensor.clone() for name, tensor in load_file(path).items()}, assign=True)
         transform = transform or rebuild(record["transform"], torch.device(device))
         return cls(hierarchy, transform, Diagnostic(**record["diagnostic"]), device)

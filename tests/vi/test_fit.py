@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, vi
 from hsivi_diffusers.vi.diagnostic import diagnose
-from hsivi_diffusers.vi.mcmc import run_chains
+from hsivi_diffusers.vi.mcmc import Chains
 from hsivi_diffusers.vi.pilot import fit_pilot
 from hsivi_diffusers.vi.rungs import diffusion_rungs
 from hsivi_diffusers.vi.target import value_and_score
@@ -19,7 +19,7 @@ QUICK = {"num_layers": 2, "steps": 150, "progress": False}
 
 
 def banana(x):
-    return -0.5 * x[:, 0] ** 2 - 2 * (x[:, 1] - 0.5 * x[:, 0] ** 2) ** 2
+    return -0.5 * x[..., 0] ** 2 - 2 * (x[..., 1] - 0.5 * x[..., 0] ** 2) ** 2
 
 
 def banana_draws(count):
@@ -29,7 +29,7 @@ def banana_draws(count):
 
 def two_modes(x):
     return torch.logaddexp(
-        math.log(0.25) - 0.5 * (x - 4).square().sum(1), math.log(0.75) - 0.5 * (x + 3).square().sum(1)
+        math.log(0.25) - 0.5 * (x - 4).square().sum(-1), math.log(0.75) - 0.5 * (x + 3).square().sum(-1)
     )
 
 
@@ -44,7 +44,15 @@ def test_a_far_off_posterior_with_unequal_scales_needs_no_tuning():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"objective": "sm"}, {"bound_samples": 0}, {"training": "joint"}, {"bridge": "diffusion"}, {"num_layers": 1}],
+    [
+        {},
+        {"num_layers": 5, "steps": 600},
+        {"objective": "sm"},
+        {"bound_samples": 0},
+        {"training": "joint"},
+        {"bridge": "diffusion"},
+        {"num_layers": 1},
+    ],
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:POOR FIT")  # So short a fit is near the limit on scales.
@@ -117,7 +125,7 @@ def test_the_diagnostic_passes_exact_draws_and_fails_wrong_ones():
 
     def ok(log_density, draws):
         pilot = fit_pilot(log_density, 3 * torch.randn(16, 2))
-        return diagnose(draws.double(), run_chains(log_density, draws, pilot)).ok
+        return diagnose(draws.double(), Chains(log_density, draws[:512], pilot).settle(80)).ok
 
     exact = banana_draws(3000)
     assert ok(banana, exact)
@@ -135,11 +143,15 @@ def test_a_poor_fit_warns_and_a_seed_repeats_it():
 @pytest.mark.parametrize(
     ("log_prob", "options", "message"),
     [
-        (lambda x: -x.square(), {}, r"into \(9, 2\), not \(9,\)"),
+        (lambda x: -x.square(), {}, r"into \(128, 2\), not \(128,\)"),
         (lambda x: -x.square().sum(), {}, "must map"),
         (lambda x: -x.detach().square().sum(1), {}, "no gradient"),
         (lambda x: x.numpy().sum(1), {}, "gradient"),
-        (lambda x: x.log().sum(1), {}, "not finite.*transform"),
+        (lambda x: x.sum(1), {}, "no finite mass"),
+        (lambda x: (-x.square() - 1).log().sum(1), {}, "usable at none.*not finite"),
+        (lambda x: x[:, 5], {}, "usable at none.*out of bounds"),
+        (lambda x: (0.1 * x.log() - x).sum(1), {"steps": 1}, "not finite.*own draws.*transform"),
+        (banana, {"objective": "ml", "bridge": "diffusion"}, "takes no bridge"),
         (banana, {"base": Normal(torch.zeros(3), 1.0)}, "vectors of 2"),
         (banana, {"objective": "kl"}, "one of: sm, lb"),
         (banana, {"num_layers": 0}, "at least 1"),
