@@ -88,7 +88,7 @@ def colour_judge() -> Judge:
     mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
 
     def rows(images: Tensor) -> Tensor:
-        x = _resized(images, 64)
+        x = _resized(images, 64).expand(-1, 3, -1, -1)
         return torch.cat([network((x - mean) / std)[0].mean((2, 3)), F.adaptive_avg_pool2d(x, 4).flatten(1)], 1)
 
     return Judge(rows, 48, relative=True)

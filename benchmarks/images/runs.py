@@ -11,7 +11,7 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from benchmarks.images.enlarged import enlarged_teacher
-from benchmarks.images.judges import colour_judge, gray_judge
+from benchmarks.images.judges import Judge, colour_judge, gray_judge
 from benchmarks.report import arguments
 from hsivi_diffusers import HSIVIPipeline
 from hsivi_diffusers.data.images import load_images
@@ -98,13 +98,15 @@ class Subject:
         self.kept("conditions", lambda: downscaled(self._real_images((1, 16, 16), 10_000) * 2 - 1, 4))
         return str(self.folder / "conditions.safetensors")
 
+    def real_rows(self, judge: Judge, count: int) -> Tensor:
+        """A judge's rows for real images, at the teacher's size or else at their own."""
+        channels, size, _ = self.denoiser.shape
+        size = min(size, 28) if channels == 1 else size
+        return torch.cat([*map(judge.rows, self._real_images((channels, size, size), count).split(100))])
+
     @functools.cached_property
     def real(self) -> Tensor:
-        """The judge's rows for real images, at the teacher's size or else at their own."""
-        channels, size, _ = self.denoiser.shape
-        size, count = (min(size, 28), 10_000) if channels == 1 else (size, 5000)
-        shape = channels, size, size
-        return self.kept("real", lambda: torch.cat([*map(self.judge.rows, self._real_images(shape, count).split(100))]))
+        return self.kept("real", lambda: self.real_rows(self.judge, 10_000 if self.denoiser.shape[0] == 1 else 5000))
 
     def samples(self, sampler: Sampler | Solver, numbers: range, seed: int | str = 0) -> Any:
         sample = sampler.on(self.denoiser) if isinstance(sampler, Solver) else sampler
@@ -125,6 +127,6 @@ class Subject:
             distill(self.source, output_dir=folder, overwrite_output_dir=True, **usage | options)
         return self.sampler(folder), read_record(record)
 
-    def sampler(self, folder: Path) -> Sampler:
+    def sampler(self, folder: Path, steps: int | None = None) -> Sampler:
         pipeline = HSIVIPipeline.from_pretrained(folder, **self.teacher.custom_components(folder))
-        return pipeline_sampler(pipeline.to(self.denoiser.device))
+        return pipeline_sampler(pipeline.to(self.denoiser.device), steps)
