@@ -164,13 +164,6 @@ class Prior(NamedTuple):
         """The inverse of `from_noise`."""
         return self._scaled(x - abar.sqrt() * _spread(self.mean[None], x), abar, -0.5)
 
-    def shortfall(self, z: Tensor, abar: Tensor, abar_end: Tensor) -> Tensor:
-        """What a layer from ᾱ to ᾱ' lacks if its network sees the noise z itself, and not `from_noise(z)`.
-
-        For Gaussian data with covariances S and S' at the two levels, the teacher's flow multiplies by √(S' / S).
-        """
-        return self._scaled(self._scaled(self.from_noise(z, abar) - z, abar, -0.5), abar_end, 0.5)
-
     def _scaled(self, x: Tensor, abar: Tensor, power: float) -> Tensor:
         """(ᾱ Σ + 1 - ᾱ)^power x. Its products are sums, since autocast would round a matmul to half precision."""
         blocks = F.avg_pool2d(x, block := _block(self.mean, x))
@@ -209,6 +202,59 @@ def to_pixels(image: Image.Image, shape: tuple[int, ...]) -> Tensor:
     channels, height, width = shape
     image = ImageOps.fit(image.convert("L" if channels == 1 else "RGB"), (width, height), Image.Resampling.BICUBIC)
     return torch.from_numpy(np.array(image)).view(height, width, -1).permute(2, 0, 1)
+
+
+def read_condition(
+    condition: Image.Image | Sequence[Image.Image] | Tensor | None, shape: tuple[int, ...]
+) -> Tensor | None:
+    """As (N, C, H, W), for a network whose condition has `shape`."""
+    if (condition is None) != (shape[0] == 0):
+        needed = f"takes a condition of shape {shape}: pass condition"
+        raise ValueError(f"This sampler {needed if shape[0] else 'takes no condition: leave that out'}.")
+    if condition is None:
+        return None
+    if not isinstance(condition, Tensor):
+        images: list[Any] = list(condition) if isinstance(condition, list | tuple) else [condition]
+        if not images or not all(isinstance(image, Image.Image) for image in images):
+            raise ValueError("condition must be a PIL image, a list of them, or a tensor.")
+        condition = torch.stack([to_pixels(plain_image(image), shape) for image in images]) / 127.5 - 1
+    if condition.shape[-3:] != shape or condition.ndim > 4:
+        raise ValueError(f"Each condition must have shape {shape}, not {tuple(condition.shape)}: pass a tensor.")
+    return condition.reshape(-1, *shape)
+
+
+def read_labels(class_labels: Tensor | Sequence[int] | int | None, count: int, null: int | None) -> Tensor | None:
+    """As (N,), for a network with `count` classes."""
+    if class_labels is None:
+        if count:
+            raise ValueError(f"This sampler is class-conditional: pass class_labels, from 0 to {count - 1}.")
+        return None
+    if not count:
+        raise ValueError("This sampler is not class-conditional: leave class_labels out.")
+    labels = torch.as_tensor(class_labels).flatten()
+    if labels.is_floating_point() or not ((labels >= 0) & (labels < count)).all():
+        raise ValueError(f"class_labels must be whole numbers from 0 to {count - 1}, not {labels.tolist()}.")
+    if null in labels.tolist():
+        raise ValueError(f"Label {null} is the teacher's null class, which was not distilled: pass another.")
+    return labels.long()
+
+
+def batch_shape(
+    shape: tuple[int, ...], batch_size: int | None, generator: object, latents: Tensor | None, **given: Tensor | None
+) -> tuple[int, ...]:
+    """(N, *shape), with the N that all arguments agree on. One row of what is `given` serves every image."""
+    if latents is not None and latents.shape[1:] != shape:
+        raise ValueError(f"latents must have shape (N, {', '.join(map(str, shape))}), not {tuple(latents.shape)}.")
+    counts = {
+        "batch_size": batch_size,
+        "latents": None if latents is None else len(latents),
+        "generator": len(generator) if isinstance(generator, list) else None,
+        **{name: len(rows) for name, rows in given.items() if rows is not None and len(rows) != 1},
+    }
+    asked = {name: count for name, count in counts.items() if count is not None}
+    if len(set(asked.values())) > 1 or min(asked.values(), default=1) < 1:
+        raise ValueError(f"These must ask for the same number of images, one or more: {asked}.")
+    return max(asked.values(), default=1), *shape
 
 
 Images = Image.Image | np.ndarray | Tensor | Sequence[Image.Image | np.ndarray | Tensor]
@@ -273,7 +319,9 @@ def read_mask(mask: Images, size: tuple[int, int], sample_size: tuple[int, int])
 def steps_at_strength(steps: int, strength: float) -> int:
     """How many of the last steps are taken, as in Diffusers."""
     if not 0 <= strength <= 1 or int(steps * strength + 1e-9) < 1:
-        raise ValueError(f"strength cannot be {strength} with {steps} step(s). Set it from 1/{steps} to 1.")
+        raise ValueError(
+            f"strength cannot be {strength} with {steps} step(s). Set it from 1/{steps} to 1, or take more."
+        )
     return int(steps * strength + 1e-9)
 
 
@@ -309,9 +357,8 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         guidance_scale: The classifier-free guidance that the network has learnt, for the record.
         custom_components: Those that are subclasses or are patched, so that they cannot be built from their files.
         min_steps: The fewest steps that it takes, from its first layer on. By default, all T.
-        prior: The "mean", "axes" and "variances" of the teacher's samples, by which the first layer makes up for
-            starting from pure noise.
-        prior_on_input: Whether it does so before the network, in `scale_model_input`, or else after it.
+        prior: The "mean", "axes" and "variances" of the teacher's samples. With them, `scale_model_input` and `step`
+            turn the starting noise into a Gaussian that has the top level's moments.
     """
 
     order = 1
@@ -338,7 +385,6 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         custom_components: Sequence[str] = (),
         min_steps: int | None = None,
         prior: dict[str, Any] | None = None,
-        prior_on_input: bool = False,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -393,13 +439,13 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return self._prior
 
     def _entering(self, sample: Tensor, layer: int) -> Tensor:
-        """What a layer works on, in float32: the first layer's noise may become a draw from the prior."""
-        prior = self._prior_on(sample.device) if layer == self._top and self.config.prior_on_input else None
+        """What a layer works on, in float32: the first layer's noise becomes a draw from the prior."""
+        prior = self._prior_on(sample.device) if layer == self._top else None
         return sample.float() if prior is None else prior.from_noise(sample.float(), self._abar[-1])
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
-        """The sample as the network takes it at `timestep`. A beta schedule needs it only for `prior_on_input`."""
-        if not self.config.prior_on_input and all(scale == 1 for scale in self._input_scales):
+        """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
+        if not self._prior and all(scale == 1 for scale in self._input_scales):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
@@ -409,12 +455,12 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
     def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
         """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
 
-        For the first layer with `prior_on_input`, it gives the starting noise that the prior turns into that.
+        For the first layer of a sampler with a prior, it gives the starting noise that the prior turns into that.
         """
         layers = torch.tensor([self._layer(timestep) for timestep in torch.as_tensor(timesteps).flatten().tolist()])
         abar = per_sample(self._abar[layers + 1].to(noise.device), noise)
         x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
-        if self.config.prior_on_input and (prior := self._prior_on(x.device)):
+        if prior := self._prior_on(x.device):
             x = torch.where(per_sample((layers == self._top).to(x.device), x), prior.to_noise(x, self._abar[-1]), x)
         return x.to(original_samples.dtype)
 
@@ -428,7 +474,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
     ) -> HSIVISchedulerOutput | tuple[Tensor]:
         """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
         i, last = self._layer(timestep), self._top + 1 - self.num_inference_steps
-        if i == self._top and self.config.prior_on_input and not self._has_scaled:
+        if i == self._top and self._prior and not self._has_scaled:
             warnings.warn(
                 "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
             )
@@ -438,8 +484,6 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         layer = ddim_layer(x, eps, abar, abar_end, self.config.eta, self._log_gamma[i % len(self._log_gamma)])
         if self._channel_gain is not None and i == self._top:
             layer = layer._replace(mean=layer.mean + channel_offsets(x, self._channel_gain.to(x.device)))
-        if i == self._top and not self.config.prior_on_input and (prior := self._prior_on(x.device)):
-            layer = layer._replace(mean=layer.mean + prior.shortfall(x, abar, abar_end))
         clean = (x - (1 - abar).sqrt() * eps) / abar.sqrt() if self._ends[i] else layer.mean
         if self._ends[i] != i:
             layer = diffuse(layer, abar_end, self._abar[i])
@@ -555,11 +599,12 @@ class HSIVIPipeline(DiffusionPipeline):
         try:
             self.scheduler.set_timesteps(num_inference_steps)
             timesteps, pixels, mask = self._check_editing(image, mask_image, strength)
+            labels = read_labels(class_labels, self.unet.config.num_class_embeds or 0, config.null_class)
+            condition = read_condition(condition, (config.condition_channels, *self.sample_shape[1:]))
+            given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
+            shape = batch_shape(self.sample_shape, batch_size, generator, latents, **given)
         except ValueError as error:
             raise self._error(str(error)) from None
-        labels, condition = self._check_labels(class_labels), self._check_condition(condition)
-        given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
-        shape = self._batch_shape(batch_size, generator, latents, given)
         labels = None if labels is None else labels.to(device).expand(shape[0])
         condition = None if condition is None else condition.to(device, torch.float32).expand(shape[0], -1, -1, -1)
         original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
@@ -613,54 +658,6 @@ class HSIVIPipeline(DiffusionPipeline):
         mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:])
         steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
         return timesteps[-steps:], read_images(image, shape, "image"), mask
-
-    def _check_condition(self, condition: Image.Image | Sequence[Image.Image] | Tensor | None) -> Tensor | None:
-        shape = self.scheduler.config.condition_channels, *self.sample_shape[1:]
-        if (condition is None) != (shape[0] == 0):
-            needed = f"takes a condition of shape {shape}: pass condition"
-            raise self._error(f"This sampler {needed if shape[0] else 'takes no condition: leave that out'}.")
-        if condition is None:
-            return None
-        if not isinstance(condition, Tensor):
-            images: list[Any] = list(condition) if isinstance(condition, list | tuple) else [condition]
-            if not images or not all(isinstance(image, Image.Image) for image in images):
-                raise self._error("condition must be a PIL image, a list of them, or a tensor.")
-            condition = torch.stack([to_pixels(plain_image(image), shape) for image in images]) / 127.5 - 1
-        if condition.shape[-3:] != shape or condition.ndim > 4:
-            raise self._error(f"Each condition must have shape {shape}, not {tuple(condition.shape)}: pass a tensor.")
-        return condition.reshape(-1, *shape)
-
-    def _check_labels(self, class_labels: Tensor | Sequence[int] | int | None) -> Tensor | None:
-        count = self.unet.config.num_class_embeds or 0
-        if class_labels is None:
-            if count:
-                raise self._error(f"This sampler is class-conditional: pass class_labels, from 0 to {count - 1}.")
-            return None
-        if not count:
-            raise self._error("This sampler is not class-conditional: leave class_labels out.")
-        labels = torch.as_tensor(class_labels).flatten()
-        if labels.is_floating_point() or not ((labels >= 0) & (labels < count)).all():
-            raise self._error(f"class_labels must be whole numbers from 0 to {count - 1}, not {labels.tolist()}.")
-        if (null := self.scheduler.config.null_class) in labels.tolist():
-            raise self._error(f"Label {null} is the teacher's null class, which was not distilled: pass another.")
-        return labels.long()
-
-    def _batch_shape(
-        self, batch_size: int | None, generator: object, latents: Tensor | None, given: dict[str, Tensor | None]
-    ) -> tuple[int, ...]:
-        shape = self.sample_shape
-        if latents is not None and latents.shape[1:] != shape:
-            raise self._error(f"latents must have shape (N, {', '.join(map(str, shape))}), not {tuple(latents.shape)}.")
-        counts = {
-            "batch_size": batch_size,
-            "latents": None if latents is None else len(latents),
-            "generator": len(generator) if isinstance(generator, list) else None,
-            **{name: len(rows) for name, rows in given.items() if rows is not None and len(rows) != 1},
-        }
-        asked = {name: count for name, count in counts.items() if count is not None}
-        if len(set(asked.values())) > 1 or min(asked.values(), default=1) < 1:
-            raise self._error(f"These must ask for the same number of images, one or more: {asked}.")
-        return max(asked.values(), default=1), *shape
 
     def _community_source(self) -> str:
         """The code that travels with the weights. In the community pipeline, that is this very file."""

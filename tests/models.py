@@ -63,11 +63,11 @@ def seeded(seed=0):
 
 
 def student_pipeline(min_steps):
-    """An untrained student of 4 steps and its pipeline, whose prior is on the input if it takes fewer too."""
+    """An untrained student of 4 steps and its pipeline, with a prior if it takes fewer too."""
     teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction")))
     samples = torch.randn(6, 1, 4, 4, generator=seeded())
-    prior = fit_prior(samples[0], samples[1:], 3)
-    student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", (), min_steps, prior, bool(min_steps))
+    prior = fit_prior(samples[0], samples[1:], 3) if min_steps else None
+    student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", (), min_steps, prior)
     return student, HSIVIPipeline(student.denoiser.network, student.scheduler())
 
 

@@ -17,7 +17,7 @@ PRETRAINED_SAMPLES = 600
 
 
 def measure(subject: Subject, options: argparse.Namespace, fewest: int, most: int, seed: int) -> None:
-    """One run, with the prior on its input whatever its counts."""
+    """One run, on a fitted prior whatever its counts."""
     stem = f"{subject.name}-{fewest}-to-{most}-steps-{options.max_train_steps:04}-updates-seed-{seed}"
     budget = {"max_train_steps": options.max_train_steps, "num_validation_images": 0, "train_batch_size": 16}
     _, record = subject.run(stem, num_steps=most, min_steps=fewest, seed=seed, **budget)

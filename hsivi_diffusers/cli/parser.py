@@ -55,7 +55,7 @@ def add_commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
 
     demo = command("demo", "Distil the built-in Fashion-MNIST teacher, in under ten minutes on two cores.")
     _add_option(demo, "output_dir", "hsivi-demo")
-    for name in ("num_steps", "min_steps", "seed", "overwrite_output_dir", "resume_from_checkpoint"):
+    for name in ("num_steps", "min_steps", "prior", "seed", "overwrite_output_dir", "resume_from_checkpoint"):
         _add_option(demo, name)
     demo.add_argument("--max_minutes", metavar="FLOAT", default=SUPPRESS, help="The time for the whole run.")
 

@@ -40,13 +40,6 @@ class Prior(NamedTuple):
         """The inverse of `from_noise`."""
         return self._scaled(x - abar.sqrt() * _spread(self.mean[None], x), abar, -0.5)
 
-    def shortfall(self, z: Tensor, abar: Tensor, abar_end: Tensor) -> Tensor:
-        """What a layer from ᾱ to ᾱ' lacks if its network sees the noise z itself, and not `from_noise(z)`.
-
-        For Gaussian data with covariances S and S' at the two levels, the teacher's flow multiplies by √(S' / S).
-        """
-        return self._scaled(self._scaled(self.from_noise(z, abar) - z, abar, -0.5), abar_end, 0.5)
-
     def _scaled(self, x: Tensor, abar: Tensor, power: float) -> Tensor:
         """(ᾱ Σ + 1 - ᾱ)^power x. Its products are sums, since autocast would round a matmul to half precision."""
         blocks = F.avg_pool2d(x, block := _block(self.mean, x))

@@ -51,7 +51,7 @@ class Recipe:
         variance_boost: How much faster than the network `log_gamma` learns.
         top, power, shift: Where the levels are; see `place_levels`.
         channel_covariance: The teacher's, for the first layer's `channel_gain`. Without it there is none.
-        prior_rank, prior_on_input: How many directions the prior has, if there is one, and where it acts.
+        prior_rank: How many directions the fitted prior has. With none, chains start from pure noise.
         persistence: The chance that a chain goes on where it could stop.
     """
 
@@ -77,7 +77,6 @@ class Recipe:
     shift: Shift = Shift()
     channel_covariance: Sequence[Sequence[float]] = ()
     prior_rank: int = 0
-    prior_on_input: bool = False
     persistence: float = 1.0
 
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
@@ -165,7 +164,6 @@ def fast_recipe(
     regression_only: bool = False,
     min_steps: int | None = None,
     prior_rank: int = 0,
-    prior_on_input: bool = False,
 ) -> Fast:
     """The recipe for a teacher with these measurements, whose samples hold this many `values`.
 
@@ -176,10 +174,8 @@ def fast_recipe(
     scale = others * (min(global_batch, CRITICAL_BATCH) / TUNED_BATCH) ** 0.5
     # Pure noise is a poor match for a low rung, and only the critic makes up for that: regression alone starts high.
     top, power = (PAPER_TOP, 2) if regression_only else _fast_levels(num_steps, magnifies)
-    fewest = min_steps or num_steps
-    if (
-        prior_on_input and fewest == 1
-    ):  # A first layer that ends clean gains most from a low start, which a prior allows.
+    # A first layer that ends clean gains most from a low start, which a fitted prior allows.
+    if (fewest := min_steps or num_steps) == 1 and prior_rank:
         top, power = {1: (380, 1), 2: (420, 1.1), 3: (420, 1.5)}.get(num_steps, (420, 1.8))
     return Fast(
         objective="lb",
@@ -200,7 +196,6 @@ def fast_recipe(
         shift=shift,
         channel_covariance=channel_covariance,
         prior_rank=prior_rank,
-        prior_on_input=prior_on_input,
         persistence=0.6 if fewest < num_steps else 1,
     )
 

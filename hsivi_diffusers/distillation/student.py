@@ -57,8 +57,7 @@ class Student(nn.Module):
     Args:
         channel_covariance: The teacher's, if the first layer is to have a `channel_gain`.
         min_steps: The fewest steps after which a chain can stop. By default it takes all.
-        prior, prior_on_input: The first layer turns its noise into a draw from the prior, or else adds the prior's
-            shortfall to its mean.
+        prior: What the first layer makes of its noise. By default it takes it as it is.
     """
 
     levels: Tensor
@@ -75,10 +74,9 @@ class Student(nn.Module):
         channel_covariance: Sequence[Sequence[float]] = (),
         min_steps: int | None = None,
         prior: Prior | None = None,
-        prior_on_input: bool = False,
     ) -> None:
         super().__init__()
-        self.num_layers, self.eta, self.prior_on_input = len(levels) - 1, eta, prior_on_input
+        self.num_layers, self.eta = len(levels) - 1, eta
         self.step_counts = range(min_steps or self.num_layers, self.num_layers + 1)
         self.denoiser = teacher.trainable_copy()
         self.log_gamma = LogGamma(variance, self.num_layers, teacher.shape).to(teacher.device)
@@ -96,11 +94,9 @@ class Student(nn.Module):
         return None if parts[0] is None else Prior(*cast(list[Tensor], parts))
 
     def entering(self, inputs: Inputs) -> Tensor:
-        """What each sample's layer works on: the first layer's noise may become a draw from the prior."""
+        """What each sample's layer works on: the first layer's noise becomes a draw from the prior."""
         x, first = inputs.x, per_sample(inputs.layer == self.num_layers - 1, inputs.x)
-        return (
-            torch.where(first, self.prior.from_noise(x, self.abar[-1]), x) if self.prior and self.prior_on_input else x
-        )
+        return torch.where(first, self.prior.from_noise(x, self.abar[-1]), x) if self.prior else x
 
     def forward(self, inputs: Inputs, eps: Tensor | None = None) -> Gaussian:
         """Each sample's layer at the level where it ends, from the network's noise estimate unless another is given."""
@@ -109,11 +105,8 @@ class Student(nn.Module):
             eps = self.denoiser(x, self.levels[i + 1], inputs.given)
         abar, abar_end = per_sample(self.abar[i + 1], x), per_sample(self.abar[self.ends[i]], x)
         mean, std = ddim_layer(x, eps, abar, abar_end, self.eta, self.log_gamma(i))
-        first = per_sample(i == self.num_layers - 1, x)
         if self.gain is not None:
-            mean = mean + first * channel_offsets(x, self.gain)
-        if self.prior and not self.prior_on_input:
-            mean = mean + first * self.prior.shortfall(x, self.abar[-1], self.abar[self.ends[-1:]])
+            mean = mean + per_sample(i == self.num_layers - 1, x) * channel_offsets(x, self.gain)
         return Gaussian(mean, std)
 
     def pass_on(self, layers: Gaussian, index: Tensor, generator: Generators) -> Tensor:
@@ -140,7 +133,6 @@ class Student(nn.Module):
             channel_gain=None if self.gain is None else self.gain.tolist(),
             min_steps=self.step_counts[0],
             prior=prior,
-            prior_on_input=self.prior_on_input,
         )
 
 

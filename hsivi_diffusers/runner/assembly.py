@@ -132,14 +132,7 @@ def make_training(
     """Unless it is `fresh`, its weights are left for a checkpoint to fill."""
     levels = teacher.levels(config.num_steps, recipe.top, recipe.power, recipe.shift)
     student = Student(
-        teacher.denoiser,
-        levels,
-        recipe.eta,
-        config.variance,
-        recipe.channel_covariance,
-        config.min_steps,
-        prior,
-        recipe.prior_on_input,
+        teacher.denoiser, levels, recipe.eta, config.variance, recipe.channel_covariance, config.min_steps, prior
     )
     if config.init_from is not None and fresh:
         _start_from(student, config.init_from)

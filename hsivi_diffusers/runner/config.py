@@ -49,11 +49,11 @@ class DistillConfig:
     objective: Literal["sm", "lb"] | None = _option(
         None, "method", "Score matching or the lower bound. Default: lb for fast, sm for paper.", fixed=True
     )
-    prior: Literal["input", "output"] | None = _option(
+    prior: Literal["noise", "fitted"] | None = _option(
         None,
         "method",
-        "Where the first step makes up for starting from pure noise. At the input it does better, but a loop of your "
-        "own must call scale_model_input. Default: input if min_steps is given.",
+        "Start from pure noise, or from a Gaussian that is fitted to the teacher, for which a loop of your own must "
+        "call scale_model_input. Default: fitted if min_steps is given.",
         fixed=True,
     )
     variance: Literal["shared", "per_layer", "isotropic"] = _option(
@@ -116,7 +116,7 @@ class DistillConfig:
             raise HSIVIError("num_validation_images is too few to measure by. Set it to 8 or more, or to 0 for none.")
         if self.step_counts.start > self.num_steps:
             raise HSIVIError(f"min_steps cannot be above num_steps, {self.num_steps}. Lower it, or raise --num_steps.")
-        if self.recipe == "paper" and (len(self.step_counts) > 1 or self.prior):
+        if self.recipe == "paper" and (len(self.step_counts) > 1 or self.prior == "fitted"):
             raise HSIVIError("The paper's recipe has one step count and no fitted prior. Leave --recipe paper out.")
 
     @property
@@ -124,9 +124,9 @@ class DistillConfig:
         return range(self.min_steps or self.num_steps, self.num_steps + 1)
 
     @property
-    def prior_on_input(self) -> bool:
+    def fits_prior(self) -> bool:
         """Not by default for one step count alone: loops that leave out `scale_model_input` must keep working."""
-        return self.prior == "input" or (self.prior is None and self.min_steps is not None)
+        return self.prior == "fitted" or (self.prior is None and self.min_steps is not None)
 
 
 OPTIONS = {option.name: option for option in fields(DistillConfig)}

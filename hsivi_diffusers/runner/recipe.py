@@ -73,9 +73,7 @@ def fit_recipe(
     global_batch = draft.batch_size * config.gradient_accumulation_steps * processes
     magnifies = teacher.magnification(int(shift.timesteps(teacher.abar)[PAPER_TOP])) > 3
     count = min(max(int(PRIOR_SHARE * passes / teacher.passes / STEPS) // 8 * 8, 8), PRIOR_SAMPLES)
-    # Added to a finished sample, a prior's shortfall would show as a ghost, all but an even tint.
-    tint_only = config.step_counts[0] == 1 and not config.prior_on_input
-    prior = None if tint_only else measure_prior(teacher, shift, count, min(count // 8, PRIOR_RANK), limit)
+    prior = measure_prior(teacher, shift, count, min(count // 8, PRIOR_RANK), limit) if config.fits_prior else None
     recipe = fast_recipe(
         config.num_steps,
         draft.batch_size,
@@ -86,9 +84,8 @@ def fit_recipe(
         magnifies=magnifies,
         regression_only=config.warmup_ratio == 1,
         min_steps=config.min_steps,
-        channel_covariance=channel_covariance(samples) if tint_only else (),
+        channel_covariance=() if prior else channel_covariance(samples),
         prior_rank=len(prior.axes) if prior else 0,
-        prior_on_input=config.prior_on_input,
     )
     return _overridden(recipe, config), shift, prior
 

@@ -12,6 +12,7 @@ SOURCES = (
     "core/prediction.py",
     "core/prior.py",
     "sampling/pixels.py",
+    "sampling/arguments.py",
     "sampling/editing.py",
     "sampling/scheduler.py",
     "sampling/community.py",

@@ -12,6 +12,7 @@ from diffusers.utils.torch_utils import randn_tensor
 from PIL import Image
 from torch import Tensor
 
+from hsivi_diffusers.sampling.arguments import batch_shape, read_condition, read_labels
 from hsivi_diffusers.sampling.editing import (
     Images,
     decode,
@@ -21,7 +22,6 @@ from hsivi_diffusers.sampling.editing import (
     read_mask,
     steps_at_strength,
 )
-from hsivi_diffusers.sampling.pixels import plain_image, to_pixels
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 
 __all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "join_condition", "sample_shape", "stock_class"]
@@ -133,11 +133,12 @@ class CommunityPipeline(DiffusionPipeline):
         try:
             self.scheduler.set_timesteps(num_inference_steps)
             timesteps, pixels, mask = self._check_editing(image, mask_image, strength)
+            labels = read_labels(class_labels, self.unet.config.num_class_embeds or 0, config.null_class)
+            condition = read_condition(condition, (config.condition_channels, *self.sample_shape[1:]))
+            given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
+            shape = batch_shape(self.sample_shape, batch_size, generator, latents, **given)
         except ValueError as error:
             raise self._error(str(error)) from None
-        labels, condition = self._check_labels(class_labels), self._check_condition(condition)
-        given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
-        shape = self._batch_shape(batch_size, generator, latents, given)
         labels = None if labels is None else labels.to(device).expand(shape[0])
         condition = None if condition is None else condition.to(device, torch.float32).expand(shape[0], -1, -1, -1)
         original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
@@ -191,54 +192,6 @@ class CommunityPipeline(DiffusionPipeline):
         mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:])
         steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
         return timesteps[-steps:], read_images(image, shape, "image"), mask
-
-    def _check_condition(self, condition: Image.Image | Sequence[Image.Image] | Tensor | None) -> Tensor | None:
-        shape = self.scheduler.config.condition_channels, *self.sample_shape[1:]
-        if (condition is None) != (shape[0] == 0):
-            needed = f"takes a condition of shape {shape}: pass condition"
-            raise self._error(f"This sampler {needed if shape[0] else 'takes no condition: leave that out'}.")
-        if condition is None:
-            return None
-        if not isinstance(condition, Tensor):
-            images: list[Any] = list(condition) if isinstance(condition, list | tuple) else [condition]
-            if not images or not all(isinstance(image, Image.Image) for image in images):
-                raise self._error("condition must be a PIL image, a list of them, or a tensor.")
-            condition = torch.stack([to_pixels(plain_image(image), shape) for image in images]) / 127.5 - 1
-        if condition.shape[-3:] != shape or condition.ndim > 4:
-            raise self._error(f"Each condition must have shape {shape}, not {tuple(condition.shape)}: pass a tensor.")
-        return condition.reshape(-1, *shape)
-
-    def _check_labels(self, class_labels: Tensor | Sequence[int] | int | None) -> Tensor | None:
-        count = self.unet.config.num_class_embeds or 0
-        if class_labels is None:
-            if count:
-                raise self._error(f"This sampler is class-conditional: pass class_labels, from 0 to {count - 1}.")
-            return None
-        if not count:
-            raise self._error("This sampler is not class-conditional: leave class_labels out.")
-        labels = torch.as_tensor(class_labels).flatten()
-        if labels.is_floating_point() or not ((labels >= 0) & (labels < count)).all():
-            raise self._error(f"class_labels must be whole numbers from 0 to {count - 1}, not {labels.tolist()}.")
-        if (null := self.scheduler.config.null_class) in labels.tolist():
-            raise self._error(f"Label {null} is the teacher's null class, which was not distilled: pass another.")
-        return labels.long()
-
-    def _batch_shape(
-        self, batch_size: int | None, generator: object, latents: Tensor | None, given: dict[str, Tensor | None]
-    ) -> tuple[int, ...]:
-        shape = self.sample_shape
-        if latents is not None and latents.shape[1:] != shape:
-            raise self._error(f"latents must have shape (N, {', '.join(map(str, shape))}), not {tuple(latents.shape)}.")
-        counts = {
-            "batch_size": batch_size,
-            "latents": None if latents is None else len(latents),
-            "generator": len(generator) if isinstance(generator, list) else None,
-            **{name: len(rows) for name, rows in given.items() if rows is not None and len(rows) != 1},
-        }
-        asked = {name: count for name, count in counts.items() if count is not None}
-        if len(set(asked.values())) > 1 or min(asked.values(), default=1) < 1:
-            raise self._error(f"These must ask for the same number of images, one or more: {asked}.")
-        return max(asked.values(), default=1), *shape
 
     def _community_source(self) -> str:
         """The code that travels with the weights. In the community pipeline, that is this very file."""

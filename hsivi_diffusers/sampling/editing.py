@@ -76,5 +76,7 @@ def read_mask(mask: Images, size: tuple[int, int], sample_size: tuple[int, int])
 def steps_at_strength(steps: int, strength: float) -> int:
     """How many of the last steps are taken, as in Diffusers."""
     if not 0 <= strength <= 1 or int(steps * strength + 1e-9) < 1:
-        raise ValueError(f"strength cannot be {strength} with {steps} step(s). Set it from 1/{steps} to 1.")
+        raise ValueError(
+            f"strength cannot be {strength} with {steps} step(s). Set it from 1/{steps} to 1, or take more."
+        )
     return int(steps * strength + 1e-9)

@@ -52,9 +52,8 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         guidance_scale: The classifier-free guidance that the network has learnt, for the record.
         custom_components: Those that are subclasses or are patched, so that they cannot be built from their files.
         min_steps: The fewest steps that it takes, from its first layer on. By default, all T.
-        prior: The "mean", "axes" and "variances" of the teacher's samples, by which the first layer makes up for
-            starting from pure noise.
-        prior_on_input: Whether it does so before the network, in `scale_model_input`, or else after it.
+        prior: The "mean", "axes" and "variances" of the teacher's samples. With them, `scale_model_input` and `step`
+            turn the starting noise into a Gaussian that has the top level's moments.
     """
 
     order = 1
@@ -81,7 +80,6 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         custom_components: Sequence[str] = (),
         min_steps: int | None = None,
         prior: dict[str, Any] | None = None,
-        prior_on_input: bool = False,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -136,13 +134,13 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return self._prior
 
     def _entering(self, sample: Tensor, layer: int) -> Tensor:
-        """What a layer works on, in float32: the first layer's noise may become a draw from the prior."""
-        prior = self._prior_on(sample.device) if layer == self._top and self.config.prior_on_input else None
+        """What a layer works on, in float32: the first layer's noise becomes a draw from the prior."""
+        prior = self._prior_on(sample.device) if layer == self._top else None
         return sample.float() if prior is None else prior.from_noise(sample.float(), self._abar[-1])
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
-        """The sample as the network takes it at `timestep`. A beta schedule needs it only for `prior_on_input`."""
-        if not self.config.prior_on_input and all(scale == 1 for scale in self._input_scales):
+        """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
+        if not self._prior and all(scale == 1 for scale in self._input_scales):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
@@ -152,12 +150,12 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
     def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
         """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
 
-        For the first layer with `prior_on_input`, it gives the starting noise that the prior turns into that.
+        For the first layer of a sampler with a prior, it gives the starting noise that the prior turns into that.
         """
         layers = torch.tensor([self._layer(timestep) for timestep in torch.as_tensor(timesteps).flatten().tolist()])
         abar = per_sample(self._abar[layers + 1].to(noise.device), noise)
         x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
-        if self.config.prior_on_input and (prior := self._prior_on(x.device)):
+        if prior := self._prior_on(x.device):
             x = torch.where(per_sample((layers == self._top).to(x.device), x), prior.to_noise(x, self._abar[-1]), x)
         return x.to(original_samples.dtype)
 
@@ -171,7 +169,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
     ) -> HSIVISchedulerOutput | tuple[Tensor]:
         """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
         i, last = self._layer(timestep), self._top + 1 - self.num_inference_steps
-        if i == self._top and self.config.prior_on_input and not self._has_scaled:
+        if i == self._top and self._prior and not self._has_scaled:
             warnings.warn(
                 "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
             )
@@ -181,8 +179,6 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         layer = ddim_layer(x, eps, abar, abar_end, self.config.eta, self._log_gamma[i % len(self._log_gamma)])
         if self._channel_gain is not None and i == self._top:
             layer = layer._replace(mean=layer.mean + channel_offsets(x, self._channel_gain.to(x.device)))
-        if i == self._top and not self.config.prior_on_input and (prior := self._prior_on(x.device)):
-            layer = layer._replace(mean=layer.mean + prior.shortfall(x, abar, abar_end))
         clean = (x - (1 - abar).sqrt() * eps) / abar.sqrt() if self._ends[i] else layer.mean
         if self._ends[i] != i:
             layer = diffuse(layer, abar_end, self._abar[i])

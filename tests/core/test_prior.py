@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hsivi_diffusers.core.prior import Prior, coarse_shape, fit_prior
+from hsivi_diffusers.core.prior import coarse_shape, fit_prior
 from tests.models import seeded
 
 
@@ -24,13 +24,3 @@ def test_it_has_the_moments_of_the_noised_data(block):
 
 def test_its_blocks_divide_any_size():
     assert [coarse_shape((3, size, 8)) for size in (28, 256, 120, 74)] == [(3, side, 8) for side in (28, 32, 30, 37)]
-
-
-def test_with_the_shortfall_the_exact_flow_takes_pure_noise_to_the_next_rung():
-    prior, z = Prior(torch.tensor([[[2.0]]]), torch.ones(1, 1, 1, 1), torch.tensor([50.0])), torch.tensor([0.0, 1])
-    abar, abar_end = torch.tensor([0.05, 0.6])
-    spread, spread_end = ((50 * level + 1 - level).sqrt() for level in (abar, abar_end))
-    flowed = 2 * abar_end.sqrt() + spread_end / spread * (z - 2 * abar.sqrt())
-    assert_close(
-        flowed + prior.shortfall(z.view(2, 1, 1, 1), abar, abar_end).flatten(), 2 * abar_end.sqrt() + spread_end * z
-    )
