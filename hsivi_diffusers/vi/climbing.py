@@ -16,7 +16,7 @@ from hsivi_diffusers.vi.diagnostic import diagnose
 from hsivi_diffusers.vi.mcmc import CHAINS, Chains, Proposal
 from hsivi_diffusers.vi.pace import ROUND, paced
 from hsivi_diffusers.vi.pilot import Pilot
-from hsivi_diffusers.vi.target import LogDensity
+from hsivi_diffusers.vi.target import Target
 
 __all__ = ["fit_by_likelihood"]
 
@@ -24,11 +24,11 @@ HIDDEN, BATCH = 48, 256
 RATE, LEVEL_RATE = 8e-3, 1.5e-2
 MOVES, REMEMBERED = 6, 6  # In each round; and the rounds whose points are trained on.
 # From this progress on, two more losses take back the stray draws that maximum likelihood does not mind.
-TRIMMING, REVERSE_WEIGHT, MARGINAL_WEIGHT = 0.5, 0.5, 20
+TRIMMING, REVERSE_WEIGHT, MARGINAL_WEIGHT = 0.5, 0.5, 15
 
 
 def fit_by_likelihood(
-    target: LogDensity, pilot: Pilot, num_layers: int, steps: int | None, tick: Callable[[], object]
+    target: Target, pilot: Pilot, num_layers: int, steps: int | None, tick: Callable[[], object]
 ) -> tuple[DenoisingHierarchy, Tensor]:
     """The layers, and points of the chains that they were not trained on."""
     hierarchy = DenoisingHierarchy(pilot.means.shape[1], HIDDEN, num_layers)
@@ -38,12 +38,12 @@ def fit_by_likelihood(
     if steps is None and len(pilot.weights) == 1 and _is_gaussian(target, pilot, points):
         return hierarchy, points
     hierarchy.loc[:], hierarchy.scale[:] = points.mean(0), hierarchy.scale[0] * hierarchy.frame(points).std(0)
-    _climb(hierarchy, chains, points, steps, tick)
+    _climb(hierarchy, target, chains, points, steps, tick)
     return hierarchy, chains.run(24, _proposal(hierarchy)).flatten(0, 1)
 
 
 @torch.no_grad()
-def _is_gaussian(target: LogDensity, pilot: Pilot, points: Tensor) -> bool:
+def _is_gaussian(target: Target, pilot: Pilot, points: Tensor) -> bool:
     """Whether the pilot is so near that layers have nothing to add. Half the log ratio's variance is about the KL."""
     gaussian, last = pilot.mixture(), points[-2 * CHAINS :]
     divergence, drift = (target(last) - gaussian.log_prob(last)).var() / 2, diagnose(gaussian.sample((20_000,)), points)
@@ -58,18 +58,27 @@ def _proposal(hierarchy: DenoisingHierarchy) -> Proposal:
     return Proposal(draw, lambda x: hierarchy.bound(hierarchy.ascend(hierarchy.frame(x))).double())
 
 
-def _trimming_loss(hierarchy: DenoisingHierarchy, target: LogDensity, points: Tensor) -> Tensor:
+def _trimming_loss(hierarchy: DenoisingHierarchy, target: Target, points: Tensor) -> Tensor:
     """The reverse KL's bound, and each coordinate's Wasserstein distance from the `points`, with far tails damped."""
     path = torch.stack(hierarchy.walk(BATCH)[::-1])
-    x, (spread, centre) = hierarchy.unframe(path[0], 0), torch.std_mean(points, 0)
-    ratios = hierarchy.bound(path) - target(x)
-    ours, theirs = (3 * ((each - centre) / spread / 3).asinh().sort(0).values for each in (x, points))
-    gaps = ours - theirs.view(BATCH, -1, hierarchy.dim).mean(1)
-    return REVERSE_WEIGHT * ratios[ratios.isfinite()].mean() + MARGINAL_WEIGHT * gaps.square().mean(0).sum()
+    ratios = hierarchy.bound(path) - target(x := hierarchy.unframe(path[0], 0))
+    x, points = target.on_both_scales(x), target.on_both_scales(points)
+    spread, centre = torch.std_mean(points, 0)
+    ours, theirs = (
+        (5 * ((each - centre) / spread / 5).asinh()).unflatten(0, (2, -1)).sort(1).values for each in (x, points)
+    )
+    # The product of two halves' gaps. One gap's square would also count its sampling noise, and so shorten the tails.
+    first, second = ours - theirs.unflatten(1, (BATCH // 2, -1)).mean(2)
+    return REVERSE_WEIGHT * ratios[ratios.isfinite()].mean() + MARGINAL_WEIGHT * (first * second).mean(0).sum()
 
 
 def _climb(
-    hierarchy: DenoisingHierarchy, chains: Chains, points: Tensor, steps: int | None, tick: Callable[[], object]
+    hierarchy: DenoisingHierarchy,
+    target: Target,
+    chains: Chains,
+    points: Tensor,
+    steps: int | None,
+    tick: Callable[[], object],
 ) -> None:
     """Train all layers, at first on the chains' earlier `points`. The newest round's are held out, to show the gain."""
     # A coordinate that depends on others is a mixture, and so has heavier tails. It starts by being settled later.
@@ -100,7 +109,7 @@ def _climb(
         batch = points[torch.randint(len(points), (4 * BATCH,))]
         loss = -likelihood(batch[:BATCH])
         if progress > TRIMMING:
-            loss = loss + _trimming_loss(hierarchy, chains.log_density, batch)
+            loss = loss + _trimming_loss(hierarchy, target, batch)
         for group, rate in zip(optimizer.param_groups, rates, strict=True):
             group["lr"] = rate * min((step + 1) / 20, 1 - progress)
         optimizer.zero_grad()

@@ -1,4 +1,4 @@
-"""Whether a fit is good. Exact MCMC moves leave the true posterior as it is, so see how far they move the fit."""
+"""Whether a fit is good. Exact MCMC moves leave the true posterior as it is, so hold the fit against their points."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ POINTS_PER_DRAW = 12  # Of a chain in a far tail, that are worth about one indep
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """How far MCMC carried the fit's draws, in the worst coordinate. It cannot see a mode that nothing has found.
+    """How far Markov chains are from the fit's draws, in the worst coordinate. It cannot see a mode that nothing has found.
 
     Attributes:
         mean_shift: In standard deviations.
@@ -31,7 +31,7 @@ class Diagnostic:
 
     def __str__(self) -> str:
         moved = (
-            f"MCMC from its draws moves means by at most {self.mean_shift:.2f} sd, scales by a factor of "
+            f"MCMC moves its means by at most {self.mean_shift:.2f} sd, scales by a factor of "
             f"{self.scale_ratio:.2f}, and marginals by {self.shape_change:.2f} (limits: 0.2, 1.2 and 0.08)."
         )
         return (
@@ -40,7 +40,7 @@ class Diagnostic:
 
 
 def diagnose(before: Tensor, after: Tensor) -> Diagnostic:
-    """From the fit's draws (N, D), and the points (M, D) of chains that have moved on from such draws.
+    """From the fit's draws (N, D), and the points (M, D) of Markov chains.
 
     A heavy tail's standard deviation rests on few points, so there a scale is let off by its added sampling noise.
     """

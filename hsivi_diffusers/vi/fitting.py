@@ -91,7 +91,7 @@ def fit(
         target.require_mass(draws[: 4 * CHAINS])
         if objective != "ml":
             points = Chains(target, draws[:CHAINS], pilot).settle(80)
-        diagnostic = diagnose(*(torch.cat([u, target.constrained(u)], 1) for u in (draws, points)))
+        diagnostic = diagnose(target.on_both_scales(draws), target.on_both_scales(points))
 
     if not diagnostic.ok:
         warnings.warn(str(diagnostic), stacklevel=2)

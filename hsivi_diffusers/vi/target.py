@@ -50,10 +50,9 @@ class Target:
         value, score = value_and_score(self._halving, u)
         return value.isfinite() & score.isfinite().all(1)
 
-    @torch.no_grad()
-    def constrained(self, u: Tensor) -> Tensor:
-        """The parameters as `log_prob` takes them, in float64 on the CPU."""
-        return self._transform(u.to(self._dtype).to(self._device)).flatten(1).cpu().double()
+    def on_both_scales(self, u: Tensor) -> Tensor:
+        """u, beside the parameters as `log_prob` takes them. A slight error in one can be a gross one in the other."""
+        return torch.cat([u, self._transform(u.to(self._dtype).to(self._device)).flatten(1).cpu().double()], 1)
 
     @torch.no_grad()
     def require_mass(self, draws: Tensor) -> None:
