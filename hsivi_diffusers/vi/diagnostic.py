@@ -13,7 +13,7 @@ POINTS_PER_DRAW = 12  # Of a chain in a far tail, that are worth about one indep
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """How far Markov chains are from the fit's draws, in the worst coordinate. It cannot see a mode that nothing has found.
+    """How far Markov chains are from the fit's draws, in the worst coordinate. It misses a mode that nothing found.
 
     Attributes:
         mean_shift: In standard deviations.
