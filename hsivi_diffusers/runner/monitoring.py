@@ -37,9 +37,9 @@ def prepare_validation(run: Run) -> None:
         validate(run)
     else:
         _remeasure(run, validator)
-    # For the last validation, the verdict's samples, and its interval.
+    # For the last validation, the verdict's samples, and its intervals.
     sets = 1.2 + sum(steps + PASSES for steps in run.config.step_counts) / (run.config.num_steps + PASSES)
-    run.budget.closing = sets * (validator.seconds - before) + run.plan.samples / 150
+    run.budget.closing = sets * (validator.seconds - before) + len(run.config.step_counts) * run.plan.samples / 150
 
 
 def _remeasure(run: Run, validator: Validator) -> None:
@@ -95,8 +95,7 @@ def conclude(run: Run) -> dict[str, Any]:
         rows = validator.rivals | {
             role_at("student", n, counts): _measure(validator, student, "verdict", n) for n in counts
         }
-    interval = validator.reference.ratio_interval(rows["student"].described, rows["solver"].described)
-    verdict = make_verdict(rows, interval, trained)
+    verdict = make_verdict(rows, validator.reference.ratio_interval, trained)
     if run.cluster.is_main:
         _previews(run, validator).conclude(rows, captions(verdict))
     return verdict

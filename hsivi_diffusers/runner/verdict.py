@@ -1,7 +1,9 @@
 """What a run tells its user at the end."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
+
+from torch import Tensor
 
 from hsivi_diffusers.runner.best import finite_or_none
 from hsivi_diffusers.runner.validation import Row
@@ -14,6 +16,9 @@ ROUGH = 64  # With fewer samples than this, the search can miss the best solver 
 MATCHING_DISTANCE, MATCHING_VARIETY = 2, 0.8
 ORDER = ("teacher", "ddim", "solver", "student")
 
+Interval = tuple[float, float]
+Compare = Callable[[Tensor, Tensor], Interval]
+
 
 def unvalidated_verdict(trained: bool) -> dict[str, Any]:
     saved = "its last weights, unchecked" if trained else "the untrained student, since it reached no better"
@@ -21,13 +26,14 @@ def unvalidated_verdict(trained: bool) -> dict[str, Any]:
     return {"outcome": "unjudged", "message": message + " Give it a larger budget.", "rows": {}}
 
 
-def make_verdict(rows: Mapping[str, Row], interval: tuple[float, float], trained: bool) -> dict[str, Any]:
+def make_verdict(rows: Mapping[str, Row], compare: Compare, trained: bool) -> dict[str, Any]:
     """
     Args:
-        interval: For the ratio of the student's distance to the best solver's.
+        compare: Gives an interval for the ratio of two described sets' distances.
         trained: Whether training gave the weights that are saved.
     """
-    student, solver, samples = rows["student"], rows["solver"], len(rows["student"].described)
+    student, solver, interval = _judged(rows, compare)
+    samples = len(student.described)
     rival = f"the best stock solver at {student.steps} step{'s' * (student.steps > 1)}"
     ratio = f"its distance is {interval[0]:.2g} to {interval[1]:.2g} times that solver's (95% interval)"
     if not trained:
@@ -44,6 +50,8 @@ def make_verdict(rows: Mapping[str, Row], interval: tuple[float, float], trained
         )
     elif interval[1] < 1:
         outcome, message = "worked", f"It worked: HSIVI is closer to the teacher than {rival}; {ratio}."
+        if student is not rows["student"]:
+            message += " With more steps, there is no clear gain."
     else:
         outcome = "no gain"
         message = (
@@ -67,6 +75,21 @@ def make_verdict(rows: Mapping[str, Row], interval: tuple[float, float], trained
         "fewest_steps": fewest,
         "rows": table,
     }
+
+
+def _judged(rows: Mapping[str, Row], compare: Compare) -> tuple[Row, Row, Interval]:
+    """The student and the solver at the most steps that show a sure gain, or else at the most steps.
+
+    Solvers catch up as they get more steps, so a sampler with several counts may gain only at its lower ones.
+    """
+    roles = sorted((role for role in rows if role.startswith("student")), key=lambda role: -rows[role].steps)
+    judged = []
+    for role in roles:
+        student, solver = rows[role], rows[role.replace("student", "solver")]
+        judged.append((student, solver, interval := compare(student.described, solver.described)))
+        if interval[1] < 1 and student.variety >= COLLAPSED:
+            return judged[-1]
+    return judged[0]
 
 
 def _place(role: str, row: Row) -> tuple[bool, int, int]:

@@ -59,16 +59,17 @@ def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
 
 
 def test_a_dial_reaches_the_target_at_every_count_and_trains_its_first_layers_most():
-    changes = {"rate": 5e-4, "critic_rate": 1e-2, "batch_size": 512, "warmup_ratio": 0.3, "persistence": 0.5}
+    changes = {"rate": 3e-4, "critic_rate": 1e-2, "batch_size": 512, "warmup_ratio": 0.3, "persistence": 0.5}
     training = new_training(mixture_teacher([[1.5]], 0.5), 0.2, min_steps=1, **changes)
 
     def errors():
         drawn = [training.ema.descend(training.teacher.noise(20_000, seeded()), {}, seeded(1), n) for n in (1, 2, 3)]
-        return (torch.tensor([torch.std_mean(x) for x in drawn]) - torch.tensor([0.5, 1.5])).abs().amax(1)
+        return torch.tensor([torch.std_mean(x) for x in drawn]) - torch.tensor([0.5, 1.5])
 
-    assert errors().min() > 0.15
+    assert errors().abs().amax(1).min() > 0.15
     train(training, 1000)
-    assert errors().max() < 0.08
+    # One critic sees all counts mixed. So their mixture is held closely, and each drifts with the learning rate.
+    assert errors().abs().max() < 0.08 and (torch.tensor([4, 2, 1]) / 7 @ errors()).abs().max() < 0.02
     shares = training.chains.batches[0].layer.bincount() / 512
     assert shares.tolist() == pytest.approx([1 / 7, 2 / 7, 4 / 7], abs=0.07)
 

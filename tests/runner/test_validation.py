@@ -6,7 +6,7 @@ from diffusers import DDPMScheduler
 
 from hsivi_diffusers import distill
 from hsivi_diffusers.runner.best import is_best
-from hsivi_diffusers.runner.validation import Row, Validator
+from hsivi_diffusers.runner.validation import Row, Validator, role_at
 from hsivi_diffusers.runner.verdict import make_verdict
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from tests.models import QUICK, RUN, record, same, save_teacher, weights
@@ -58,7 +58,27 @@ def test_the_verdict_claims_only_a_sure_gain_with_variety(interval, variety, tra
     rows = {
         role: Row(role, 5, 1.0, variety, torch.zeros(100), None) for role in ("teacher", "ddim", "solver", "student")
     }
-    assert make_verdict(rows, interval, trained)["outcome"] == outcome
+    assert make_verdict(rows, lambda *sets: interval, trained)["outcome"] == outcome
+
+
+@pytest.mark.parametrize(
+    ("ratios", "variety_at_two", "outcome", "steps"),
+    [
+        ((0.1, 0.2, 0.9), 1, "worked", 3),
+        ((0.1, 0.2, 1.1), 1, "worked", 2),
+        ((0.1, 0.2, 1.1), 0.3, "worked", 1),
+        ((1.3, 1.2, 1.1), 1, "no gain", 3),
+    ],
+)
+def test_several_counts_are_judged_at_the_most_steps_that_gain(ratios, variety_at_two, outcome, steps):
+    rows = {"teacher": Row("teacher", 12, 1, 1, torch.ones(100), None)}
+    for count, ratio in enumerate(ratios, 1):
+        for role, size in (("student", ratio), ("solver", 1.0)):
+            row = Row(role, count, size, variety_at_two if count == 2 else 1, torch.full((100,), size), None)
+            rows[role_at(role, count, range(1, 4))] = row
+    verdict = make_verdict(rows, lambda ours, theirs: (0, float(ours[0] / theirs[0])), True)
+    assert verdict["outcome"] == outcome and f"solver at {steps} step" in verdict["message"]
+    assert ("With more steps" in verdict["message"]) is (steps < 3)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +93,7 @@ def test_the_verdict_names_the_fewest_steps_that_match_the_teacher(one, two, few
         "student-1": (1, *one),
     }
     rows = {role: Row(role, *row, torch.zeros(100), None) for role, row in figures.items()}
-    verdict = make_verdict(rows, (0.1, 0.2), True)
+    verdict = make_verdict(rows, lambda *sets: (0.1, 0.2), True)
     assert verdict["fewest_steps"] == fewest and (f": {fewest}." if fewest else "No number of") in verdict["message"]
 
 
