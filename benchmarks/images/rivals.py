@@ -1,8 +1,8 @@
 """HSIVI beside other distillers, at equal training time. Each rival's learning rate is tuned, and HSIVI's is not.
 
-A rival's rate moves by factors of 3 until both of its neighbours are worse, at the middle one of its step counts and by
-the geometric mean of the judge's two distances. HSIVI's time includes measuring the teacher, and one run of it serves
-all counts.
+A rival's rate moves by factors of 3 until both of its neighbours are worse, in runs a third as long, at the middle one
+of its step counts and by the geometric mean of the judge's two distances. HSIVI's time includes measuring the teacher,
+and one run of it serves all counts.
 """
 
 import functools
@@ -17,12 +17,14 @@ from benchmarks.images.distillers import (
 )
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import read_results, save_json, save_table
-from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.evaluation.drawing import Sampler
+from hsivi_diffusers.evaluation.signal import MOST_SAMPLES, measure_shift
+from hsivi_diffusers.hardware.memory import BatchLimit
 
 COUNTS = (1, 2, 4)
 # Each rival's first learning rate, and the counts that each of its runs serves. The first run is the one that is tuned.
 RIVALS = {
-    "Consistency distillation": (ConsistencyDistillation, 3e-4, [[1, 2, 4]]),
+    "Consistency": (ConsistencyDistillation, 3e-4, [[1, 2, 4]]),
     "SFD": (TrajectoryRegression, 1e-3, [[2], [1], [4]]),
     "SiD": (ScoreIdentityDistillation, 1e-4, [[1]]),
 }
@@ -35,62 +37,61 @@ def trained(distiller: Distiller, rate: float, seconds: float) -> Distiller:
     return distiller
 
 
-def rival_rows(subject: Subject, name: str, shift: Shift, seconds: float) -> list[dict]:
+def rival_rows(subject: Subject, name: str, seconds: float) -> list[dict]:
     kind, first, runs = RIVALS[name]
+    shift, _ = measure_shift(subject.denoiser, MOST_SAMPLES, BatchLimit(32))
+
+    def rows(counts: list[int], measured: list[int], power: int, seconds: float) -> list[dict]:
+        distiller = trained(kind(subject.denoiser, shift, counts), rate := first * 3**power, seconds)
+        return [
+            {"steps": steps, "rate": rate, "updates": distiller.updates} | _scores(subject, distiller.sampler(steps))
+            for steps in measured
+        ]
 
     @functools.cache
-    def run(counts: tuple[int, ...], power: int) -> Distiller:
-        return trained(kind(subject.denoiser, shift, list(counts)), first * 3**power, seconds)
-
-    @functools.cache
-    def row(counts: tuple[int, ...], power: int, steps: int) -> dict:
-        scores = subject.judge.scores(subject.rows(run(counts, power).sampler(steps)), subject.real)
-        result = {"method": name, "steps": steps, "rate": first * 3**power, "updates": run(counts, power).updates}
-        print(result | scores, flush=True)
-        return result | scores
-
     def score(power: int) -> float:
-        scores = row(tuple(runs[0]), power, runs[0][len(runs[0]) // 2])
-        return product if math.isfinite(product := scores["features"] * scores["pixels"]) else math.inf
+        (row,) = rows(runs[0], [runs[0][len(runs[0]) // 2]], power, seconds / 3)
+        print(name, row, flush=True)
+        return product if math.isfinite(product := row["features"] * row["pixels"]) else math.inf
 
     power = 0
     while (best := min((power, power - 1, power + 1), key=score)) != power:
         power = best
-    return [row(tuple(counts), power, steps) for counts in runs for steps in counts]
+    return [row for counts in runs for row in rows(counts, counts, power, seconds)]
 
 
-def compare(subject: Subject, seconds: float) -> list[dict]:
+def hsivi_rows(subject: Subject, seconds: float) -> list[dict]:
     options = {"num_steps": COUNTS[-1], "min_steps": 1, "max_minutes": seconds / 60, "num_validation_images": 0}
     _, record = subject.run(name := f"rivals-{seconds:g}-seconds", **options)
-    rows = [
-        {"method": "HSIVI", "steps": steps, "updates": record["cost"]["updates"]}
-        | subject.judge.scores(subject.rows(subject.sampler(subject.folder / name, steps)), subject.real)
+    return [
+        {"steps": steps, "updates": record["cost"]["updates"]}
+        | _scores(subject, subject.sampler(subject.folder / name, steps))
         for steps in COUNTS
     ]
-    shift = Shift(*record["recipe"]["shift"])
-    return rows + [row for rival in RIVALS for row in rival_rows(subject, rival, shift, seconds)]
+
+
+def _scores(subject: Subject, sampler: Sampler) -> dict[str, float]:
+    return subject.judge.scores(subject.rows(sampler), subject.real)
+
+
+def table_row(result: dict) -> list[object]:
+    cells = {row["steps"]: "{features:.3g} / {pixels:.3g} / {recall:.2f}".format(**row) for row in result["rows"]}
+    return [result["teacher"], result["method"], result["seconds"], *(cells.get(steps, "") for steps in COUNTS)]
 
 
 def main() -> None:
     parser = suite_arguments(__doc__, ["fashion-28", "cifar10"])
-    parser.add_argument("--seconds", type=float, default=120, help="For each run, which should have one thread.")
+    parser.add_argument("--methods", nargs="+", choices=["HSIVI", *RIVALS], default=["HSIVI", *RIVALS])
+    parser.add_argument("--seconds", type=int, default=120, help="For each run, which should have one thread.")
     options = parser.parse_args()
-    folder = options.results_dir / "rivals"
-    for name in options.teachers:
-        rows = compare(Subject(name, options), options.seconds)
-        save_json(folder / f"{name}.json", {"teacher": name, "seconds": options.seconds, "rows": rows})
-    table = []
-    for result in read_results(folder):
-        for method in ("HSIVI", *RIVALS):
-            cells = {
-                row["steps"]: "{features:.3g} / {pixels:.3g}".format(**row)
-                for row in result["rows"]
-                if row["method"] == method
-            }
-            table.append([result["teacher"], result["seconds"], method, *(cells.get(steps, "") for steps in COUNTS)])
-    save_table(
-        options.results_dir / "rivals.md", ["Teacher", "Seconds", "Method", "1 step", "2 steps", "4 steps"], table
-    )
+    folder, seconds = options.results_dir / "rivals", options.seconds
+    for subject in (Subject(name, options) for name in options.teachers):
+        for method in options.methods:
+            rows = rival_rows(subject, method, seconds) if method in RIVALS else hsivi_rows(subject, seconds)
+            result = {"teacher": subject.name, "method": method, "seconds": seconds, "rows": rows}
+            save_json(folder / f"{subject.name}-{method.lower()}.json", result)
+    header = ["Teacher", "Method", "Seconds", "1 step", "2 steps", "4 steps"]
+    save_table(options.results_dir / "rivals.md", header, map(table_row, read_results(folder)))
 
 
 if __name__ == "__main__":

@@ -36,17 +36,22 @@ DATA = {
 
 
 class Entry(NamedTuple):
-    """A teacher of the suite. `source` is a folder of `teachers/`, unless it is given."""
+    """A teacher of the suite. `source` is a folder of `teachers/`, unless it is given.
+
+    A `costly` one is run only when it is named, and is judged on fewer samples and against fewer solvers.
+    """
 
     data: str
     source: Callable[[], Any] | None = None
     usage: Usage = Usage()
+    costly: bool = False
 
 
 SUITE = {
     "fashion-28": Entry("fashion_mnist", lambda: DEMO_TEACHER),
     "fashion-224": Entry("fashion_mnist", lambda: enlarged_teacher(8)),
     "cifar10": Entry("cifar10"),
+    "ddpm-cifar10-32": Entry("cifar10", lambda: "google/ddpm-cifar10-32", costly=True),
     "imagenet-64": Entry("tiny_imagenet"),
     "cosine-v": Entry("fashion_mnist"),
     "width-32": Entry("fashion_mnist"),
@@ -78,7 +83,7 @@ class Subject:
         self.teacher = load_teacher(self.source, self.usage, best_device())
         self.denoiser = self.teacher.denoiser
         gray = self.entry.data == "fashion_mnist"
-        self.judge, self.count = (gray_judge(), 1500) if gray else (colour_judge(), 600)
+        self.judge, self.count = (gray_judge(), 1500) if gray else (colour_judge(), 192 if self.entry.costly else 600)
 
     def kept(self, name: str, make: Callable[[], Tensor]) -> Tensor:
         path = self.folder / f"{name}.safetensors"

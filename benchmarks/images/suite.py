@@ -17,7 +17,8 @@ from hsivi_diffusers.evaluation.solvers import Solver, best_solver, candidates, 
 from hsivi_diffusers.sampling.pictures import labelled_rows
 
 TEACHER_STEPS = 12
-FIRST_ROUND = 48  # Samples of each of the solvers' 28 settings.
+# How many of the solvers' settings are searched, and the samples that each starts with.
+FULL_SEARCH, SHORT_SEARCH = (28, 48), (12, 12)
 
 
 def measured(subject: Subject, name: str, sampler: Sampler | Solver) -> dict:
@@ -43,8 +44,9 @@ def best_solvers(subject: Subject, steps: int) -> dict[str, Solver]:
         return subject.kept(name, lambda: subject.rows(solver, numbers, "search"))
 
     def best(view: str) -> Solver:
-        field = candidates(subject.denoiser, steps)
-        return best_solver(field, rows, lambda x: subject.judge.distances(x, subject.real)[view], FIRST_ROUND)
+        settings, first_round = SHORT_SEARCH if subject.entry.costly else FULL_SEARCH
+        field = candidates(subject.denoiser, steps)[:settings]
+        return best_solver(field, rows, lambda x: subject.judge.distances(x, subject.real)[view], first_round)
 
     return {view: best(view) for view in ("features", "pixels")}
 
@@ -52,7 +54,8 @@ def best_solvers(subject: Subject, steps: int) -> dict[str, Solver]:
 def compare(subject: Subject, steps: int, updates: int, seed: int, batch: int | None) -> tuple[dict, dict[str, Tensor]]:
     """The figures, and a few images of each sampler."""
     name = f"suite-{steps}-steps-{updates}-updates-seed-{seed}" + (f"-batch-{batch}" if batch else "")
-    student, record = subject.run(name, num_steps=steps, max_train_steps=updates, seed=seed, train_batch_size=batch)
+    options = {"num_steps": steps, "max_train_steps": updates, "seed": seed, "train_batch_size": batch}
+    student, record = subject.run(name, num_validation_images=0 if subject.entry.costly else None, **options)
     teacher = reference_solver(subject.denoiser, TEACHER_STEPS, Shift(*record["recipe"]["shift"]))
     solvers = best_solvers(subject, 4 if steps == 2 else steps)
     samplers = {"teacher": (f"Teacher, {teacher.steps} steps", teacher), "student": (name, student)}
@@ -66,7 +69,9 @@ def compare(subject: Subject, steps: int, updates: int, seed: int, batch: int | 
     for role in ("teacher", "solver by features", "student"):
         label, sampler = (f"HSIVI, {steps} steps", student) if role == "student" else samplers[role]
         label += "   |   features {features:.3g}   |   pixels {pixels:.3g}".format(**result["rows"][role])
-        pictures[label] = subject.teacher.images(next(subject.samples(sampler, range(32)))[0]).cpu()
+        pictures[label] = subject.teacher.images(
+            next(subject.samples(sampler, range(16 if subject.entry.costly else 32)))[0]
+        ).cpu()
     return result, pictures
 
 
@@ -86,7 +91,7 @@ def table_row(result: dict) -> list[object]:
 
 
 def main() -> None:
-    parser = suite_arguments(__doc__, [name for name in SUITE if name != "width-32"])
+    parser = suite_arguments(__doc__, [name for name in SUITE if name != "width-32" and not SUITE[name].costly])
     parser.add_argument("--num_steps", type=int, nargs="+", default=[2, 5])
     parser.add_argument("--max_train_steps", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
