@@ -29,7 +29,7 @@ class DenoisingHierarchy(Hierarchy):
         self.biases = nn.ParameterList(torch.zeros(num_layers, 1, size[1]) for size in sizes)
         nn.init.zeros_(self.weights[-1])
         abar = torch.linspace(3, -3, num_layers).sigmoid() if num_layers > 1 else torch.tensor([0.2])
-        kept = abar / torch.cat([torch.ones(1), abar[:-1]])
+        kept = abar / torch.cat([abar.new_ones(1), abar[:-1]])
         self.log_snr = nn.Parameter(kept.logit()[:, None, None].repeat(1, 1, dim))
         self.offset, self.log_stretch = (nn.Parameter(torch.zeros(num_layers, 1, dim)) for _ in range(2))
 
