@@ -33,7 +33,7 @@ def train_and_report(run):
 
 
 if "SKEWED" in os.environ:
-    trainer.CHECKPOINT_SECONDS = 1
+    trainer.CHECKPOINT_SECONDS = 0.5
     if RANK == 1:
         time.sleep(3)
         clock.now = lambda: float(os.environ["SKEWED"]) * time.monotonic()

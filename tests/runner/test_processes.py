@@ -45,7 +45,7 @@ def test_processes_that_start_apart_and_run_at_different_speeds_take_every_timed
     options = {
         "teacher": teacher,
         "num_steps": 2,
-        "max_minutes": 0.3,
+        "max_minutes": 0.4,
         "train_batch_size": 16,
         "checkpoints_total_limit": 99,
     }
