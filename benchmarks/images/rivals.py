@@ -82,7 +82,7 @@ def table_row(result: dict) -> list[object]:
 def main() -> None:
     parser = suite_arguments(__doc__, ["fashion-28", "cifar10"])
     parser.add_argument("--methods", nargs="+", choices=["HSIVI", *RIVALS], default=["HSIVI", *RIVALS])
-    parser.add_argument("--seconds", type=int, default=120, help="For each run, which should have one thread.")
+    parser.add_argument("--seconds", type=int, default=90, help="For each run, which should have one thread.")
     options = parser.parse_args()
     folder, seconds = options.results_dir / "rivals", options.seconds
     for subject in (Subject(name, options) for name in options.teachers):

@@ -83,7 +83,7 @@ class Subject:
         self.teacher = load_teacher(self.source, self.usage, best_device())
         self.denoiser = self.teacher.denoiser
         gray = self.entry.data == "fashion_mnist"
-        self.judge, self.count = (gray_judge(), 1500) if gray else (colour_judge(), 192 if self.entry.costly else 600)
+        self.judge, self.count = (gray_judge(), 1500) if gray else (colour_judge(), 160 if self.entry.costly else 600)
 
     def kept(self, name: str, make: Callable[[], Tensor]) -> Tensor:
         path = self.folder / f"{name}.safetensors"

@@ -18,7 +18,7 @@ from hsivi_diffusers.sampling.pictures import labelled_rows
 
 TEACHER_STEPS = 12
 # How many of the solvers' settings are searched, and the samples that each starts with.
-FULL_SEARCH, SHORT_SEARCH = (28, 48), (12, 12)
+FULL_SEARCH, SHORT_SEARCH = (28, 48), (12, 8)
 
 
 def measured(subject: Subject, name: str, sampler: Sampler | Solver) -> dict:
