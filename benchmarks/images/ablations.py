@@ -42,7 +42,7 @@ def main() -> None:
     rows = []
     for number, (name, changes) in enumerate(variants.items()):
         sampler, _ = subject.run(f"ablation-{number}", **common | changes)
-        rows.append([name, *subject.judge.scores(subject.rows(sampler), subject.real).values()])
+        rows.append([name, *subject.scores(subject.rows(sampler)).values()])
     save_table(options.results_dir / "ablations.md", ["Run", "Features", "Pixels", "Recall"], rows)
     draw_trajectories(subject.folder / "ablation-0", options.results_dir / "trajectories.png")
 

@@ -24,9 +24,9 @@ def measure(subject: Subject, options: argparse.Namespace, fewest: int, most: in
     judge, rows, pictures = colour_judge(), [], {}
     real = subject.kept("real, pretrained", lambda: subject.real_rows(judge, 2000))
     for steps in range(fewest, most + 1):
-        batches = subject.samples(subject.sampler(subject.folder / stem, steps), range(subject.count))
+        batches = subject.samples(subject.sampler(subject.folder / stem, steps), range(subject.sizes.samples))
         images = torch.cat([subject.teacher.images(x).cpu() for x, _ in batches])
-        scores = subject.judge.scores(torch.cat([*map(subject.judge.rows, images.split(100))]), subject.real)
+        scores = subject.scores(torch.cat([*map(subject.judge.rows, images.split(100))]))
         pretrained = torch.cat([*map(judge.rows, images[:PRETRAINED_SAMPLES].split(100))])
         rows.append({"steps": steps, "pretrained": judge.distances(pretrained, real)["features"]} | scores)
         pictures[f"HSIVI, {steps} step{'s' * (steps > 1)}"] = images[:16]

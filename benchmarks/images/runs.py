@@ -24,7 +24,7 @@ from hsivi_diffusers.storage.files import atomic, read_record
 from hsivi_diffusers.teacher.adapter import Usage, load_teacher
 from hsivi_diffusers.teacher.source import DEMO_TEACHER
 
-__all__ = ["SUITE", "Subject", "suite_arguments"]
+__all__ = ["COSTLY", "SUITE", "Subject", "suite_arguments"]
 
 TEACHERS = Path(__file__).with_name("teachers")
 # Each data set's flag, its default and the split that samples are measured against.
@@ -35,24 +35,40 @@ DATA = {
 }
 
 
-class Entry(NamedTuple):
-    """A teacher of the suite. `source` is a folder of `teachers/`, unless it is given.
+class Sizes(NamedTuple):
+    """How thoroughly a teacher's samplers are measured.
 
-    A `costly` one is run only when it is named, and is judged on fewer samples and against fewer solvers.
+    Args:
+        samples, pictured: How many samples are judged, and how many are shown.
+        settings, first_round: How many solvers' settings are searched, by default all, and from how many samples.
+        validation: A run's `num_validation_images`.
     """
+
+    samples: int
+    pictured: int = 32
+    settings: int | None = None
+    first_round: int = 48
+    validation: int | None = None
+
+
+GRAY, COLOUR, COSTLY = Sizes(1500), Sizes(600), Sizes(160, pictured=16, settings=12, first_round=8, validation=0)
+
+
+class Entry(NamedTuple):
+    """A teacher of the suite. `source` is a folder of `teachers/`, unless it is given."""
 
     data: str
     source: Callable[[], Any] | None = None
     usage: Usage = Usage()
-    costly: bool = False
+    sizes: Sizes = GRAY
 
 
 SUITE = {
     "fashion-28": Entry("fashion_mnist", lambda: DEMO_TEACHER),
     "fashion-224": Entry("fashion_mnist", lambda: enlarged_teacher(8)),
-    "cifar10": Entry("cifar10"),
-    "ddpm-cifar10-32": Entry("cifar10", lambda: "google/ddpm-cifar10-32", costly=True),
-    "imagenet-64": Entry("tiny_imagenet"),
+    "cifar10": Entry("cifar10", sizes=COLOUR),
+    "ddpm-cifar10-32": Entry("cifar10", lambda: "google/ddpm-cifar10-32", sizes=COSTLY),
+    "imagenet-64": Entry("tiny_imagenet", sizes=COLOUR),
     "cosine-v": Entry("fashion_mnist"),
     "width-32": Entry("fashion_mnist"),
     "width-128": Entry("fashion_mnist"),
@@ -81,9 +97,8 @@ class Subject:
         self.source = self.entry.source() if self.entry.source else TEACHERS / name
         self.usage = self.entry.usage._replace(conditions=self._conditions() if name == "upscaler" else None)
         self.teacher = load_teacher(self.source, self.usage, best_device())
-        self.denoiser = self.teacher.denoiser
-        gray = self.entry.data == "fashion_mnist"
-        self.judge, self.count = (gray_judge(), 1500) if gray else (colour_judge(), 160 if self.entry.costly else 600)
+        self.denoiser, self.sizes = self.teacher.denoiser, self.entry.sizes
+        self.judge = gray_judge() if self.entry.data == "fashion_mnist" else colour_judge()
 
     def kept(self, name: str, make: Callable[[], Tensor]) -> Tensor:
         path = self.folder / f"{name}.safetensors"
@@ -119,8 +134,12 @@ class Subject:
 
     def rows(self, sampler: Sampler | Solver, numbers: range | None = None, seed: int | str = 0) -> Tensor:
         """The judge's rows for a sampler's images. One seed gives every sampler the same starting noise."""
-        batches = self.samples(sampler, numbers or range(self.count), seed)
+        batches = self.samples(sampler, numbers or range(self.sizes.samples), seed)
         return torch.cat([self.judge.rows(self.teacher.images(x)) for x, _ in batches])
+
+    def scores(self, rows: Tensor) -> dict[str, float]:
+        """The judge's distances of these rows from real images, and their recall."""
+        return self.judge.scores(rows, self.real)
 
     def run(self, name: str, **options: Any) -> tuple[Sampler, dict[str, Any]]:
         """The sampler and the record of a distillation, which is run first unless it is there."""

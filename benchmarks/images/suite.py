@@ -9,7 +9,7 @@ import functools
 import torch
 from torch import Tensor
 
-from benchmarks.images.runs import SUITE, Subject, suite_arguments
+from benchmarks.images.runs import COSTLY, SUITE, Subject, suite_arguments
 from benchmarks.report import read_results, save_json, save_table
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.evaluation.drawing import Sampler
@@ -17,13 +17,11 @@ from hsivi_diffusers.evaluation.solvers import Solver, best_solver, candidates, 
 from hsivi_diffusers.sampling.pictures import labelled_rows
 
 TEACHER_STEPS = 12
-# How many of the solvers' settings are searched, and the samples that each starts with.
-FULL_SEARCH, SHORT_SEARCH = (28, 48), (12, 8)
 
 
 def measured(subject: Subject, name: str, sampler: Sampler | Solver) -> dict:
     rows = subject.kept(name, lambda: subject.rows(sampler))
-    scores = {"name": name} | subject.judge.scores(rows, subject.real)
+    scores = {"name": name} | subject.scores(rows)
     return scores | ({"condition error": condition_error(subject, sampler)} if subject.usage.conditions else {})
 
 
@@ -44,8 +42,7 @@ def best_solvers(subject: Subject, steps: int) -> dict[str, Solver]:
         return subject.kept(name, lambda: subject.rows(solver, numbers, "search"))
 
     def best(view: str) -> Solver:
-        settings, first_round = SHORT_SEARCH if subject.entry.costly else FULL_SEARCH
-        field = candidates(subject.denoiser, steps)[:settings]
+        field, first_round = candidates(subject.denoiser, steps)[: subject.sizes.settings], subject.sizes.first_round
         return best_solver(field, rows, lambda x: subject.judge.distances(x, subject.real)[view], first_round)
 
     return {view: best(view) for view in ("features", "pixels")}
@@ -55,7 +52,7 @@ def compare(subject: Subject, steps: int, updates: int, seed: int, batch: int | 
     """The figures, and a few images of each sampler."""
     name = f"suite-{steps}-steps-{updates}-updates-seed-{seed}" + (f"-batch-{batch}" if batch else "")
     options = {"num_steps": steps, "max_train_steps": updates, "seed": seed, "train_batch_size": batch}
-    student, record = subject.run(name, num_validation_images=0 if subject.entry.costly else None, **options)
+    student, record = subject.run(name, num_validation_images=subject.sizes.validation, **options)
     teacher = reference_solver(subject.denoiser, TEACHER_STEPS, Shift(*record["recipe"]["shift"]))
     solvers = best_solvers(subject, 4 if steps == 2 else steps)
     samplers = {"teacher": (f"Teacher, {teacher.steps} steps", teacher), "student": (name, student)}
@@ -66,12 +63,13 @@ def compare(subject: Subject, steps: int, updates: int, seed: int, batch: int | 
     result["verdict"] = {key: value for key, value in record["verdict"].items() if key != "text"}
 
     pictures = {}
-    for role in ("teacher", "solver by features", "student"):
+    rival = min(
+        (role for role in samplers if role.startswith("solver")), key=lambda role: result["rows"][role]["features"]
+    )
+    for role in ("teacher", rival, "student"):
         label, sampler = (f"HSIVI, {steps} steps", student) if role == "student" else samplers[role]
         label += "   |   features {features:.3g}   |   pixels {pixels:.3g}".format(**result["rows"][role])
-        pictures[label] = subject.teacher.images(
-            next(subject.samples(sampler, range(16 if subject.entry.costly else 32)))[0]
-        ).cpu()
+        pictures[label] = subject.teacher.images(next(subject.samples(sampler, range(subject.sizes.pictured)))[0]).cpu()
     return result, pictures
 
 
@@ -91,7 +89,7 @@ def table_row(result: dict) -> list[object]:
 
 
 def main() -> None:
-    parser = suite_arguments(__doc__, [name for name in SUITE if name != "width-32" and not SUITE[name].costly])
+    parser = suite_arguments(__doc__, [name for name in SUITE if name != "width-32" and SUITE[name].sizes != COSTLY])
     parser.add_argument("--num_steps", type=int, nargs="+", default=[2, 5])
     parser.add_argument("--max_train_steps", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
