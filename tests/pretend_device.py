@@ -15,13 +15,21 @@ from unittest import mock
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "module_load"}
 
 
 def tagged(tensor):
     return getattr(tensor.untyped_storage(), "pretend", False)
+
+
+def tensors_in(values):
+    """Several times faster than torch's `tree_leaves`, which matters in a function that sees every operation."""
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from tensors_in(value)
 
 
 class Pretend(TorchFunctionMode):
@@ -33,20 +41,17 @@ class Pretend(TorchFunctionMode):
         return device is not None and torch.device(device).type == self.device.type
 
     def tag(self, result):
-        for leaf in tree_leaves(result):
-            if isinstance(leaf, Tensor):
-                if leaf.dtype == torch.float64 and self.device.type == "mps":
-                    raise TypeError("MPS has no float64")
-                leaf.untyped_storage().pretend = True
+        for tensor in tensors_in([result]):
+            if tensor.dtype == torch.float64 and self.device.type == "mps":
+                raise TypeError("MPS has no float64")
+            tensor.untyped_storage().pretend = True
         return result
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
         if name == "_parse_to":
             return func(*args, **kwargs)
-        tensors = (
-            args[:1] if name == "__deepcopy__" else [t for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)]
-        )
+        tensors = args[:1] if name == "__deepcopy__" else [*tensors_in((*args, *kwargs.values()))]
         there = any(map(tagged, tensors))
         if name == "__get__" and there:
             answers = {"device": self.device, "is_cpu": False, f"is_{self.device.type}": True}
