@@ -1,7 +1,7 @@
 """What a run tells its user at the end."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -20,6 +20,22 @@ Interval = tuple[float, float]
 Compare = Callable[[Tensor, Tensor], Interval]
 
 
+class _Contest(NamedTuple):
+    """The student against the best stock solver, at one number of steps."""
+
+    student: Row
+    solver: Row
+    interval: Interval
+
+    @property
+    def collapsed(self) -> bool:
+        return self.student.variety < COLLAPSED
+
+    @property
+    def won(self) -> bool:
+        return self.interval[1] < 1 and not self.collapsed
+
+
 def unvalidated_verdict(trained: bool) -> dict[str, Any]:
     saved = "its last weights, unchecked" if trained else "the untrained student, since it reached no better"
     message = f"Not judged: the run was too short to pay for validation, or was told not to. It saved {saved}."
@@ -32,9 +48,12 @@ def make_verdict(rows: Mapping[str, Row], compare: Compare, trained: bool) -> di
         compare: Gives an interval for the ratio of two described sets' distances.
         trained: Whether training gave the weights that are saved.
     """
-    student, solver, interval = _judged(rows, compare)
+    contests = _contests(rows, compare)
+    # Solvers catch up as they get more steps, so a sampler with several counts may gain only at its lower ones.
+    student, solver, interval = judged = next((contest for contest in contests if contest.won), contests[0])
+    collapsed = [contest.student for contest in contests if contest.collapsed]
     samples = len(student.described)
-    rival = f"the best stock solver at {student.steps} step{'s' * (student.steps > 1)}"
+    rival = f"the best stock solver at {_steps(student)}"
     ratio = f"its distance is {interval[0]:.2g} to {interval[1]:.2g} times that solver's (95% interval)"
     if not trained:
         outcome = "failed"
@@ -42,13 +61,13 @@ def make_verdict(rows: Mapping[str, Row], compare: Compare, trained: bool) -> di
             "It did not work: training never beat the untrained student, so that is what is saved. Give the run a "
             "larger budget, or lower --learning_rate."
         )
-    elif student.variety < COLLAPSED:
-        outcome = "failed"
+    elif collapsed:
+        outcome, worst = "failed", min(collapsed, key=lambda row: row.variety)
         message = (
-            f"It did not work: the samples have collapsed to {student.variety:.0%} of the teacher's variety. Give the "
-            "run a larger budget, raise --num_steps, or lower --learning_rate."
+            f"It did not work: at {_steps(worst)}, the samples have collapsed to {worst.variety:.0%} of the teacher's "
+            "variety. Give the run a larger budget, lower --learning_rate, or raise --num_steps or --min_steps."
         )
-    elif interval[1] < 1:
+    elif judged.won:
         outcome, message = "worked", f"It worked: HSIVI is closer to the teacher than {rival}; {ratio}."
         if student is not rows["student"]:
             message += " With more steps, there is no clear gain."
@@ -77,19 +96,15 @@ def make_verdict(rows: Mapping[str, Row], compare: Compare, trained: bool) -> di
     }
 
 
-def _judged(rows: Mapping[str, Row], compare: Compare) -> tuple[Row, Row, Interval]:
-    """The student and the solver at the most steps that show a sure gain, or else at the most steps.
+def _contests(rows: Mapping[str, Row], compare: Compare) -> list[_Contest]:
+    """One for each of the student's step counts, from the most."""
+    pairs = [(rows[role], rows[role.replace("student", "solver")]) for role in rows if role.startswith("student")]
+    contests = [_Contest(student, solver, compare(student.described, solver.described)) for student, solver in pairs]
+    return sorted(contests, key=lambda contest: -contest.student.steps)
 
-    Solvers catch up as they get more steps, so a sampler with several counts may gain only at its lower ones.
-    """
-    roles = sorted((role for role in rows if role.startswith("student")), key=lambda role: -rows[role].steps)
-    judged = []
-    for role in roles:
-        student, solver = rows[role], rows[role.replace("student", "solver")]
-        judged.append((student, solver, interval := compare(student.described, solver.described)))
-        if interval[1] < 1 and student.variety >= COLLAPSED:
-            return judged[-1]
-    return judged[0]
+
+def _steps(row: Row) -> str:
+    return f"{row.steps} step{'s' * (row.steps > 1)}"
 
 
 def _place(role: str, row: Row) -> tuple[bool, int, int]:

@@ -62,23 +62,28 @@ def test_the_verdict_claims_only_a_sure_gain_with_variety(interval, variety, tra
 
 
 @pytest.mark.parametrize(
-    ("ratios", "variety_at_two", "outcome", "steps"),
-    [
-        ((0.1, 0.2, 0.9), 1, "worked", 3),
-        ((0.1, 0.2, 1.1), 1, "worked", 2),
-        ((0.1, 0.2, 1.1), 0.3, "worked", 1),
-        ((1.3, 1.2, 1.1), 1, "no gain", 3),
-    ],
+    ("ratios", "outcome", "steps"),
+    [((0.1, 0.2, 0.9), "worked", 3), ((0.1, 0.2, 1.1), "worked", 2), ((1.3, 1.2, 1.1), "no gain", 3)],
 )
-def test_several_counts_are_judged_at_the_most_steps_that_gain(ratios, variety_at_two, outcome, steps):
+def test_several_counts_are_judged_at_the_most_steps_that_gain(ratios, outcome, steps):
+    verdict = verdict_on_counts(ratios)
+    assert verdict["outcome"] == outcome and f"solver at {steps} step" in verdict["message"]
+    assert ("With more steps" in verdict["message"]) is (steps < 3)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_a_collapse_at_any_count_fails_the_run_and_is_named(steps):
+    verdict = verdict_on_counts((0.1, 0.2, 0.3), collapsed_at=steps)
+    assert verdict["outcome"] == "failed" and f"at {steps} step" in verdict["message"] and "30%" in verdict["message"]
+
+
+def verdict_on_counts(ratios, collapsed_at=None):
     rows = {"teacher": Row("teacher", 12, 1, 1, torch.ones(100), None)}
     for count, ratio in enumerate(ratios, 1):
         for role, size in (("student", ratio), ("solver", 1.0)):
-            row = Row(role, count, size, variety_at_two if count == 2 else 1, torch.full((100,), size), None)
+            row = Row(role, count, size, 0.3 if count == collapsed_at else 1, torch.full((100,), size), None)
             rows[role_at(role, count, range(1, 4))] = row
-    verdict = make_verdict(rows, lambda ours, theirs: (0, float(ours[0] / theirs[0])), True)
-    assert verdict["outcome"] == outcome and f"solver at {steps} step" in verdict["message"]
-    assert ("With more steps" in verdict["message"]) is (steps < 3)
+    return make_verdict(rows, lambda ours, theirs: (0, float(ours[0] / theirs[0])), True)
 
 
 @pytest.mark.parametrize(
@@ -90,6 +95,7 @@ def test_the_verdict_names_the_fewest_steps_that_match_the_teacher(one, two, few
         "ddim": (2, 9, 1),
         "solver": (2, 9, 1),
         "student": (2, *two),
+        "solver-1": (1, 9, 1),
         "student-1": (1, *one),
     }
     rows = {role: Row(role, *row, torch.zeros(100), None) for role, row in figures.items()}
