@@ -6,20 +6,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.evaluation.descriptors import LAYOUT
+from hsivi_diffusers.evaluation.descriptors import COLOURS, LAYOUT
 
 __all__ = ["Reference"]
 
 RESAMPLES = 200
 QUANTILES = 256
-DAMPED_SHARE = 0.4
+COLOURS_SHARE = 0.75
+DAMPED_SHARE = 0.4  # Of the geometric mean.
 
 
 class Reference:
-    """The teacher's own samples, described."""
+    """The teacher's own samples, described.
 
-    def __init__(self, rows: Tensor) -> None:
-        self.rows = rows
+    Args:
+        geometric: Combine the views by their geometric mean, for a stored run whose distances were measured so.
+    """
+
+    def __init__(self, rows: Tensor, geometric: bool = False) -> None:
+        self.rows, self.geometric = rows, geometric
         centred = (rows - rows.mean(0)).nan_to_num(0, 0, 0).double().transpose(0, 1)
         variances, axes = torch.linalg.eigh(centred.mT @ centred)
         damped = variances.clamp(min=0) / (variances.mean(1, keepdim=True) + 1e-12) + 1
@@ -36,12 +41,15 @@ class Reference:
         return torch.cat([rows, torch.einsum("nvi,vij->nvj", rows, self._whitening)], 1)
 
     def _between(self, quantiles: Tensor, others: Tensor) -> float:
-        gaps = (quantiles - others).square().mean((0, 2)) / self._variances
-        plain, damped = (gaps + 1e-9).log().view(2, -1).mean(1)
-        return 100 * float(plain.lerp(damped, DAMPED_SHARE).exp().nan_to_num(math.inf, math.inf))
+        plain, damped = ((quantiles - others).square().mean((0, 2)) / self._variances + 1e-9).view(2, -1)
+        if self.geometric:
+            gap = plain.log().mean().lerp(damped.log().mean(), DAMPED_SHARE).exp()
+        else:  # Each fault shows in a view or two, and an arithmetic mean does not let the others hide it.
+            gap = damped.mean().lerp(plain[COLOURS], COLOURS_SHARE)
+        return 100 * float(gap.nan_to_num(math.inf, math.inf))
 
     def distance(self, rows: Tensor) -> float:
-        """The squared sliced Wasserstein distance in per cent of the variance, as a geometric mean over the views.
+        """The squared sliced Wasserstein distance in per cent of the variance, as a weighted mean over the views.
 
         Unlike a covariance, it needs few samples, and it sees a departure in any direction.
         """
@@ -71,15 +79,17 @@ class Reference:
     def ratio_interval(self, rows: Tensor, rival: Tensor) -> tuple[float, float]:
         """A 95% interval for the ratio of two sets' distances, by the bootstrap.
 
-        The sets start from the same noise, so they are resampled in pairs. Resampling adds to both distances, so it
-        gives only the interval's width, and the measured ratio gives its centre.
+        The sets start from the same noise, so they are resampled together, and with each sample its mirror image.
+        Resampling adds to both distances, so it gives only the interval's width, and the measured ratio its centre.
         """
         ours, theirs = self.distance(rows), self.distance(rival)
         if math.inf in (ours, theirs):
             return (ours, ours) if ours == math.inf else (0, 0)
         generator, sets, ratios = torch.Generator().manual_seed(0), [self._sliced(rows), self._sliced(rival)], []
+        mirror = torch.arange(2)
         for _ in range(RESAMPLES):
-            pairs, others = (torch.randint(len(each), (len(each),), generator=generator) for each in (rows, self.rows))
+            pairs = (2 * torch.randint(len(rows) // 2, (len(rows) // 2, 1), generator=generator) + mirror).flatten()
+            others = torch.randint(len(self.rows), (len(self.rows),), generator=generator)
             reference = _quantiles(self._slices[others])
             first, second = (self._between(_quantiles(each[pairs]), reference) for each in sets)
             ratios.append(first / second)

@@ -15,12 +15,12 @@ from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.teacher.conditioning import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["LAYOUT", "PASSES", "Describer"]
+__all__ = ["COLOURS", "LAYOUT", "PASSES", "Describer"]
 
 LEVEL = 100  # The standard timestep at which the teacher is shown a sample.
 DIRECTIONS = 64
 PASSES = 0.5  # Only the first half of the UNet is run.
-LAYOUT = -1  # The view that tells one sample from another.
+COLOURS, LAYOUT = 0, -1  # The view of coarse values, and the one that tells one sample from another.
 
 
 class _Seen(Exception):

@@ -70,7 +70,7 @@ class Validator:
 
         solver = reference_solver(teacher, plan.reference_steps, self.shift)
         described, preview = drawn(solver, range(plan.samples), "reference")
-        self.reference = Reference(described)
+        self.reference = Reference(described, plan.geometric)
         floor = self.cluster.decide(self.reference.floor)
         self.rivals["teacher"] = Row(f"Teacher, {solver.family}", solver.steps, floor, 1.0, described, preview)
 
@@ -108,7 +108,8 @@ class Validator:
         share = math.ceil(len(numbers) / self.cluster.size)
         first = numbers.start + self.cluster.rank * share
         described, preview = [], list[Tensor]()
-        for x, given in draw(sampler, self.teacher, range(first, first + share), f"{self.seed} {purpose}", self.limit):
+        own, mirrored = range(first, first + share), self.plan.mirrored and purpose != "reference"
+        for x, given in draw(sampler, self.teacher, own, f"{self.seed} {purpose}", self.limit, mirrored):
             described.append(self.describe(x, given))
             preview.append(x[: max(PREVIEWS - sum(map(len, preview)), 0)].to("cpu", copy=True))
         return self.cluster.gather(torch.cat(described))[: len(numbers)], torch.cat(preview)
@@ -124,7 +125,7 @@ class Validator:
         return record, tensors
 
     def load_state_dict(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        self.seconds, self.reference = record["seconds"], Reference(tensors["teacher.described"])
+        self.seconds, self.reference = record["seconds"], Reference(tensors["teacher.described"], self.plan.geometric)
         for role, (name, steps) in record["rivals"].items():
             distance, variety = tensors[f"{role}.figures"].tolist()
             self.rivals[role] = Row(

@@ -14,12 +14,15 @@ FEWEST, MOST = 8, 1024
 
 @dataclass(frozen=True)
 class Plan:
-    """
+    """Checkpoints store these fields. One that a checkpoint lacks takes its default here, so defaults never change.
+
     Args:
         reference_steps: How many steps the teacher takes for its own samples.
         samples: The size of every set, the teacher's too, so that all of them hold the same classes.
         validations: How often the student is validated, evenly over the run and last at its end.
         solvers, search: How many settings of the stock solvers are tried, on how many samples at first.
+        geometric: How the distance combines its views; see `Reference`.
+        mirrored: Whether the student's and the solvers' starting noise comes in opposite pairs.
     """
 
     reference_steps: int
@@ -27,6 +30,8 @@ class Plan:
     validations: int
     solvers: int
     search: int
+    geometric: bool = True
+    mirrored: bool = False
 
     def passes(self, counts: range) -> float:
         """The student and the best solver are drawn at each count, and DDIM and the untrained student at the last."""
@@ -38,7 +43,9 @@ class Plan:
 def _plan(samples: int, num_steps: int, solvers: int, validations: int | None = None) -> Plan:
     steps = max(12 if samples < 256 else 20 if samples < 512 else 50, 2 * num_steps)
     validations = validations or (2 if samples < 256 else 4)
-    return Plan(steps, samples, validations, min(solvers, samples), max(4, samples // 16))
+    return Plan(
+        steps, samples, validations, min(solvers, samples), max(4, samples // 16), geometric=False, mirrored=True
+    )
 
 
 def make_plan(run_passes: float, counts: range, solvers: int, samples: int | None = None) -> Plan | None:

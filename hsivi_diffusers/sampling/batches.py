@@ -8,9 +8,15 @@ import torch
 
 from hsivi_diffusers.hardware.memory import BatchLimit
 
-__all__ = ["in_batches"]
+__all__ = ["in_batches", "sample_seeds"]
 
 Batch = TypeVar("Batch")
+
+
+def sample_seeds(seed: int | str, count: int) -> list[int]:
+    """Those of the first samples of the set that `seed` names."""
+    stream = random.Random(seed)
+    return [stream.getrandbits(63) for _ in range(count)]
 
 
 def in_batches(
@@ -21,8 +27,7 @@ def in_batches(
     Each sample has a generator of its own, on the CPU. So its noise does not depend on the batch size, the device or
     the number of processes, and two samplers that are given one seed start from the same noise.
     """
-    stream = random.Random(seed)
-    seeds = [stream.getrandbits(63) for _ in range(numbers.stop)]
+    seeds = sample_seeds(seed, numbers.stop)
 
     def attempt(size: int) -> tuple[Batch, range]:
         generators = [torch.Generator().manual_seed(seeds[number]) for number in numbers[:size]]

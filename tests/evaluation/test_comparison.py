@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.testing import assert_close
 
 from benchmarks.images.judges import gray_judge
 from benchmarks.images.spoiling import spoiled
@@ -15,7 +16,7 @@ from hsivi_diffusers.evaluation.solvers import reference_solver
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.runner.verdict import COLLAPSED
 from hsivi_diffusers.teacher.adapter import load_teacher
-from tests.models import seeded
+from tests.models import mixture_teacher, seeded
 
 
 def normal(count, seed):
@@ -59,3 +60,21 @@ def test_every_way_of_spoiling_real_samples_is_seen():
         name for name in sets if "Collapsed" in name
     }
     assert reference.variety(sets["own"]) > 0.75
+
+
+def test_a_fault_in_one_view_is_not_hidden_by_the_others():
+    reference, rows = Reference(normal(20_000, 0)), normal(20_000, 1)
+    rows[:, 1] += 2  # A squared distance of 4, in one of two views, which together have a quarter of the weight.
+    assert reference.distance(rows) == pytest.approx(100 * 4 / 2 / 4, rel=0.03)
+
+
+@pytest.mark.parametrize("batch", [1, 3, 8])
+def test_mirrored_noise_comes_in_opposite_pairs_whatever_the_batch(batch):
+    teacher = mixture_teacher([[0.0] * 500], 1)
+
+    def noise(numbers, batch):
+        return torch.cat([x for x, _ in draw(lambda x, *_: x, teacher, numbers, 0, BatchLimit(batch), mirrored=True)])
+
+    whole = noise(range(8), 8)
+    assert torch.equal(whole[::2], -whole[1::2]) and torch.equal(noise(range(3, 8), batch), whole[3:])
+    assert_close(whole[::2] @ whole[::2].T / 500, torch.eye(4), atol=0.2, rtol=0)
