@@ -53,6 +53,7 @@ class Recipe:
         channel_covariance: The teacher's, for the first layer's `channel_gain`. Without it there is none.
         prior_rank: How many directions the fitted prior has. With none, chains start from pure noise.
         persistence: The chance that a chain goes on where it could stop.
+        clip: The bound at which the layers' means are clamped before they are matched, as a finished image is.
     """
 
     objective: str
@@ -78,6 +79,7 @@ class Recipe:
     channel_covariance: Sequence[Sequence[float]] = ()
     prior_rank: int = 0
     persistence: float = 1.0
+    clip: float | None = None
 
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
         """What the next update does, given how many of each kind are done and the share of the budget spent."""
@@ -164,6 +166,7 @@ def fast_recipe(
     regression_only: bool = False,
     min_steps: int | None = None,
     prior_rank: int = 0,
+    clip: float | None = None,
 ) -> Fast:
     """The recipe for a teacher with these measurements, whose samples hold this many `values`.
 
@@ -197,6 +200,8 @@ def fast_recipe(
         channel_covariance=channel_covariance,
         prior_rank=prior_rank,
         persistence=0.6 if fewest < num_steps else 1,
+        # A lone layer has little room for an exact black or white, and may overshoot it. More layers do better without.
+        clip=clip if num_steps == 1 else None,
     )
 
 

@@ -86,6 +86,7 @@ def fit_recipe(
         min_steps=config.min_steps,
         channel_covariance=() if prior else channel_covariance(samples),
         prior_rank=len(prior.axes) if prior else 0,
+        clip=teacher.clip,
     )
     return _overridden(recipe, config), shift, prior
 

@@ -10,8 +10,10 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, place_levels
+from hsivi_diffusers.core.layer import Gaussian
 from hsivi_diffusers.distillation.chains import roll_out
 from hsivi_diffusers.distillation.joint import JointTraining
+from hsivi_diffusers.distillation.matching import Matching, Saturate
 from hsivi_diffusers.distillation.optimizer import Optimizer
 from hsivi_diffusers.distillation.recipes import Phase, fast_recipe, paper_recipe
 from hsivi_diffusers.distillation.student import Inputs, Student
@@ -207,3 +209,19 @@ def test_a_loss_that_is_not_finite_leaves_the_weights_alone(fp16, poison):
     optimizer.backward(weight.sum())
     optimizer.step(0.1)
     assert ((weight > 0.8) & (weight < 0.95)).all()
+
+
+def test_a_saturated_value_is_pulled_back_but_not_pushed_further():
+    x = torch.tensor([-2.0, -2.0, 0.5, 0.5, 2.0, 2.0], requires_grad=True)
+    clamped = Saturate.apply(x, 1.0)
+    clamped.backward(torch.tensor([1.0, -1.0] * 3))
+    assert clamped.tolist() == [-1, -1, 0.5, 0.5, 1, 1] and x.grad.tolist() == [0, -1, 1, -1, 1, 0]
+
+
+@pytest.mark.parametrize(("steps", "clip", "matched"), [(1, 1.0, 1), (1, None, 3), (2, 1.0, 3)])
+def test_only_a_lone_layer_is_matched_as_its_teacher_clips(steps, clip, matched):
+    teacher = mixture_teacher([[0.0]], 1)
+    student = Student(teacher, place_levels(teacher.abar, steps), 0.2, "shared")
+    layers, index = Gaussian(torch.full((4, 1), 3.0), torch.tensor(1e-4)), torch.zeros(4, dtype=torch.long)
+    draw = Matching(student, fast_recipe(steps, 4, clip=clip)).draw(layers, index, seeded())
+    assert_close(draw.y, torch.full((4, 1), float(matched)), atol=0.01, rtol=0)
