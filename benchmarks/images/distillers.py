@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.core.layer import per_sample
+from hsivi_diffusers.core.prior import Prior
 from hsivi_diffusers.distillation.student import normal
 from hsivi_diffusers.distillation.warm_start import solve
 from hsivi_diffusers.evaluation.drawing import Sampler
@@ -22,11 +23,17 @@ BATCH = 16
 
 
 class Distiller:
-    """Levels are standard timesteps, so each rival has the teacher's shift, as HSIVI does."""
+    """Each rival has the teacher's shift and its fitted prior, as HSIVI does. Levels are standard timesteps.
 
-    def __init__(self, teacher: Denoiser, shift: Shift, counts: list[int], betas: tuple[float, float]) -> None:
+    Without the prior, the two that only regress would keep the bias of starting from pure noise where signal is left.
+    """
+
+    def __init__(
+        self, teacher: Denoiser, shift: Shift, prior: Prior, counts: list[int], betas: tuple[float, float]
+    ) -> None:
         self.teacher, self.counts, self.student = teacher, counts, teacher.trainable_copy()
         self.timesteps, self.shift = shift.timesteps(teacher.abar).to(teacher.device), shift
+        self.prior = Prior(*(part.to(teacher.device) for part in prior))
         self.ema, self.updates = copy.deepcopy(self.student).requires_grad_(False), 0
         self.optimizer = torch.optim.Adam(self.student.parameters(), betas=betas)
         self.generator = torch.Generator().manual_seed(0)
@@ -41,6 +48,9 @@ class Distiller:
         """The teacher's timesteps from `top` to 0, (steps + 1, 1)."""
         standard = torch.linspace(1, 0, steps + 1) ** power * self.shift.within(top, self.teacher.abar)
         return self.timesteps[standard.round().long()][:, None]
+
+    def entering(self, noise: Tensor, timestep: Tensor) -> Tensor:
+        return self.prior.from_noise(noise, self.teacher.abar[timestep])
 
     def noised(self, clean: Tensor, timesteps: Tensor, noise: Tensor) -> Tensor:
         abar = per_sample(self.teacher.abar[timesteps], clean)
@@ -72,9 +82,9 @@ class ConsistencyDistillation(Distiller):
     It has the pseudo-Huber loss and the stop-gradient target of Song and Dhariwal (2024), and 8 levels.
     """
 
-    def __init__(self, teacher: Denoiser, shift: Shift, counts: list[int]) -> None:
-        super().__init__(teacher, shift, counts, (0.9, 0.99))
-        self.levels, self.store = self.way(600, 8)[:, 0], torch.empty(0, *teacher.shape, device=teacher.device)
+    def __init__(self, teacher: Denoiser, shift: Shift, prior: Prior, counts: list[int]) -> None:
+        super().__init__(teacher, shift, prior, counts, (0.9, 0.99))
+        self.levels, self.store = self.way(520, 8)[:, 0], torch.empty(0, *teacher.shape, device=teacher.device)
 
     def update(self, rate: float) -> None:
         with torch.no_grad():
@@ -94,6 +104,7 @@ class ConsistencyDistillation(Distiller):
 
     def sampler(self, steps: int) -> Sampler:
         def sample(x: Tensor, given: dict, generators: list[torch.Generator]) -> Tensor:
+            x = self.entering(x, self.levels[0])
             for start, end in itertools.pairwise(self.levels[:: 8 // steps, None]):
                 clean = self.teacher.clipped(self.estimates(self.ema, x, start)[0])
                 x = self.noised(clean, end, normal(x, generators))
@@ -108,10 +119,10 @@ class TrajectoryRegression(Distiller):
     The student goes on from its own point. The teacher takes four steps of DPM-Solver++ to each of the student's.
     """
 
-    def __init__(self, teacher: Denoiser, shift: Shift, counts: list[int]) -> None:
-        super().__init__(teacher, shift, counts, (0.9, 0.99))
+    def __init__(self, teacher: Denoiser, shift: Shift, prior: Prior, counts: list[int]) -> None:
+        super().__init__(teacher, shift, prior, counts, (0.9, 0.99))
         (steps,) = counts
-        self.fine = self.way({1: 550, 2: 650}.get(steps, 750), 4 * steps).expand(-1, BATCH)
+        self.fine = self.way({1: 450, 2: 550}.get(steps, 600), 4 * steps).expand(-1, BATCH)
 
     def _ddim(self, network: Denoiser, x: Tensor, start: Tensor, end: Tensor) -> Tensor:
         clean, eps = self.estimates(network, x, start[:1])
@@ -119,7 +130,7 @@ class TrajectoryRegression(Distiller):
 
     def update(self, rate: float) -> None:
         with torch.no_grad():
-            x = self.teacher.noise(BATCH, self.generator)
+            x = self.entering(self.teacher.noise(BATCH, self.generator), self.fine[0, 0])
             starts = range(0, len(self.fine) - 1, 4)
             targets = [
                 *itertools.accumulate(starts, lambda y, k: solve(self.teacher, y, self.fine[k : k + 5], {}), initial=x)
@@ -130,6 +141,7 @@ class TrajectoryRegression(Distiller):
 
     def sampler(self, steps: int) -> Sampler:
         def sample(x: Tensor, given: dict, generators: list[torch.Generator]) -> Tensor:
+            x = self.entering(x, self.fine[0, 0])
             for start, end in itertools.pairwise(self.fine[::4]):
                 x = self._ddim(self.ema, x, start, end)
             return x
@@ -140,13 +152,13 @@ class TrajectoryRegression(Distiller):
 class ScoreIdentityDistillation(Distiller):
     """SiD (Zhou et al., 2024) at α = 1, from σ = 2.5. Its critic learns from the student's own batch."""
 
-    def __init__(self, teacher: Denoiser, shift: Shift, counts: list[int]) -> None:
-        super().__init__(teacher, shift, counts, (0.0, 0.999))
+    def __init__(self, teacher: Denoiser, shift: Shift, prior: Prior, counts: list[int]) -> None:
+        super().__init__(teacher, shift, prior, counts, (0.0, 0.999))
         self.start, self.critic = self.timesteps[440][None], teacher.trainable_copy()
         self.critic_optimizer = torch.optim.Adam(self.critic.parameters(), betas=(0.0, 0.999))
 
     def _generate(self, network: Denoiser, z: Tensor) -> Tensor:
-        return self.estimates(network, self.noised(0 * z, self.start, z), self.start)[0]
+        return self.estimates(network, self.entering(z, self.start[0]), self.start)[0]
 
     def update(self, rate: float) -> None:
         x = self._generate(self.student, self.teacher.noise(BATCH, self.generator))

@@ -18,8 +18,9 @@ def sweep(subject: Subject, batch: int, updates: int) -> list[dict]:
     for multiple in MULTIPLES:
         rates = {name: multiple * results[0][name] for name in ("learning_rate", "critic_learning_rate") if results}
         sampler, record = subject.run(f"rates-{batch}-{updates}-{multiple}", **options, **rates)
-        scores = subject.judge.scores(subject.rows(sampler), subject.real)
-        results.append({"teacher": subject.name, "batch": batch, "multiple": multiple} | record["chosen"] | scores)
+        scores = subject.scores(subject.rows(sampler))
+        run = {"teacher": subject.name, "batch": batch, "updates": updates, "multiple": multiple}
+        results.append(run | record["chosen"] | scores)
     return results
 
 
@@ -36,9 +37,16 @@ def main() -> None:
     rows = []
     for results in read_results(folder):
         scores = {run["multiple"]: math.sqrt(run["features"] * run["pixels"]) for run in results}
-        default = [results[0]["teacher"], results[0]["batch"], results[0]["learning_rate"]]
+        default = [results[0][key] for key in ("teacher", "batch", "updates", "learning_rate")]
         rows.append([*default, *(scores[multiple] for multiple in sorted(MULTIPLES)), min(scores, key=scores.get)])
-    header = ["Teacher", "Batch", "Default", *(f"× {multiple}" for multiple in sorted(MULTIPLES)), "Best multiple"]
+    header = [
+        "Teacher",
+        "Batch",
+        "Updates",
+        "Default",
+        *(f"× {multiple}" for multiple in sorted(MULTIPLES)),
+        "Best multiple",
+    ]
     save_table(options.results_dir / "learning_rates.md", header, rows)
 
 

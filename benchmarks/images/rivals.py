@@ -2,12 +2,14 @@
 
 A rival's rate moves by factors of 3 until both of its neighbours are worse, in runs a third as long, at the middle one
 of its step counts and by the geometric mean of the judge's two distances. HSIVI's time includes measuring the teacher,
-and one run of it serves all counts.
+and one run of it serves all counts. The rivals are given that run's shift and prior for free.
 """
 
 import functools
 import math
 import time
+
+import torch
 
 from benchmarks.images.distillers import (
     ConsistencyDistillation,
@@ -17,9 +19,9 @@ from benchmarks.images.distillers import (
 )
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import read_results, save_json, save_table
-from hsivi_diffusers.evaluation.drawing import Sampler
-from hsivi_diffusers.evaluation.signal import MOST_SAMPLES, measure_shift
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers import HSIVIScheduler
+from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.core.prior import Prior
 
 COUNTS = (1, 2, 4)
 # Each rival's first learning rate, and the counts that each of its runs serves. The first run is the one that is tuned.
@@ -37,14 +39,14 @@ def trained(distiller: Distiller, rate: float, seconds: float) -> Distiller:
     return distiller
 
 
-def rival_rows(subject: Subject, name: str, seconds: float) -> list[dict]:
+def rival_rows(subject: Subject, name: str, seconds: float, shift: Shift, prior: Prior) -> list[dict]:
     kind, first, runs = RIVALS[name]
-    shift, _ = measure_shift(subject.denoiser, MOST_SAMPLES, BatchLimit(32))
 
     def rows(counts: list[int], measured: list[int], power: int, seconds: float) -> list[dict]:
-        distiller = trained(kind(subject.denoiser, shift, counts), rate := first * 3**power, seconds)
+        distiller = trained(kind(subject.denoiser, shift, prior, counts), rate := first * 3**power, seconds)
         return [
-            {"steps": steps, "rate": rate, "updates": distiller.updates} | _scores(subject, distiller.sampler(steps))
+            {"steps": steps, "rate": rate, "updates": distiller.updates}
+            | subject.scores(subject.rows(distiller.sampler(steps)))
             for steps in measured
         ]
 
@@ -60,18 +62,17 @@ def rival_rows(subject: Subject, name: str, seconds: float) -> list[dict]:
     return [row for counts in runs for row in rows(counts, counts, power, seconds)]
 
 
-def hsivi_rows(subject: Subject, seconds: float) -> list[dict]:
+def hsivi_run(subject: Subject, seconds: float) -> tuple[list[dict], Shift, Prior]:
+    """Its rows, and what it measured of the teacher."""
     options = {"num_steps": COUNTS[-1], "min_steps": 1, "max_minutes": seconds / 60, "num_validation_images": 0}
     _, record = subject.run(name := f"rivals-{seconds:g}-seconds", **options)
-    return [
+    rows = [
         {"steps": steps, "updates": record["cost"]["updates"]}
-        | _scores(subject, subject.sampler(subject.folder / name, steps))
+        | subject.scores(subject.rows(subject.sampler(subject.folder / name, steps)))
         for steps in COUNTS
     ]
-
-
-def _scores(subject: Subject, sampler: Sampler) -> dict[str, float]:
-    return subject.judge.scores(subject.rows(sampler), subject.real)
+    prior = HSIVIScheduler.load_config(subject.folder / name / "scheduler")["prior"]
+    return rows, Shift(*record["recipe"]["shift"]), Prior(*(torch.tensor(prior[part]) for part in Prior._fields))
 
 
 def table_row(result: dict) -> list[object]:
@@ -80,14 +81,15 @@ def table_row(result: dict) -> list[object]:
 
 
 def main() -> None:
-    parser = suite_arguments(__doc__, ["fashion-28", "cifar10"])
+    parser = suite_arguments(__doc__, ["cosine-v", "cifar10"])
     parser.add_argument("--methods", nargs="+", choices=["HSIVI", *RIVALS], default=["HSIVI", *RIVALS])
-    parser.add_argument("--seconds", type=int, default=90, help="For each run, which should have one thread.")
+    parser.add_argument("--seconds", type=int, default=100, help="For each run, which should have one thread.")
     options = parser.parse_args()
     folder, seconds = options.results_dir / "rivals", options.seconds
     for subject in (Subject(name, options) for name in options.teachers):
+        ours, shift, prior = hsivi_run(subject, seconds)
         for method in options.methods:
-            rows = rival_rows(subject, method, seconds) if method in RIVALS else hsivi_rows(subject, seconds)
+            rows = rival_rows(subject, method, seconds, shift, prior) if method in RIVALS else ours
             result = {"teacher": subject.name, "method": method, "seconds": seconds, "rows": rows}
             save_json(folder / f"{subject.name}-{method.lower()}.json", result)
     header = ["Teacher", "Method", "Seconds", "1 step", "2 steps", "4 steps"]
