@@ -48,10 +48,11 @@ def best_solvers(subject: Subject, steps: int) -> dict[str, Solver]:
     return {view: best(view) for view in ("features", "pixels")}
 
 
-def compare(subject: Subject, steps: int, updates: int, seed: int, batch: int | None) -> tuple[dict, dict[str, Tensor]]:
-    """The figures, and a few images of each sampler."""
-    name = f"suite-{steps}-steps-{updates}-updates-seed-{seed}" + (f"-batch-{batch}" if batch else "")
-    options = {"num_steps": steps, "max_train_steps": updates, "seed": seed, "train_batch_size": batch}
+def compare(subject: Subject, steps: int, updates: int, seed: int, **others: object) -> tuple[dict, dict[str, Tensor]]:
+    """The figures, and a few images of each sampler. `others` are options of the run, with None for a default."""
+    name = f"suite-{steps}-steps-{updates}-updates-seed-{seed}"
+    name += "".join(f"-{option}-{value}" for option, value in others.items() if value)
+    options = {"num_steps": steps, "max_train_steps": updates, "seed": seed} | others
     student, record = subject.run(name, num_validation_images=subject.sizes.validation, **options)
     teacher = reference_solver(subject.denoiser, TEACHER_STEPS, Shift(*record["recipe"]["shift"]))
     solvers = best_solvers(subject, 4 if steps == 2 else steps)
@@ -79,7 +80,7 @@ def table_row(result: dict) -> list[object]:
     best = {view: min(row[view] for row in rivals) for view in ("features", "pixels")}
     cells = ["{features:.3g} / {pixels:.3g}".format(**row) for row in (ours, best, rows["teacher"])]
     run = [
-        result["teacher"],
+        result["teacher"] + ", fitted prior" * bool(result["recipe"].get("prior_rank")),
         result["steps"],
         result["updates"],
         result["recipe"]["batch_size"],
@@ -94,13 +95,16 @@ def main() -> None:
     parser.add_argument("--max_train_steps", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--train_batch_size", type=int, help="To compare teachers whose defaults differ.")
+    parser.add_argument("--prior", choices=["fitted"])
     options = parser.parse_args()
+    others = {"train_batch_size": options.train_batch_size, "prior": options.prior}
     folder, updates = options.results_dir / "suite", options.max_train_steps
     for subject in (Subject(name, options) for name in options.teachers):
         for steps in options.num_steps:
-            result, pictures = compare(subject, steps, updates, options.seed, options.train_batch_size)
+            result, pictures = compare(subject, steps, updates, options.seed, **others)
             batch = result["recipe"]["batch_size"]
             stem = f"{subject.name}-{steps}-steps-{updates:04}-updates-batch-{batch:02}-seed-{options.seed}"
+            stem += "-with-prior" * bool(options.prior)
             save_json(folder / f"{stem}.json", result)
             labelled_rows(pictures).save(folder / f"{stem}.webp", quality=85)
     header = [
