@@ -1,13 +1,15 @@
 """HSIVI beside other distillers, at equal training time. Each rival's learning rate is tuned, and HSIVI's is not.
 
 A rival's rate moves by factors of 3 until both of its neighbours are worse, in runs a third as long, at the middle one
-of its step counts and by the geometric mean of the judge's two distances. HSIVI's time includes measuring the teacher,
-and one run of it serves all counts. The rivals are given that run's shift and prior for free.
+of its step counts and by the geometric mean of the judge's two distances. HSIVI's time includes measuring the teacher.
+It has one run for all counts, as consistency distillation does, and a run for each, as SFD does. The rivals are given
+the first one's shift and prior for free.
 """
 
 import functools
 import math
 import time
+from pathlib import Path
 
 import torch
 
@@ -24,6 +26,7 @@ from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.core.prior import Prior
 
 COUNTS = (1, 2, 4)
+OURS = {"HSIVI": [[1, 2, 4]], "HSIVI-each": [[1], [2], [4]]}
 # Each rival's first learning rate, and the counts that each of its runs serves. The first run is the one that is tuned.
 RIVALS = {
     "Consistency": (ConsistencyDistillation, 3e-4, [[1, 2, 4]]),
@@ -39,8 +42,9 @@ def trained(distiller: Distiller, rate: float, seconds: float) -> Distiller:
     return distiller
 
 
-def rival_rows(subject: Subject, name: str, seconds: float, shift: Shift, prior: Prior) -> list[dict]:
+def rival_rows(subject: Subject, name: str, seconds: float) -> list[dict]:
     kind, first, runs = RIVALS[name]
+    shift, prior = measurements(*hsivi_run(subject, list(COUNTS), seconds))
 
     def rows(counts: list[int], measured: list[int], power: int, seconds: float) -> list[dict]:
         distiller = trained(kind(subject.denoiser, shift, prior, counts), rate := first * 3**power, seconds)
@@ -62,17 +66,27 @@ def rival_rows(subject: Subject, name: str, seconds: float, shift: Shift, prior:
     return [row for counts in runs for row in rows(counts, counts, power, seconds)]
 
 
-def hsivi_run(subject: Subject, seconds: float) -> tuple[list[dict], Shift, Prior]:
-    """Its rows, and what it measured of the teacher."""
-    options = {"num_steps": COUNTS[-1], "min_steps": 1, "max_minutes": seconds / 60, "num_validation_images": 0}
-    _, record = subject.run(name := f"rivals-{seconds:g}-seconds", **options)
-    rows = [
+def hsivi_run(subject: Subject, counts: list[int], seconds: float) -> tuple[Path, dict]:
+    """Its folder and its record."""
+    name = f"rivals-{counts[0]}-to-{counts[-1]}-steps-{seconds:g}-seconds"
+    options = {"num_steps": counts[-1], "min_steps": counts[0], "max_minutes": seconds / 60, "num_validation_images": 0}
+    return subject.folder / name, subject.run(name, **options)[1]
+
+
+def measurements(folder: Path, record: dict) -> tuple[Shift, Prior]:
+    """What a run measured of its teacher."""
+    prior = HSIVIScheduler.load_config(folder / "scheduler")["prior"]
+    return Shift(*record["recipe"]["shift"]), Prior(*(torch.tensor(prior[part]) for part in Prior._fields))
+
+
+def hsivi_rows(subject: Subject, name: str, seconds: float) -> list[dict]:
+    runs = [(counts, *hsivi_run(subject, counts, seconds)) for counts in OURS[name]]
+    return [
         {"steps": steps, "updates": record["cost"]["updates"]}
-        | subject.scores(subject.rows(subject.sampler(subject.folder / name, steps)))
-        for steps in COUNTS
+        | subject.scores(subject.rows(subject.sampler(folder, steps)))
+        for counts, folder, record in runs
+        for steps in counts
     ]
-    prior = HSIVIScheduler.load_config(subject.folder / name / "scheduler")["prior"]
-    return rows, Shift(*record["recipe"]["shift"]), Prior(*(torch.tensor(prior[part]) for part in Prior._fields))
 
 
 def table_row(result: dict) -> list[object]:
@@ -82,14 +96,13 @@ def table_row(result: dict) -> list[object]:
 
 def main() -> None:
     parser = suite_arguments(__doc__, ["cosine-v", "cifar10"])
-    parser.add_argument("--methods", nargs="+", choices=["HSIVI", *RIVALS], default=["HSIVI", *RIVALS])
+    parser.add_argument("--methods", nargs="+", choices=[*OURS, *RIVALS], default=[*OURS, *RIVALS])
     parser.add_argument("--seconds", type=int, default=100, help="For each run, which should have one thread.")
     options = parser.parse_args()
     folder, seconds = options.results_dir / "rivals", options.seconds
     for subject in (Subject(name, options) for name in options.teachers):
-        ours, shift, prior = hsivi_run(subject, seconds)
         for method in options.methods:
-            rows = rival_rows(subject, method, seconds, shift, prior) if method in RIVALS else ours
+            rows = (rival_rows if method in RIVALS else hsivi_rows)(subject, method, seconds)
             result = {"teacher": subject.name, "method": method, "seconds": seconds, "rows": rows}
             save_json(folder / f"{subject.name}-{method.lower()}.json", result)
     header = ["Teacher", "Method", "Seconds", "1 step", "2 steps", "4 steps"]
