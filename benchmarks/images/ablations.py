@@ -30,19 +30,19 @@ def main() -> None:
     common = {"num_steps": 5, "max_train_steps": updates, "num_validation_images": 0}
     half = {"max_train_steps": updates // 2}
 
-    subject.run("ablation-15-steps", **common | half | {"num_steps": 15})
+    longer, _ = subject.run("ablation-15-steps", **common | half | {"num_steps": 15})
     variants = {
         "The defaults": {},
         "`--objective sm`": {"objective": "sm"},
         "`--variance isotropic`": {"variance": "isotropic"},
-        "Half the updates at 15 steps, then `--init_from`": {"init_from": subject.folder / "ablation-15-steps"} | half,
+        "Half the updates at 15 steps, then `--init_from`": {"init_from": longer} | half,
         "The warm start alone, `--warmup_ratio 1`": {"warmup_ratio": 1},
         "`--recipe paper` at batch 16": {"recipe": "paper", "train_batch_size": 16, "warmup_ratio": 0.02},
     }
     rows = []
     for number, (name, changes) in enumerate(variants.items()):
-        sampler, _ = subject.run(f"ablation-{number}", **common | changes)
-        rows.append([name, *subject.scores(subject.rows(sampler)).values()])
+        folder, _ = subject.run(f"ablation-{number}", **common | changes)
+        rows.append([name, *subject.scores(subject.rows(subject.sampler(folder))).values()])
     save_table(options.results_dir / "ablations.md", ["Run", "Features", "Pixels", "Recall"], rows)
     draw_trajectories(subject.folder / "ablation-0", options.results_dir / "trajectories.png")
 

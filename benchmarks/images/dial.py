@@ -20,11 +20,11 @@ def measure(subject: Subject, options: argparse.Namespace, fewest: int, most: in
     """One run, on a fitted prior whatever its counts."""
     stem = f"{subject.name}-{fewest}-to-{most}-steps-{options.max_train_steps:04}-updates-seed-{seed}"
     budget = {"max_train_steps": options.max_train_steps, "num_validation_images": 0, "train_batch_size": 16}
-    _, record = subject.run(stem, num_steps=most, min_steps=fewest, seed=seed, **budget)
+    folder, record = subject.run(stem, num_steps=most, min_steps=fewest, seed=seed, **budget)
     judge, rows, pictures = colour_judge(), [], {}
     real = subject.kept("real, pretrained", lambda: subject.real_rows(judge, 2000))
     for steps in range(fewest, most + 1):
-        batches = subject.samples(subject.sampler(subject.folder / stem, steps), range(subject.sizes.samples))
+        batches = subject.samples(subject.sampler(folder, steps), range(subject.sizes.samples))
         images = torch.cat([subject.teacher.images(x).cpu() for x, _ in batches])
         scores = subject.scores(torch.cat([*map(subject.judge.rows, images.split(100))]))
         pretrained = torch.cat([*map(judge.rows, images[:PRETRAINED_SAMPLES].split(100))])

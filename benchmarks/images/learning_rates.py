@@ -17,8 +17,8 @@ def sweep(subject: Subject, batch: int, updates: int) -> list[dict]:
     options = {"num_steps": 2, "max_train_steps": updates, "train_batch_size": batch, "num_validation_images": 0}
     for multiple in MULTIPLES:
         rates = {name: multiple * results[0][name] for name in ("learning_rate", "critic_learning_rate") if results}
-        sampler, record = subject.run(f"rates-{batch}-{updates}-{multiple}", **options, **rates)
-        scores = subject.scores(subject.rows(sampler))
+        folder, record = subject.run(f"rates-{batch}-{updates}-{multiple}", **options, **rates)
+        scores = subject.scores(subject.rows(subject.sampler(folder)))
         run = {"teacher": subject.name, "batch": batch, "updates": updates, "multiple": multiple}
         results.append(run | record["chosen"] | scores)
     return results

@@ -70,7 +70,7 @@ def hsivi_run(subject: Subject, counts: list[int], seconds: float) -> tuple[Path
     """Its folder and its record."""
     name = f"rivals-{counts[0]}-to-{counts[-1]}-steps-{seconds:g}-seconds"
     options = {"num_steps": counts[-1], "min_steps": counts[0], "max_minutes": seconds / 60, "num_validation_images": 0}
-    return subject.folder / name, subject.run(name, **options)[1]
+    return subject.run(name, **options)
 
 
 def measurements(folder: Path, record: dict) -> tuple[Shift, Prior]:

@@ -141,15 +141,15 @@ class Subject:
         """The judge's distances of these rows from real images, and their recall."""
         return self.judge.scores(rows, self.real)
 
-    def run(self, name: str, **options: Any) -> tuple[Sampler, dict[str, Any]]:
-        """The sampler and the record of a distillation, which is run first unless it is there."""
+    def run(self, name: str, **options: Any) -> tuple[Path, dict[str, Any]]:
+        """The folder and the record of a distillation, which is run first unless it is there."""
         from hsivi_diffusers import distill
 
         usage = {name: value for name, value in self.usage._asdict().items() if name != "hold_out"}
         folder, record = self.folder / name, self.folder / name / layout.RUN
         if not record.is_file() or read_record(record)["status"] != "finished":
             distill(self.source, output_dir=folder, overwrite_output_dir=True, **usage | options)
-        return self.sampler(folder), read_record(record)
+        return folder, read_record(record)
 
     def sampler(self, folder: Path, steps: int | None = None) -> Sampler:
         pipeline = HSIVIPipeline.from_pretrained(folder, **self.teacher.custom_components(folder))

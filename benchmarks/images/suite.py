@@ -50,10 +50,11 @@ def best_solvers(subject: Subject, steps: int) -> dict[str, Solver]:
 
 def compare(subject: Subject, steps: int, updates: int, seed: int, **others: object) -> tuple[dict, dict[str, Tensor]]:
     """The figures, and a few images of each sampler. `others` are options of the run, with None for a default."""
-    name = f"suite-{steps}-steps-{updates}-updates-seed-{seed}"
+    name = f"{subject.name}-{steps}-steps-{updates:04}-updates-seed-{seed}"
     name += "".join(f"-{option}-{value}" for option, value in others.items() if value)
     options = {"num_steps": steps, "max_train_steps": updates, "seed": seed} | others
-    student, record = subject.run(name, num_validation_images=subject.sizes.validation, **options)
+    folder, record = subject.run(f"suite/{name}", num_validation_images=subject.sizes.validation, **options)
+    student = subject.sampler(folder)
     teacher = reference_solver(subject.denoiser, TEACHER_STEPS, Shift(*record["recipe"]["shift"]))
     solvers = best_solvers(subject, 4 if steps == 2 else steps)
     samplers = {"teacher": (f"Teacher, {teacher.steps} steps", teacher), "student": (name, student)}
@@ -102,9 +103,7 @@ def main() -> None:
     for subject in (Subject(name, options) for name in options.teachers):
         for steps in options.num_steps:
             result, pictures = compare(subject, steps, updates, options.seed, **others)
-            batch = result["recipe"]["batch_size"]
-            stem = f"{subject.name}-{steps}-steps-{updates:04}-updates-batch-{batch:02}-seed-{options.seed}"
-            stem += "-with-prior" * bool(options.prior)
+            stem = result["rows"]["student"]["name"]
             save_json(folder / f"{stem}.json", result)
             labelled_rows(pictures).save(folder / f"{stem}.webp", quality=85)
     header = [

@@ -47,10 +47,11 @@ def sets(
         yield (name := f"{solver}, {solver.steps} steps"), samples(name, solver)
     untrained = Student(denoiser, subject.teacher.levels(2), 0.2, "shared")
     yield "Untrained student", samples("untrained", untrained.descend)
-    for updates in (10, 40):
-        name = f"2-steps-{updates}-updates"
-        yield name, samples(name, subject.run(name, num_steps=2, max_train_steps=updates, num_validation_images=0)[0])
-    for folder in sorted(path.parent for path in subject.folder.glob(f"suite-*/{layout.RUN}")):
+    early = [
+        subject.run(f"2-steps-{updates}-updates", num_steps=2, max_train_steps=updates, num_validation_images=0)[0]
+        for updates in (10, 40)
+    ]
+    for folder in early + sorted(path.parent for path in subject.folder.glob(f"suite/*/{layout.RUN}")):
         yield folder.name, samples(folder.name, subject.sampler(folder))
     yield "The teacher's own", own
     features = subject.judge.views(subject.judge.rows(subject.teacher.images(own)))["features"]
