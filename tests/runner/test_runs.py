@@ -1,5 +1,5 @@
 import re
-import signal
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -68,7 +68,7 @@ def test_a_budget_that_is_too_small_is_told_with_one_that_would_do():
 
 
 def test_the_forecast_comes_before_the_teacher_is_sampled(teacher, tmp_path, hsivi, monkeypatch):
-    monkeypatch.setattr("hsivi_diffusers.runner.recipe.measure_shift", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr("hsivi_diffusers.runner.recipe.measure_shift", Mock(side_effect=KeyboardInterrupt))
     assert "too few to help" in hsivi(
         "distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(QUICK), fails=True
     )
