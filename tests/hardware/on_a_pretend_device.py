@@ -22,7 +22,9 @@ save_teacher("latent", DDPMScheduler(prediction_type="v_prediction"), num_class_
 tiny_decoder().save_pretrained("latent/vqvae")
 save_teacher("upscaler", FlowMatchEulerDiscreteScheduler(), in_channels=2)
 np.save("conditions.npy", np.random.default_rng(0).random((9, 1, 8, 8)))
-options = flags({name: value for name, value in RUN.items() if name not in ("mixed_precision", "train_batch_size")})
+options = flags({name: value for name, value in RUN.items() if name != "mixed_precision"})
+# Only one run takes the device's own batch, which is large for so small a teacher.
+own_batch = [flag for flag in options if not flag.startswith("--train_batch_size")]
 
 
 def hsivi(*arguments):
@@ -45,7 +47,7 @@ def check_posteriors():
 
 with pretend(kind), mock.patch.dict(commands.DEMO, max_train_steps=2, train_batch_size=2, num_validation_images=8):
     hsivi("demo", "--num_steps=1")
-    hsivi("distill", "--teacher=latent", "--output_dir=a", "--guidance_scale=2", "--null_class=2", *options)
+    hsivi("distill", "--teacher=latent", "--output_dir=a", "--guidance_scale=2", "--null_class=2", *own_batch)
     hsivi("distill", "--resume_from_checkpoint=a/checkpoint-9", "--output_dir=b")
     hsivi(
         "distill",
