@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from hsivi_diffusers.errors import HSIVIError
 
 if TYPE_CHECKING:
+    from hsivi_diffusers.commands.distill import distill
+    from hsivi_diffusers.commands.evaluate import evaluate
     from hsivi_diffusers.pipeline import HSIVIPipeline
-    from hsivi_diffusers.runner.distill import distill
-    from hsivi_diffusers.runner.evaluate import evaluate
     from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 
 __version__ = "0.1.0"
@@ -19,8 +19,8 @@ __all__ = ["HSIVIError", "HSIVIPipeline", "HSIVIScheduler", "distill", "evaluate
 
 # Imported on first use: `hsivi --help` must not wait for torch, nor sampling for the training stack.
 _MODULES = {
-    "distill": "runner.distill",
-    "evaluate": "runner.evaluate",
+    "distill": "commands.distill",
+    "evaluate": "commands.evaluate",
     "HSIVIPipeline": "pipeline",
     "HSIVIScheduler": "sampling.scheduler",
 }

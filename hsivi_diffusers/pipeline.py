@@ -1,5 +1,6 @@
 """The package's pipeline: the community pipeline, plus teachers, the Hub, and loading that runs no stored code."""
 
+import contextlib
 import os
 import tempfile
 from pathlib import Path
@@ -10,12 +11,23 @@ from hsivi_diffusers.sampling.bundle import community_source
 from hsivi_diffusers.sampling.community import CommunityPipeline
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import merge_into
+from hsivi_diffusers.storage.files import merge_into, set_aside, write_bytes
+from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
+from hsivi_diffusers.storage.licenses import linked_files
 from hsivi_diffusers.storage.samplers import locate_sampler, read_index
 
 __all__ = ["HSIVIPipeline"]
 
 _DOWNLOAD_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
+
+
+def _make_room(folder: Path, draft: Path) -> None:
+    """If the folder holds another sampler than the draft, set its card and its figures aside."""
+    if present := [name for name in (layout.CARD, layout.RUN, *layout.FIGURES) if (folder / name).is_file()]:
+        with contextlib.suppress(HSIVIError):  # It holds none.
+            if (before := sampler_fingerprint(folder)) != sampler_fingerprint(draft):
+                set_aside(folder, present, f"of-weights-{before}")
+                print(f"These were of other weights, and are now in {folder / layout.LOGS}: {', '.join(present)}.")
 
 
 class HSIVIPipeline(CommunityPipeline):
@@ -27,6 +39,7 @@ class HSIVIPipeline(CommunityPipeline):
 
     # The card, its pictures and the evaluation, as loaded: they go wherever the pipeline is saved or pushed.
     _card_files: tuple[tuple[str, bytes], ...] = ()
+    _loaded_as: str | None = None  # The fingerprint of the weights that those came with.
     _error = HSIVIError
 
     @classmethod
@@ -55,8 +68,9 @@ class HSIVIPipeline(CommunityPipeline):
             raise
         except (OSError, ValueError) as error:
             raise HSIVIError(f"Cannot load {pretrained_model_name_or_path}: {first_line(error)}") from error
-        present = [name for name in layout.CARD_FILES if (folder / name).is_file()]
+        present = [name for name in (*layout.CARD_FILES, *linked_files(folder)) if (folder / name).is_file()]
         pipeline._card_files = tuple((name, (folder / name).read_bytes()) for name in present)
+        pipeline._loaded_as = sampler_fingerprint(folder) if present else None
         return pipeline
 
     @classmethod
@@ -81,7 +95,9 @@ class HSIVIPipeline(CommunityPipeline):
         repo_id: str | None = None,
         **push_options: Any,
     ) -> None:
-        """Save the sampler, and the card that it was loaded with unless the folder has one.
+        """Save the sampler, and the card that it was loaded with unless the folder has one of these weights.
+
+        Figures stay with the weights that they were measured on: those of any others go into `logs/`.
 
         With `push_to_hub`, upload the folder to `repo_id` (by default its own name) with `push_to_hub`'s options.
         """
@@ -89,9 +105,14 @@ class HSIVIPipeline(CommunityPipeline):
         self._check_components()
         with merge_into(folder) as draft:
             super().save_pretrained(draft, safe_serialization, variant, max_shard_size)
-            if not (folder / layout.CARD).exists():
-                for name, content in self._card_files:
-                    (draft / name).write_bytes(content)
+            _make_room(folder, draft)
+            brings_card = bool(self._card_files) and not (folder / layout.CARD).exists()
+            for name, content in self._card_files * brings_card:
+                write_bytes(draft / name, content)
+        if brings_card and self._loaded_as != sampler_fingerprint(folder):
+            from hsivi_diffusers.hub.card import update_card
+
+            update_card(folder, assumed=self._loaded_as)
         if push_to_hub:
             from hsivi_diffusers.hub.push import push_folder
 

@@ -6,10 +6,12 @@ Generated from the hsivi-diffusers package by `python -m hsivi_diffusers.samplin
 """
 # ruff: noqa: E501, I001
 
+import copy
 import json
 import math
 import numpy as np
 import os
+import sys
 import torch
 import torch.nn.functional as F
 import warnings
@@ -22,10 +24,10 @@ from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from pathlib import Path
 from torch import Tensor, nn
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
 
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Gaussian(NamedTuple):
@@ -85,23 +87,6 @@ def layer_ends(num_layers: int, min_steps: int) -> list[int]:
     noise, which still makes the layer a Gaussian.
     """
     return [0 if num_layers - i >= min_steps else i for i in range(num_layers)]
-
-
-def channel_gain(covariance: Tensor, abar: Tensor, abar_next: Tensor) -> Tensor:
-    """The (C, C) matrix with which the first layer makes up for starting from pure noise, in each channel's mean.
-
-    Let Λ be the `covariance` of a clean sample's channel sums, each over √(H W). At level ᾱ they have covariance
-    S = ᾱ Λ + 1 - ᾱ, and the teacher's flow multiplies them by √(S' / S). From pure noise that falls short of √S' by
-    this matrix. The network cannot learn it quickly, because group normalisation hides an image's mean from it.
-    """
-    variances, axes = torch.linalg.eigh(covariance)
-    spread, spread_next = ((level * variances.clamp(min=0) + 1 - level).sqrt() for level in (abar, abar_next))
-    return axes * (spread_next - spread_next / spread) @ axes.T
-
-
-def channel_offsets(x: Tensor, gain: Tensor) -> Tensor:
-    """What that gain adds to the first layer's mean: (N, C, H, W) -> (N, C, 1, 1)."""
-    return (x.mean((2, 3), keepdim=True)[:, None] * gain[..., None, None]).sum(2)
 
 
 def ddim_layer(x: Tensor, eps: Tensor, abar: Tensor, abar_next: Tensor, eta: float, log_gamma: Tensor) -> Gaussian:
@@ -181,20 +166,110 @@ def _spread(coarse: Tensor, like: Tensor) -> Tensor:
     return coarse.repeat_interleave(height, 2).repeat_interleave(width, 3)
 
 
-def fit_prior(mean: Tensor, offsets: Tensor, rank: int) -> Prior:
-    """From samples' block means: their `mean`, and their `offsets` (N, C, h, w) from it."""
-    _, values, axes = torch.linalg.svd(offsets.flatten(1), full_matrices=False)
-    return Prior(mean, axes[:rank].unflatten(1, mean.shape), values[:rank].square() / len(offsets))
+class Layers(nn.Module):
+    """Layer i takes a sample from the level `abar[i + 1]` to `abar[i]`. An `index` is one layer, or one per sample.
+
+    Args:
+        min_steps: The fewest steps after which a chain can stop. By default it takes all.
+        gain: A (C, C) matrix. The first layer adds its product with the starting noise's channel means.
+    """
+
+    abar: Tensor
+    ends: Tensor
+    gain: Tensor | None
+
+    def __init__(self, abar: Tensor, eta: float, min_steps: int | None = None, gain: Tensor | None = None) -> None:
+        super().__init__()
+        self.num_layers, self.eta = len(abar) - 1, eta
+        self.step_counts = range(min_steps or self.num_layers, self.num_layers + 1)
+        ends = torch.tensor(layer_ends(self.num_layers, self.step_counts[0]))
+        for name, value in {"abar": abar, "ends": ends, "gain": gain}.items():
+            self.register_buffer(name, None if value is None else value.to(abar.device), persistent=False)
+
+    def start_from(self, prior: Prior) -> None:
+        """From now on, the first layer turns its noise into a draw from this prior."""
+        for name, value in prior._asdict().items():
+            self.register_buffer(f"prior_{name}", value.to(self.abar.device, copy=True))
+
+    @property
+    def prior(self) -> Prior | None:
+        parts = [getattr(self, f"prior_{name}", None) for name in Prior._fields]
+        return None if parts[0] is None else Prior(*cast(list[Tensor], parts))
+
+    def if_first(self, index: Tensor | int, changed: Callable[[], Tensor], x: Tensor) -> Tensor:
+        """x, but `changed` for the samples at the first layer."""
+        first = index == self.num_layers - 1
+        if isinstance(first, Tensor):
+            return torch.where(per_sample(first, x), changed(), x)
+        return changed() if first else x
+
+    def entering(self, x: Tensor, index: Tensor | int) -> Tensor:
+        """What a layer works on."""
+        if (prior := self.prior) is None:
+            return x
+        return self.if_first(index, lambda: prior.from_noise(x, self.abar[-1]), x)
+
+    def gaussian(self, x: Tensor, eps: Tensor, index: Tensor | int, log_gamma: Tensor) -> Gaussian:
+        """The layer at the level where it ends, from what it works on and the estimate of the noise in that."""
+        abar, abar_end = per_sample(self.abar[index + 1], x), per_sample(self.abar[self.ends][index], x)
+        mean, std = ddim_layer(x, eps, abar, abar_end, self.eta, log_gamma)
+        if (gain := self.gain) is None:
+            return Gaussian(mean, std)
+        offsets = (x.mean((2, 3), keepdim=True)[:, None] * gain[..., None, None]).sum(2)
+        return Gaussian(self.if_first(index, lambda: mean + offsets, mean), std)
+
+    def onward(self, layer: Gaussian, index: Tensor | int) -> Gaussian:
+        """That Gaussian at the level where the next layer starts."""
+        if len(self.step_counts) == 1:
+            return layer
+        return diffuse(layer, *(per_sample(abar[index], layer.mean) for abar in (self.abar[self.ends], self.abar)))
+
+
+STROKE_COLOURS = 12  # With more, what is opaque is a picture.
+
+
+def _eight_bits(values: np.ndarray) -> np.ndarray:
+    """Floats and deep integers do not say which value is white. It is 1, 255 or 65,535, whichever they fit."""
+    low, high, whole = float(values.min()), float(values.max()), bool((values == values.round()).all())
+    fits = {1: high <= 1.05, 255: high <= 255 and (whole or high > 32), 65535: whole and high <= 65535}
+    white = next((white for white, fit in fits.items() if fit and low >= -0.05), None)
+    if white is None:
+        raise ValueError(f"An image of {values.dtype} has values from {low:g} to {high:g}. Scale them to [0, 1].")
+    return (values * (255 / white)).round().clip(0, 255).astype(np.uint8)
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """In 8-bit gray, RGB or RGBA. An image of nothing but 0 and 1 is one of black and white."""
+    image = ImageOps.exif_transpose(image)
+    if image.mode[0] in "IF":
+        return Image.fromarray(_eight_bits(np.asarray(image)))
+    image = image.convert("LA") if image.mode == "La" else image
+    values = np.asarray(
+        image.convert("RGBA" if image.has_transparency_data else "L" if image.mode in ("1", "L") else "RGB")
+    )
+    return Image.fromarray(values * 255 if values.max() == 1 else values)
 
 
 def plain_image(image: Image.Image) -> Image.Image:
-    """Upright, in 8-bit gray or RGB, with anything transparent laid on white."""
-    image = ImageOps.exif_transpose(image)
-    if image.mode.startswith("I"):  # Converting 16 bits would saturate them.
-        return Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image.convert("L" if image.mode in ("1", "L") else "RGB")
+    """In 8-bit gray or RGB. Anything transparent is laid on white, or on black if it would vanish there."""
+    if (image := _upright(image)).mode != "RGBA":
+        return image
+    white, black = (Image.alpha_composite(Image.new("RGBA", image.size, name), image) for name in ("white", "black"))
+    return (black if np.asarray(white).min() == 255 and np.asarray(image)[..., 3].any() else white).convert("RGB")
+
+
+def plain_mask(mask: Image.Image) -> Image.Image:
+    """In 8-bit gray, where white is to be painted. Strokes on transparency count as white, whatever their colour."""
+    values = np.asarray(_upright(mask).convert("RGBA"))
+    brightness, alpha = values[..., :3].max(2), values[..., 3]
+    visible = alpha > alpha.max() / 2
+    is_black_and_white = brightness[visible].min(initial=255) < 32 and brightness[visible].max(initial=0) > 223
+    if not visible.all() and len(np.unique(values[visible][:, :3] // 8, axis=0)) > STROKE_COLOURS:
+        raise ValueError(
+            "mask_image is a picture with transparent parts, so it is unclear which to paint. Pass white on black: "
+            'for the transparent parts, ImageOps.invert(mask.getchannel("A")).'
+        )
+    return Image.fromarray(visible * (brightness if visible.all() or is_black_and_white else np.uint8(255)))
 
 
 def to_pixels(image: Image.Image, shape: tuple[int, ...]) -> Tensor:
@@ -218,6 +293,8 @@ def read_condition(
         if not images or not all(isinstance(image, Image.Image) for image in images):
             raise ValueError("condition must be a PIL image, a list of them, or a tensor.")
         condition = torch.stack([to_pixels(plain_image(image), shape) for image in images]) / 127.5 - 1
+    if condition.dtype == torch.uint8 and condition.max() > 1:
+        warnings.warn("A condition tensor is used as it is. If it is a picture, pass x / 127.5 - 1.", stacklevel=4)
     if condition.shape[-3:] != shape or condition.ndim > 4:
         raise ValueError(f"Each condition must have shape {shape}, not {tuple(condition.shape)}: pass a tensor.")
     return condition.reshape(-1, *shape)
@@ -261,10 +338,10 @@ Images = Image.Image | np.ndarray | Tensor | Sequence[Image.Image | np.ndarray |
 Autoencoder: TypeAlias = VQModel | AutoencoderKL | None
 
 
-def image_shape(shape: tuple[int, int, int], vqvae: Autoencoder) -> tuple[int, int, int]:
+def image_shape(shape: tuple[int, ...], vqvae: Autoencoder) -> tuple[int, int, int]:
     """(C, H, W) of the image that a sample of `shape` stands for."""
     if vqvae is None:
-        return shape
+        return shape[0], shape[1], shape[2]
     factor = 2 ** (len(vqvae.config.block_out_channels) - 1)
     return vqvae.config.in_channels, shape[1] * factor, shape[2] * factor
 
@@ -286,34 +363,51 @@ def encode(images: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> 
     return (latents.float() - (vqvae.config.get("shift_factor") or 0)) * vqvae.config.scaling_factor
 
 
-def read_images(images: Images, shape: tuple[int, int, int], name: str) -> Tensor:
+Plain = Callable[[Image.Image], Image.Image]
+
+
+def read_images(images: Images, shape: tuple[int, int, int], name: str, plain: Plain = plain_image) -> Tensor:
     """As (N, C, H, W) in [0, 1]. PIL images are fitted to `shape`. Arrays have their channels last."""
     listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
     if not listed or not all(isinstance(image, Image.Image | np.ndarray | Tensor) for image in listed):
         raise ValueError(f"{name} must be a PIL image, an array, a tensor, or a list of them.")
-    return torch.cat([_as_batch(image, shape, name) for image in listed])
+    return torch.cat([_as_batch(image, shape, name, plain) for image in listed])
 
 
-def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, int, int], name: str) -> Tensor:
-    x = to_pixels(plain_image(image), shape) if isinstance(image, Image.Image) else image
-    if isinstance(x, np.ndarray):
-        channels_last = x.ndim > 2 and x.shape[-1] == shape[0]
-        x = torch.tensor(np.ascontiguousarray(np.moveaxis(x, -1, -3) if channels_last else x))
-    if shape[0] == 1 and x.ndim in (2, 3):
-        x = x.unsqueeze(-3)
-    if x.shape[-3:] != shape or x.ndim > 4:
+def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, int, int], name: str, plain: Plain) -> Tensor:
+    if isinstance(image, Image.Image):
+        return to_pixels(plain(image), shape)[None] / 255
+    x = _channels_first(image, shape).cpu()
+    if x.shape[-2:] != shape[1:] or x.ndim not in (3, 4):
         raise ValueError(f"Each {name} must have (channels, height, width) {shape}, not {tuple(x.shape)}: resize it.")
-    x = x.cpu().reshape(-1, *shape)
-    x = x / 255 if x.dtype == torch.uint8 else x.float()
+    x = x.reshape(-1, *x.shape[-3:])
+    x = x / 255 if x.dtype == torch.uint8 and x.max() > 1 else x.float()
     if not ((x >= 0) & (x <= 1)).all():
         raise ValueError(f"{name} has values from {float(x.min()):g} to {float(x.max()):g}. Scale them to [0, 1].")
-    return x
+    if x.shape[1] == shape[0]:
+        return x
+    if x.shape[1] > 4 or shape[0] not in (1, 3):
+        raise ValueError(f"Each {name} must have {shape[0]} channel(s), not {x.shape[1]}.")
+    pictures = (255 * x).round().byte().permute(0, 2, 3, 1).squeeze(3).numpy()
+    return torch.cat([_as_batch(Image.fromarray(picture), shape, name, plain) for picture in pictures])
+
+
+def _channels_first(x: np.ndarray | Tensor, shape: tuple[int, int, int]) -> Tensor:
+    channels_last = isinstance(x, np.ndarray) and x.shape[-3:-1] == shape[1:] and x.shape[-1] <= max(4, shape[0])
+    x = torch.tensor(np.ascontiguousarray(x)) if isinstance(x, np.ndarray) else x
+    if channels_last:
+        return x.movedim(-1, -3)
+    return x.unsqueeze(-3) if x.ndim == 2 or (x.ndim == 3 and shape[0] == 1) else x
 
 
 def read_mask(mask: Images, size: tuple[int, int], sample_size: tuple[int, int]) -> Tensor:
     """(N, 1, H, W) at a sample's size: true where the mask is white, and so is to be painted."""
-    white = (read_images(mask, (1, *size), "mask_image") >= 0.5).float()
-    return F.adaptive_max_pool2d(white, sample_size).bool()
+    white = (read_images(mask, (1, *size), "mask_image", plain_mask) >= 0.5).float()
+    painted = F.adaptive_max_pool2d(white, sample_size).bool()
+    for alike, kept in ((painted, "nothing"), (~painted, "everything")):
+        if alike.flatten(1).all(1).any():
+            warnings.warn(f"A mask_image keeps {kept} of its image. White is painted, and black is kept.", stacklevel=5)
+    return painted
 
 
 def steps_at_strength(steps: int, strength: float) -> int:
@@ -323,6 +417,11 @@ def steps_at_strength(steps: int, strength: float) -> int:
             f"strength cannot be {strength} with {steps} step(s). Set it from 1/{steps} to 1, or take more."
         )
     return int(steps * strength + 1e-9)
+
+
+def latest_class(thing: object) -> Any:
+    """Diffusers runs a stored sampler's code anew for each class that it loads, and pickle knows only the latest."""
+    return getattr(sys.modules.get(type(thing).__module__), type(thing).__qualname__, type(thing))
 
 
 @dataclass
@@ -349,7 +448,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         input_scales: What each layer multiplies x by for the network. By default, 1.
         noise_maps: Each layer's (a, b), for which ε = a x + b output. By default they follow from `prediction_type`,
             which must then be "epsilon", "v_prediction" or "sample".
-        channel_gain: A (C, C) matrix. The first layer adds its product with the starting noise's channel means.
+        channel_gain: A (C, C) matrix, in some samplers of format 2. See `Layers`.
         image_range: The values of a clean sample that stand for black and white.
         condition_channels: How many of the network's input channels hold a condition.
         condition_first: Whether those come before the sample's.
@@ -401,27 +500,34 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
                 "with from_pretrained, or make one with HSIVIPipeline.from_teacher."
             )
         self.num_inference_steps = len(levels) - 1
-        self._top, self._counts = len(levels) - 2, range(min_steps or len(levels) - 1, len(levels))
-        self._ends = layer_ends(self.num_inference_steps, self._counts[0])
+        abar = torch.tensor(alphas_cumprod, dtype=torch.float32)
+        self._layers = Layers(abar, eta, min_steps, torch.tensor(channel_gain).float() if channel_gain else None)
+        if prior:
+            self._layers.start_from(Prior(*(torch.tensor(prior[name]).float() for name in Prior._fields)))
+        self._layers.register_buffer("log_gamma", torch.tensor(log_gamma or [0.0], dtype=torch.float32))
         self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
-        self._prior = Prior(*(torch.tensor(prior[name]).float() for name in Prior._fields)) if prior else None
-        self._has_scaled = False
-        self._layers = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
-        self._abar = torch.tensor(alphas_cumprod, dtype=torch.float32)
-        self._log_gamma = torch.tensor(log_gamma or [0.0], dtype=torch.float32)
-        self._channel_gain = torch.tensor(channel_gain) if channel_gain else None
-        self._input_scales = input_scales or [1.0] * self.num_inference_steps
-        starts = self._abar[1:].double()
+        self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
+        self._input_scales, self._has_scaled = input_scales or [1.0] * self.num_inference_steps, False
+        starts = abar[1:].double()
         self._noise_maps = noise_maps or noise_map(*predicted_mix(prediction_type, starts), starts).tolist()
+
+    def __copy__(self) -> "HSIVIScheduler":
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {name: getattr(self, name) for name in ("num_inference_steps", "timesteps", "_has_scaled")}
+        return latest_class(self).from_config, (dict(self.config),), state
 
     def __repr__(self) -> str:  # The inherited one would print every number of `log_gamma`.
         return f"HSIVIScheduler(timesteps={self.timesteps.tolist()}, eta={self.config.eta})"
 
     def set_timesteps(self, num_inference_steps: int | None = None, device: str | torch.device | None = None) -> None:
         """Choose a number of steps that the sampler was trained for, by default the most, and put them on `device`."""
-        fewest, most = self._counts[0], self._counts[-1]
+        fewest, most = self._layers.step_counts[0], self._layers.num_layers
         steps = most if num_inference_steps is None else num_inference_steps
-        if steps not in self._counts:
+        if steps not in self._layers.step_counts:
             raise ValueError(
                 f"This sampler was trained for {most if fewest == most else f'{fewest} to {most}'} steps and cannot "
                 f"take num_inference_steps={steps}. Leave that argument out, or distil another sampler with "
@@ -429,39 +535,34 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
             )
         self.num_inference_steps, self.timesteps = int(steps), self._timesteps[: int(steps)].to(device or "cpu")
 
-    def _layer(self, timestep: Tensor | float) -> int:
-        if float(timestep) not in self._layers:
+    def _index(self, timestep: Tensor | float) -> int:
+        if float(timestep) not in self._indices:
             raise ValueError(f"No layer starts at timestep {float(timestep):g}. Loop over `scheduler.timesteps`.")
-        return self._layers[float(timestep)]
+        return self._indices[float(timestep)]
 
-    def _prior_on(self, device: torch.device) -> Prior | None:
-        self._prior = Prior(*(part.to(device) for part in self._prior)) if self._prior else None
-        return self._prior
-
-    def _entering(self, sample: Tensor, layer: int) -> Tensor:
-        """What a layer works on, in float32: the first layer's noise becomes a draw from the prior."""
-        prior = self._prior_on(sample.device) if layer == self._top else None
-        return sample.float() if prior is None else prior.from_noise(sample.float(), self._abar[-1])
+    def _layers_on(self, device: torch.device) -> Layers:
+        return self._layers if self._layers.abar.device == device else self._layers.to(device)
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
         """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
-        if not self._prior and all(scale == 1 for scale in self._input_scales):
+        if not self._layers.prior and all(scale == 1 for scale in self._input_scales):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
-        self._has_scaled, i = True, self._layer(timestep)
-        return (self._entering(sample, i) * self._input_scales[i]).to(sample.dtype)
+        self._has_scaled, i = True, self._index(timestep)
+        return (self._layers_on(sample.device).entering(sample.float(), i) * self._input_scales[i]).to(sample.dtype)
 
     def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
         """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
 
         For the first layer of a sampler with a prior, it gives the starting noise that the prior turns into that.
         """
-        layers = torch.tensor([self._layer(timestep) for timestep in torch.as_tensor(timesteps).flatten().tolist()])
-        abar = per_sample(self._abar[layers + 1].to(noise.device), noise)
+        layers, listed = self._layers_on(noise.device), torch.as_tensor(timesteps).flatten().tolist()
+        index = torch.tensor([self._index(timestep) for timestep in listed], device=noise.device)
+        abar = per_sample(layers.abar[index + 1], noise)
         x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
-        if prior := self._prior_on(x.device):
-            x = torch.where(per_sample((layers == self._top).to(x.device), x), prior.to_noise(x, self._abar[-1]), x)
+        if prior := layers.prior:
+            x = layers.if_first(index, lambda: prior.to_noise(x, layers.abar[-1]), x)
         return x.to(original_samples.dtype)
 
     def step(
@@ -473,21 +574,19 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return_dict: bool = True,
     ) -> HSIVISchedulerOutput | tuple[Tensor]:
         """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
-        i, last = self._layer(timestep), self._top + 1 - self.num_inference_steps
-        if i == self._top and self._prior and not self._has_scaled:
+        i, layers = self._index(timestep), self._layers_on(sample.device)
+        taken = layers.num_layers - i
+        if taken == 1 and layers.prior and not self._has_scaled:
             warnings.warn(
                 "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
             )
-        x, self._log_gamma = self._entering(sample, i), self._log_gamma.to(sample.device)
-        (of_x, of_output), abar, abar_end = self._noise_maps[i], self._abar[i + 1], self._abar[self._ends[i]]
+        x, (of_x, of_output) = layers.entering(sample.float(), i), self._noise_maps[i]
         eps = of_x * x + of_output * model_output[:, : x.shape[1]].float()  # Further channels are a learned variance.
-        layer = ddim_layer(x, eps, abar, abar_end, self.config.eta, self._log_gamma[i % len(self._log_gamma)])
-        if self._channel_gain is not None and i == self._top:
-            layer = layer._replace(mean=layer.mean + channel_offsets(x, self._channel_gain.to(x.device)))
-        clean = (x - (1 - abar).sqrt() * eps) / abar.sqrt() if self._ends[i] else layer.mean
-        if self._ends[i] != i:
-            layer = diffuse(layer, abar_end, self._abar[i])
-        x = clean if i <= last else layer.draw(randn_tensor(x.shape, generator, x.device, x.dtype))
+        abar, log_gamma = layers.abar[i + 1], layers.get_buffer("log_gamma")
+        layer = layers.gaussian(x, eps, i, log_gamma[i % len(log_gamma)])
+        clean = layer.mean if taken in layers.step_counts else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
+        is_last = taken >= self.num_inference_steps
+        x = clean if is_last else layers.onward(layer, i).draw(randn_tensor(x.shape, generator, x.device, x.dtype))
         x, clean = x.to(sample.dtype), clean.to(sample.dtype)
         return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)
 
@@ -532,6 +631,9 @@ class HSIVIPipeline(DiffusionPipeline):
         super().__init__()
         self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)
         self._check_components()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (latest_class(self),), vars(self)
 
     def _check_components(self) -> None:
         # By name, since Diffusers loads the stored scheduler from a second copy of this file.
@@ -579,7 +681,7 @@ class HSIVIPipeline(DiffusionPipeline):
                 scaled to [-1, 1]; a tensor (C, H, W) or (N, C, H, W) is used as it is.
             image: One to vary, or one each. PIL images are fitted to the sampler's size; arrays (H, W, C) and tensors
                 (C, H, W) must have it, with values in [0, 1].
-            mask_image: Likewise, in one channel. White is painted anew, and black is kept from `image`.
+            mask_image: Likewise. White, or a stroke on transparency, is painted anew; the rest is kept from `image`.
             strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
                 starts from noise. By default 0.8, or 1 with a mask.
             output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
@@ -595,16 +697,18 @@ class HSIVIPipeline(DiffusionPipeline):
             raise self._error(f'Samples of {self.sample_shape[0]} channels are no pictures: pass output_type="latent".')
         if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
             raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
-        device, dtype, config = self._execution_device, self.unet.dtype, self.scheduler.config
+        scheduler = copy.copy(self.scheduler)  # Another thread may ask the shared one for other steps.
+        device, dtype, config = self._execution_device, self.unet.dtype, scheduler.config
         try:
-            self.scheduler.set_timesteps(num_inference_steps)
-            timesteps, pixels, mask = self._check_editing(image, mask_image, strength)
+            scheduler.set_timesteps(num_inference_steps)
+            timesteps, pixels, mask = self._check_editing(scheduler.timesteps, image, mask_image, strength)
             labels = read_labels(class_labels, self.unet.config.num_class_embeds or 0, config.null_class)
             condition = read_condition(condition, (config.condition_channels, *self.sample_shape[1:]))
             given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
             shape = batch_shape(self.sample_shape, batch_size, generator, latents, **given)
         except ValueError as error:
             raise self._error(str(error)) from None
+        self.scheduler.set_timesteps(num_inference_steps)  # For a callback to read, as in any pipeline.
         labels = None if labels is None else labels.to(device).expand(shape[0])
         condition = None if condition is None else condition.to(device, torch.float32).expand(shape[0], -1, -1, -1)
         original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
@@ -617,16 +721,16 @@ class HSIVIPipeline(DiffusionPipeline):
             if step == len(timesteps):
                 return x.where(mask, original)
             noise, known = randn_tensor(shape, generator, device, torch.float32), original.masked_fill(mask, 0)
-            return x.where(mask, self.scheduler.add_noise(known, noise, timesteps[step]))
+            return x.where(mask, scheduler.add_noise(known, noise, timesteps[step]))
 
         # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
         x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
-        is_whole = len(timesteps) == len(self.scheduler.timesteps)
-        x = kept(x, 0) if is_whole or original is None else self.scheduler.add_noise(original, x, timesteps[0])
+        is_whole = len(timesteps) == len(scheduler.timesteps)
+        x = kept(x, 0) if is_whole or original is None else scheduler.add_noise(original, x, timesteps[0])
         for step, timestep in enumerate(self.progress_bar(timesteps)):
-            inputs = join_condition(self.scheduler.scale_model_input(x, timestep), condition, config.condition_first)
+            inputs = join_condition(scheduler.scale_model_input(x, timestep), condition, config.condition_first)
             output = self.unet(inputs.to(dtype), timestep.to(device), class_labels=labels, return_dict=False)[0]
-            x = kept(self.scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0], step + 1)
+            x = kept(scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0], step + 1)
             if callback_on_step_end is not None:
                 tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
                 x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
@@ -647,10 +751,10 @@ class HSIVIPipeline(DiffusionPipeline):
         return self.numpy_to_pil(array) if output_type == "pil" else array
 
     def _check_editing(
-        self, image: Images | None, mask_image: Images | None, strength: float | None
+        self, timesteps: Tensor, image: Images | None, mask_image: Images | None, strength: float | None
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The timesteps to take, the images, and where to paint them."""
-        timesteps, shape = self.scheduler.timesteps, image_shape(self.sample_shape, self.vqvae)
+        shape = image_shape(self.sample_shape, self.vqvae)
         if image is None:
             if mask_image is not None or strength is not None:
                 raise ValueError("mask_image and strength say how to change an image: pass image too.")
@@ -675,6 +779,8 @@ class HSIVIPipeline(DiffusionPipeline):
             raise self._error("HSIVI samplers are stored as safetensors only: leave safe_serialization out.")
         self._check_components()
         folder, source = Path(save_directory), self._community_source()
+        if variant is None and any((folder / name).exists() for name in ("evaluation.json", "run.json", "samples.png")):
+            raise self._error(f"{folder} holds the figures of the weights that are there. Save into another folder.")
         super().save_pretrained(folder, variant=variant, max_shard_size=max_shard_size)
         # Diffusers looks for a pipeline's code at the top, and for a component's code in that component's folder.
         for place in (folder, folder / "scheduler"):

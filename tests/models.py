@@ -9,8 +9,10 @@ from torch import nn
 
 from hsivi_diffusers import HSIVIPipeline
 from hsivi_diffusers.core.bridge import PAPER_ABAR
-from hsivi_diffusers.core.prior import fit_prior
+from hsivi_diffusers.distillation.recipes import Measurements, make_recipe
 from hsivi_diffusers.distillation.student import Student
+from hsivi_diffusers.fitting.reference import fit_prior
+from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from hsivi_diffusers.teacher.schedule import Schedule
@@ -58,6 +60,15 @@ def save_teacher(folder, scheduler=None, **changes):
     return folder
 
 
+def fast_recipe(steps=5, batch_size=16, measured=None, **options):
+    options = DistillConfig(num_steps=steps, train_batch_size=batch_size, **options)
+    return make_recipe(measured or Measurements(), options)
+
+
+def paper_recipe():
+    return make_recipe(Measurements(), DistillConfig(recipe="paper"))
+
+
 def seeded(seed=0):
     return torch.Generator().manual_seed(seed)
 
@@ -65,9 +76,9 @@ def seeded(seed=0):
 def student_pipeline(min_steps):
     """An untrained student of 4 steps and its pipeline, with a prior if it takes fewer too."""
     teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction")))
-    samples = torch.randn(6, 1, 4, 4, generator=seeded())
-    prior = fit_prior(samples[0], samples[1:], 3) if min_steps else None
-    student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", (), min_steps, prior)
+    student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", (), min_steps)
+    if min_steps:
+        student.start_from(fit_prior(torch.randn(6, 1, 4, 4, generator=seeded()), 3, paired=False))
     return student, HSIVIPipeline(student.denoiser.network, student.scheduler())
 
 

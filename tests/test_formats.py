@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from hsivi_diffusers.run.recipe import stored_recipe
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIPipeline, distill, vi
-from hsivi_diffusers.runner.recipe import stored_recipe
 from tests.models import record, seeded
 
 V1 = Path(__file__).with_name("formats") / "v1"

@@ -8,19 +8,19 @@ import resource
 
 import torch
 from diffusers import DDPMScheduler, UNet2DModel
+from hsivi_diffusers.run.recipe import draft_recipe
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.cost.timing import race
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers.distillation.joint import JointTraining
+from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.runner.assembly import make_training
-from hsivi_diffusers.runner.cluster import Cluster
-from hsivi_diffusers.runner.config import DistillConfig
-from hsivi_diffusers.runner.precision import precision_for, set_precision
-from hsivi_diffusers.runner.recipe import draft_recipe
+from hsivi_diffusers.options.distill import DistillConfig
+from hsivi_diffusers.run.assembly import make_training
 from hsivi_diffusers.teacher.adapter import load_teacher
+from hsivi_diffusers.teacher.precision import precision_for, set_precision
 
 
 def cifar10_architecture() -> tuple[UNet2DModel, DDPMScheduler]:

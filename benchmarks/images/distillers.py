@@ -14,7 +14,7 @@ from hsivi_diffusers.core.layer import per_sample
 from hsivi_diffusers.core.prior import Prior
 from hsivi_diffusers.distillation.student import normal
 from hsivi_diffusers.distillation.warm_start import solve
-from hsivi_diffusers.evaluation.drawing import Sampler
+from hsivi_diffusers.drawing.sets import Sampler
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["ConsistencyDistillation", "Distiller", "ScoreIdentityDistillation", "TrajectoryRegression"]

@@ -15,8 +15,8 @@ from benchmarks.images.judges import Judge, colour_judge, gray_judge
 from benchmarks.report import arguments
 from hsivi_diffusers import HSIVIPipeline
 from hsivi_diffusers.data.images import load_images
-from hsivi_diffusers.evaluation.drawing import Sampler, draw, pipeline_sampler
-from hsivi_diffusers.evaluation.solvers import Solver
+from hsivi_diffusers.drawing.sets import Sampler, draw, pipeline_sampler
+from hsivi_diffusers.drawing.solvers import Solver
 from hsivi_diffusers.hardware.devices import best_device, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.storage import layout

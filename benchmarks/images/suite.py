@@ -12,8 +12,8 @@ from torch import Tensor
 from benchmarks.images.runs import COSTLY, SUITE, Subject, suite_arguments
 from benchmarks.report import read_results, save_json, save_table
 from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.evaluation.drawing import Sampler
-from hsivi_diffusers.evaluation.solvers import Solver, best_solver, candidates, reference_solver
+from hsivi_diffusers.drawing.sets import Sampler
+from hsivi_diffusers.drawing.solvers import Solver, best_solver, candidates, reference_solver
 from hsivi_diffusers.sampling.pictures import labelled_rows
 
 TEACHER_STEPS = 12

@@ -16,14 +16,14 @@ from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.images.spoiling import spoiled
 from benchmarks.report import read_results, save_json, save_table
 from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.evaluation.comparison import Reference
-from hsivi_diffusers.evaluation.descriptors import Describer
-from hsivi_diffusers.evaluation.drawing import Sampler
-from hsivi_diffusers.evaluation.signal import MOST_SAMPLES, measure_shift
-from hsivi_diffusers.evaluation.solvers import Solver, reference_solver
+from hsivi_diffusers.drawing.sets import Sampler
+from hsivi_diffusers.drawing.solvers import Solver, reference_solver
+from hsivi_diffusers.fitting.shift import MOST_SAMPLES, measure_shift
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.runner.verdict import COLLAPSED
 from hsivi_diffusers.storage import layout
+from hsivi_diffusers.validation.comparison import Reference
+from hsivi_diffusers.validation.descriptors import Describer
+from hsivi_diffusers.validation.verdict import COLLAPSED
 
 TEACHERS = ["fashion-28", "fashion-224", "cifar10", "imagenet-64", "cosine-v", "width-128"]
 COUNT = 160

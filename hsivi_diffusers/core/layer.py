@@ -9,8 +9,6 @@ from torch import Tensor, nn
 __all__ = [
     "Gaussian",
     "LogGamma",
-    "channel_gain",
-    "channel_offsets",
     "ddim_layer",
     "diffuse",
     "layer_ends",
@@ -75,23 +73,6 @@ def layer_ends(num_layers: int, min_steps: int) -> list[int]:
     noise, which still makes the layer a Gaussian.
     """
     return [0 if num_layers - i >= min_steps else i for i in range(num_layers)]
-
-
-def channel_gain(covariance: Tensor, abar: Tensor, abar_next: Tensor) -> Tensor:
-    """The (C, C) matrix with which the first layer makes up for starting from pure noise, in each channel's mean.
-
-    Let Λ be the `covariance` of a clean sample's channel sums, each over √(H W). At level ᾱ they have covariance
-    S = ᾱ Λ + 1 - ᾱ, and the teacher's flow multiplies them by √(S' / S). From pure noise that falls short of √S' by
-    this matrix. The network cannot learn it quickly, because group normalisation hides an image's mean from it.
-    """
-    variances, axes = torch.linalg.eigh(covariance)
-    spread, spread_next = ((level * variances.clamp(min=0) + 1 - level).sqrt() for level in (abar, abar_next))
-    return axes * (spread_next - spread_next / spread) @ axes.T
-
-
-def channel_offsets(x: Tensor, gain: Tensor) -> Tensor:
-    """What that gain adds to the first layer's mean: (N, C, H, W) -> (N, C, 1, 1)."""
-    return (x.mean((2, 3), keepdim=True)[:, None] * gain[..., None, None]).sum(2)
 
 
 def ddim_layer(x: Tensor, eps: Tensor, abar: Tensor, abar_next: Tensor, eta: float, log_gamma: Tensor) -> Gaussian:

@@ -3,11 +3,10 @@
 import math
 from typing import NamedTuple
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-__all__ = ["Prior", "coarse_shape", "fit_prior"]
+__all__ = ["Prior", "coarse_shape"]
 
 SIDE = 32  # Fine detail does not show at the top level, so a prior holds about this many blocks each way.
 
@@ -55,9 +54,3 @@ def _block(coarse: Tensor, like: Tensor) -> tuple[int, int]:
 def _spread(coarse: Tensor, like: Tensor) -> Tensor:
     height, width = _block(coarse, like)
     return coarse.repeat_interleave(height, 2).repeat_interleave(width, 3)
-
-
-def fit_prior(mean: Tensor, offsets: Tensor, rank: int) -> Prior:
-    """From samples' block means: their `mean`, and their `offsets` (N, C, h, w) from it."""
-    _, values, axes = torch.linalg.svd(offsets.flatten(1), full_matrices=False)
-    return Prior(mean, axes[:rank].unflatten(1, mean.shape), values[:rank].square() / len(offsets))

@@ -1,10 +1,13 @@
-"""Sets of images: a Hub data set, read through `datasets`, or a folder or zip as people have them."""
+"""Sets of images: a folder or zip as people have them, or a table that `datasets` reads, on the Hub or on disk."""
 
+import contextlib
+import glob
 import hashlib
 import io
 import os
 import re
 import zipfile
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -20,6 +23,7 @@ from hsivi_diffusers.sampling.pixels import plain_image, to_pixels
 __all__ = ["ImageSet", "load_images"]
 
 SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+SAVED = ("dataset_dict.json", "data-*.arrow")  # What `save_to_disk` writes.
 
 
 @dataclass
@@ -47,15 +51,23 @@ class ImageSet:
             return [row["label"] for row in self.rows]
         return list(self.rows["label"]) if "label" in self.rows.column_names else None
 
+    def content(self, index: int) -> bytes:
+        """The image's file, or nothing if that cannot be read."""
+        entry = self.rows[index]["image"]
+        with contextlib.suppress(OSError, zipfile.BadZipFile, zlib.error):
+            read = self.archive.read if self.archive else lambda path: Path(path).read_bytes()
+            return entry["bytes"] or read(entry["path"])
+        return b""
+
     def open(self, index: int) -> Image.Image:
         entry = self.rows[index]["image"]
         try:
-            data = entry["bytes"] or (self.archive.read(entry["path"]) if self.archive else None)
-            with Image.open(io.BytesIO(data) if data else entry["path"]) as stored:
+            with Image.open(io.BytesIO(data) if (data := self.content(index)) else entry["path"]) as stored:
                 return plain_image(stored)
         except Exception as error:  # Each of Pillow's decoders fails in its own way.
             where = entry["path"] or f"number {index}"
-            raise HSIVIError(f"Cannot read image {where} of {self.name} ({first_line(error)}). Remove it.") from error
+            problem = f"Cannot read image {where} of {self.name} ({first_line(error)})."
+            raise HSIVIError(f"{problem} Mend or remove it.") from error
 
     def tensor(self, index: int, shape: tuple[int, ...]) -> Tensor:
         """The image as a model of this (C, H, W) would have seen it, in 8 bits."""
@@ -74,12 +86,14 @@ def load_images(source: str | os.PathLike[str], split: str | None = None, flag: 
     `flag` is the option that gave `source`, for errors to name.
     """
     path = Path(source).expanduser()
-    if not path.exists():
-        return _from_hub(os.fspath(source), split, flag)
+    if not path.exists() or path.suffix.lower() == ".parquet" or any(any(path.glob(name)) for name in SAVED):
+        return _from_table(os.fspath(source), split, flag)
     if path.is_file() and not zipfile.is_zipfile(path):
         raise HSIVIError(f"{path} is not a whole zip file. Set {flag} to a folder, a zip or a Hub data set.")
     archive = zipfile.ZipFile(path) if path.is_file() else None
     names = archive.namelist() if archive else _walk(path)
+    if not archive and not any(map(_is_image, names)) and any(name.endswith(".parquet") for name in names):
+        return _from_table(os.fspath(source), split, flag)
     names = sorted(name for name in names if _is_image(name) and (not split or split in name.split("/")[:-1]))
     if not names:
         place = f" in a subfolder called {split}" if split else ""
@@ -106,33 +120,52 @@ def _is_image(name: str) -> bool:
     return path.suffix.lower() in SUFFIXES and not any(part.startswith((".", "__MACOSX")) for part in path.parts)
 
 
-def _from_hub(name: str, split: str | None, flag: str) -> ImageSet:
-    if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", name):
+def _load_table(name: str, flag: str) -> Any:
+    """A `Dataset`, or a mapping of splits to them."""
+    path = Path(name).expanduser()
+    if not path.exists() and not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", name):
         raise HSIVIError(f"There is no folder or file {name}. Set {flag} to a folder, a zip or a Hub data set.")
     with needs_eval_extra():
         import datasets
 
     try:
-        splits = datasets.load_dataset(name)
+        if path.is_file():
+            return datasets.Dataset.from_parquet(glob.escape(str(path)))
+        if any(any(path.glob(marker)) for marker in SAVED):
+            return datasets.load_from_disk(str(path))
+        return datasets.load_dataset(str(path.resolve()) if path.exists() else name)
     except Exception as error:  # `datasets` reports the network, the Hub and the files by many types.
+        if path.exists():
+            raise HSIVIError(f"Cannot read the data set {name} ({first_line(error)}). Save it again.") from error
         raise HSIVIError(
             f"{name} is neither a folder, a zip, nor a data set that could be loaded from the Hub "
             f"({first_line(error)}). Check {flag} and the network; for a gated one, run `hf auth login`."
         ) from error
-    split = split or ("train" if "train" in splits else next(iter(splits)))
-    if split not in splits:
-        raise HSIVIError(f"{name} has no --split {split}. {suggestion(split, splits)}")
-    rows, kinds = splits[split], {"image": datasets.Image, "label": datasets.ClassLabel}
-    columns = {
-        role: column
-        for role, kind in kinds.items()
-        for column, feature in reversed(rows.features.items())
-        if isinstance(feature, kind)
-    }
+
+
+def _from_table(name: str, split: str | None, flag: str) -> ImageSet:
+    rows, path = _load_table(name, flag), Path(name).expanduser()
+    import datasets
+
+    if isinstance(rows, dict):
+        split = split or ("train" if "train" in rows else next(iter(rows)))
+        if split not in rows:
+            raise HSIVIError(f"{name} has no --split {split}. {suggestion(split, rows)}")
+        rows = rows[split]
+    elif split and split != str(rows.split):
+        raise HSIVIError(f"{name} is one table, with no split {split}. Leave --split out.")
+
+    def role(feature: Any) -> str | None:
+        """Other programs than `datasets` store an image as bare bytes, or as bytes with a path."""
+        is_bytes = "bytes" in feature if isinstance(feature, dict) else getattr(feature, "dtype", "") == "binary"
+        if is_bytes or isinstance(feature, datasets.Image):
+            return "image"
+        return "label" if isinstance(feature, datasets.ClassLabel) else None
+
+    columns = {role(feature): column for column, feature in reversed(rows.features.items()) if role(feature)}
     if "image" not in columns:
         raise HSIVIError(f"{name} has no column of images, only {', '.join(rows.features)}. Choose another {flag}.")
     renamed = {column: role for role, column in columns.items() if column != role}
     rows = rows.select_columns(list(columns.values())).rename_columns(renamed)
-    return ImageSet(
-        rows.cast_column("image", datasets.Image(decode=False)), name, split, rows._fingerprint, on_hub=True
-    )
+    rows, on_hub = rows.cast_column("image", datasets.Image(decode=False)), not path.exists()
+    return ImageSet(rows, name if on_hub else path.resolve().name, split, rows._fingerprint, on_hub)

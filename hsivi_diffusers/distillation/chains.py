@@ -31,7 +31,7 @@ def roll_out(
 class Chains:
     """The `count` batches of each update: fresh rollouts, or `staggered` chains that advance one layer per update.
 
-    A staggered chain that could stop goes on with the chance `persistence`, so the first layers get the most samples.
+    In a run of format 2, a staggered chain that could stop goes on with the chance `persistence`.
     """
 
     def __init__(self, student: Student, batch_size: int, count: int, staggered: bool, persistence: float = 1) -> None:

@@ -11,6 +11,7 @@ from hsivi_diffusers.core.layer import Gaussian
 from hsivi_diffusers.core.objectives import critic_loss, lower_bound_loss, score_matching_loss
 from hsivi_diffusers.distillation.chains import Chains
 from hsivi_diffusers.distillation.matching import Draw, Matching, Renoising
+from hsivi_diffusers.distillation.moment_term import MomentTerm
 from hsivi_diffusers.distillation.optimizer import Optimizer
 from hsivi_diffusers.distillation.recipes import Phase, Recipe
 from hsivi_diffusers.distillation.student import Inputs, Student
@@ -28,6 +29,7 @@ class JointTraining:
         accumulation: How many batches each update accumulates.
         average_: Averages a tensor across processes, in place.
         limit: How much of a batch fits in memory at once.
+        moments: What holds the layers to a reference, if the recipe has one.
     """
 
     def __init__(
@@ -38,13 +40,15 @@ class JointTraining:
         accumulation: int = 1,
         average_: Callable[[Tensor], None] = lambda tensor: None,
         limit: BatchLimit | None = None,
+        moments: MomentTerm | None = None,
     ) -> None:
         self.teacher, self.student, self.recipe = teacher, student, recipe
+        self.moments, self.average_ = moments, average_
         self.limit = limit or BatchLimit(recipe.batch_size)
         self.warm_start = WarmStart(teacher, student, recipe)
         self.critic = teacher.trainable_copy()
         self.ema = copy.deepcopy(student).requires_grad_(False)
-        self.chains = Chains(student, recipe.batch_size, accumulation, recipe.renoise, recipe.persistence)
+        self.chains = Chains(student, recipe.batch_size, accumulation, recipe.renoise, recipe.retired.persistence)
         self.matching = (Renoising if recipe.renoise else Matching)(student, recipe)
         self.objective = {"sm": self._score_matching, "lb": self._lower_bound}[recipe.objective]
         fp16 = teacher.autocast == torch.float16
@@ -53,7 +57,7 @@ class JointTraining:
             name: Optimizer(weights, average_, fp16, betas=recipe.betas, amsgrad=recipe.amsgrad)
             for name, weights in {"student": groups, "critic": [(self.critic.parameters(), 1.0)]}.items()
         }
-        self.done = dict.fromkeys(Phase, 0)
+        self.done, self.overflowed = dict.fromkeys(Phase, 0), False
         self._averages: tuple[list[Tensor], list[Tensor]]
         self._averages = list(self.ema.parameters()), list(student.parameters())
 
@@ -73,6 +77,8 @@ class JointTraining:
         """Gather the gradients of an update's batches, `at_once` samples at a time, and advance their chains."""
         for optimizer in self.optimizers.values():
             optimizer.gradient.zero_()
+        if self.moments is not None:
+            self.moments.begin()
         learn = self._regress if phase is Phase.REGRESSION else functools.partial(self._match, phase, generator)
         batches, following = self.chains.inputs(self.updates, generator, at_once), []
         for batch in batches:
@@ -95,15 +101,18 @@ class JointTraining:
         with torch.set_grad_enabled(phase.trains_student):
             layers = self.student(inputs)
         draw = self.matching.draw(layers, inputs.layer, generator)
-        critic = self.critic(draw.y, draw.timesteps, inputs.given)
+        through_critic = phase.trains_student and self.recipe.objective == "sm"
+        critic = self.critic(draw.y if through_critic else draw.y.detach(), draw.timesteps, inputs.given)
 
         # The critic learns the score of the layers' marginal from that of their conditional.
         if phase.trains_critic:
             losses = critic_loss(critic, draw.conditional, self.matching.critic_weight(draw))
-            self.optimizers["critic"].backward(share * losses.mean(), keep_graph=phase.trains_student)
+            self.optimizers["critic"].backward(share * losses.mean(), keep_graph=through_critic)
 
-        # The student closes the gap between that score and the teacher's.
+        # The student closes the gap between that score and the teacher's, and that of its moments.
         if phase.trains_student:
+            if self.moments is not None:
+                self.moments.attach(layers, inputs.layer, generator)
             losses, target = self.objective(draw, critic, inputs)
             weight = self.matching.student_weight(draw, inputs.layer, critic - target)
             self.optimizers["student"].backward(share * (weight * losses).mean())
@@ -124,6 +133,8 @@ class JointTraining:
         if phase.trains_critic:
             self.optimizers["critic"].step(recipe.critic_rate * factor, recipe.critic_orthogonal)
         if phase.trains_student:
+            if self.moments is not None:
+                self.moments.advance(self.average_)
             if not self.done[phase]:
                 student.adam.state.clear()  # The last phase's gradients had another scale.
             if phase is Phase.REGRESSION:  # Momentum helps a regression, but makes student and critic oscillate.
@@ -134,7 +145,15 @@ class JointTraining:
             with torch.no_grad():
                 torch._foreach_lerp_(*self._averages, 1 - decay)
 
-    def use_float32(self) -> None:
+    def keeps_overflowing(self) -> bool:
+        """In fp16, a loss scale halves each time that it does, and below 1 only loses small gradients.
+
+        This waits for the device. Gradients are averaged before they are checked, so all processes have one scale.
+        """
+        return any(optimizer.scaler.get_scale() < 1 for optimizer in self.optimizers.values())
+
+    def leave_fp16(self) -> None:
+        self.overflowed = True
         for denoiser in (self.teacher, self.critic, self.student.denoiser, self.ema.denoiser):
             denoiser.autocast = None
         for optimizer in self.optimizers.values():
@@ -145,6 +164,7 @@ class JointTraining:
         state = {name: getattr(self, name).state_dict() for name in ("student", "critic", "ema")}
         state |= {f"{name}_optimizer": optimizer.state_dict() for name, optimizer in self.optimizers.items()}
         state["done"] = {phase.value: torch.tensor(count) for phase, count in self.done.items()}
+        state |= {} if self.moments is None else {"moments": self.moments.state_dict()}
         return state | {"chains": self.chains.state_dict(gather)}
 
     def load_state_dict(self, state: dict[str, dict[str, Tensor]], rank: int) -> None:
@@ -152,5 +172,7 @@ class JointTraining:
             getattr(self, name).load_state_dict(state[name])
         for name, optimizer in self.optimizers.items():
             optimizer.load_state_dict(state[f"{name}_optimizer"])
+        if self.moments is not None:
+            self.moments.load_state_dict({key: state["moments"][key] for key in self.moments.state_dict()})
         self.done = {phase: int(state["done"][phase.value]) for phase in Phase}
         self.chains.load_state_dict(state.get("chains", {}), rank)

@@ -1,12 +1,13 @@
 """Where a layer's marginal is matched to the bridge, and how much each sample counts there."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hsivi_diffusers.core.layer import Gaussian, diffuse, per_sample
 from hsivi_diffusers.core.objectives import conditional_noise
+from hsivi_diffusers.distillation.format2 import Saturate
 from hsivi_diffusers.distillation.recipes import Recipe
 from hsivi_diffusers.distillation.student import Student, normal
 
@@ -23,20 +24,6 @@ class Draw(NamedTuple):
     conditional: Tensor  # σ ε / std
 
 
-class Saturate(torch.autograd.Function):
-    """A clamp to ±bound, past which a value still gets any gradient that would bring it back."""
-
-    @staticmethod
-    def forward(context: Any, x: Tensor, bound: float) -> Tensor:
-        context.save_for_backward(x - (clamped := x.clamp(-bound, bound)))
-        return clamped
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        (excess,) = context.saved_tensors
-        return gradient * (gradient * excess >= 0), None
-
-
 class Matching:
     """The paper's: each layer is matched at its own level, and both losses are weighted by σ²."""
 
@@ -46,8 +33,8 @@ class Matching:
 
     def draw(self, layers: Gaussian, index: Tensor, generator: torch.Generator) -> Draw:
         """From `layers`, where sample k is at the layer `index[k]`."""
-        if self.recipe.clip is not None:
-            layers = layers._replace(mean=Saturate.apply(layers.mean, self.recipe.clip))
+        if (bound := self.recipe.retired.clip) is not None:
+            layers = layers._replace(mean=Saturate.apply(layers.mean, bound))
         timesteps = self.timesteps(index, generator)
         abar, abar_to = per_sample(self.layer_abar[index], layers.mean), per_sample(self.abar[timesteps], layers.mean)
         rung, sigma, noise = diffuse(layers, abar, abar_to), (1 - abar_to).sqrt(), normal(layers.mean, generator)

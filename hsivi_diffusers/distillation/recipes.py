@@ -1,20 +1,66 @@
-"""What distinguishes the two recipes: their settings, and what each update of a run does."""
+"""What distinguishes the two recipes: their settings for a teacher, and what each update of a run does."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import Enum
+from typing import Any, NamedTuple
 
 from hsivi_diffusers.core.bridge import PAPER_TOP, Shift
-from hsivi_diffusers.distillation.sensitivity import Sensitivity
+from hsivi_diffusers.distillation.format2 import Retired
+from hsivi_diffusers.options.distill import DistillConfig
 
-__all__ = ["Fast", "Paper", "Phase", "Recipe", "fast_recipe", "paper_recipe"]
+__all__ = ["CHOSEN", "Fast", "Measurements", "Paper", "Phase", "Recipe", "Sensitivity", "make_recipe", "stored_recipe"]
 
-# The learning rates below were tuned on the demo's teacher, which has these measurements, at this batch.
-TUNED_SENSITIVITY = Sensitivity(kernels=1070, others=1090, all_adam=2550)
-TUNED_VALUES = 28 * 28
-TUNED_BATCH = 16
+# The options that a recipe chooses unless they are given, and its own names for them.
+CHOSEN = {
+    "objective": "objective",
+    "variance": "variance",
+    "train_batch_size": "batch_size",
+    "learning_rate": "rate",
+    "critic_learning_rate": "critic_rate",
+    "warmup_ratio": "warmup_ratio",
+}
+# The `top` and `power` of the levels, by the fewest steps that a sampler takes. A first layer that falls a long way
+# magnifies the network's errors, so few layers start lower than the paper's.
+LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
+VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "pretrained": 1.0}
+SAMPLES_PER_AXIS = 8  # Of the reference, for each direction in which its moments are believed.
 CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
+
+
+class Sensitivity(NamedTuple):
+    """‖Δε‖ for one sample, per unit of learning rate, for each kind of step.
+
+    Args:
+        kernels: An orthogonalised step of the convolution kernels.
+        others: Adam's step of all other weights.
+        all_adam: Adam's step of every weight, as in the warm start.
+    """
+
+    kernels: float
+    others: float
+    all_adam: float
+
+
+class Measurements(NamedTuple):
+    """What is known of a teacher and the hardware. The defaults are the demo's, on which the recipe was tuned.
+
+    Args:
+        batch_size: What suits the device.
+        values: In one sample.
+        references: How many clean samples the run can afford for its reference.
+        pretrained: Whether a pretrained network can look at the samples.
+    """
+
+    batch_size: int = 16
+    processes: int = 1
+    values: int = 28 * 28
+    shift: Shift = Shift()
+    sensitivity: Sensitivity = Sensitivity(kernels=1070, others=1090, all_adam=2550)
+    references: int = 0
+    pretrained: bool = False
 
 
 class Phase(Enum):
@@ -42,6 +88,7 @@ class Recipe:
         renoise: Match the bridge at a random level above each layer's own, with per-sample weights, on staggered
             chains. Otherwise match it at the layer's own level, weighted by σ², on fresh rollouts.
         rate, critic_rate: The peak learning rates.
+        critic_warmup: How long the critic trains alone, as a multiple of `warmup_ratio`.
         reach, skew: Re-noising goes a share u^skew of the way to the standard timestep `reach`, with u uniform. It
             leans high, since low levels exert almost no force on brightness and other low frequencies.
         gap_floor: The mean square gap between critic and teacher below which a sample's weight stops growing.
@@ -50,10 +97,9 @@ class Recipe:
         regression_boost: The multiple of the student's learning rate in the warm start.
         variance_boost: How much faster than the network `log_gamma` learns.
         top, power, shift: Where the levels are; see `place_levels`.
-        channel_covariance: The teacher's, for the first layer's `channel_gain`. Without it there is none.
         prior_rank: How many directions the fitted prior has. With none, chains start from pure noise.
-        persistence: The chance that a chain goes on where it could stop.
-        clip: The bound at which the layers' means are clamped before they are matched, as a finished image is.
+        view_weights: The size of each view's gradient in the moment term, as a multiple of the critic's.
+        view_rank: In how many directions the moments of each view are matched.
     """
 
     objective: str
@@ -63,6 +109,7 @@ class Recipe:
     critic_rate: float
     warmup_ratio: float
     betas: tuple[float, float]
+    critic_warmup: float = 0.25
     fine_tuning: bool = False
     amsgrad: bool = False
     reach: int = 850
@@ -76,10 +123,19 @@ class Recipe:
     top: int = PAPER_TOP
     power: float = 2
     shift: Shift = Shift()
-    channel_covariance: Sequence[Sequence[float]] = ()
+    variance: str = "shared"
     prior_rank: int = 0
-    persistence: float = 1.0
-    clip: float | None = None
+    view_weights: Mapping[str, float] = field(default_factory=dict)
+    view_rank: int = 0
+    retired: Retired = Retired()
+
+    @property
+    def note(self) -> str | None:
+        """Anything that its user should know at the start."""
+        return None
+
+    def record(self) -> dict[str, Any]:
+        return vars(self) | {"retired": self.retired._asdict()}
 
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
         """What the next update does, given how many of each kind are done and the share of the budget spent."""
@@ -103,8 +159,17 @@ class Fast(Recipe):
     def _regression_ends(self) -> float:
         return 0 if self.fine_tuning else self.warmup_ratio  # Regression would undo what a trained start has learnt.
 
+    @property
+    def _warmup_ends(self) -> float:
+        return self._regression_ends + self.warmup_ratio * self.critic_warmup
+
+    @property
+    def note(self) -> str | None:
+        left = f"--warmup_ratio {self.warmup_ratio:g} leaves {1 - self._warmup_ends:.0%} of the run for joint training."
+        return left if self._warmup_ends > 0.5 else None
+
     def phase(self, done: dict[Phase, int], progress: float) -> Phase:
-        if done[Phase.BOTH] or progress >= self._regression_ends + self.warmup_ratio / 4:
+        if done[Phase.BOTH] or progress >= self._warmup_ends:
             return Phase.BOTH
         return Phase.CRITIC if done[Phase.CRITIC] or progress >= self._regression_ends else Phase.REGRESSION
 
@@ -121,7 +186,7 @@ class Fast(Recipe):
         return updates / (updates + 3)
 
     def passes(self, num_steps: int) -> float:
-        return 7 if self.objective == "lb" else 9
+        return 8 if self.objective == "lb" else 10
 
 
 class Paper(Recipe):
@@ -144,42 +209,18 @@ class Paper(Recipe):
         return (num_steps - 1) / 2 + 4
 
 
-def _fast_levels(num_steps: int, magnifies: bool) -> tuple[int, float]:
-    """A first layer that falls a long way magnifies a noise predictor's errors, so few layers start lower.
-
-    A network that predicts v, a flow or the sample has no such trouble, and starts nearer to pure noise.
-    """
-    lowered = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
-    raised = {2: (680, 1.6), 3: (750, 2), 4: (750, 2), 5: (750, 2)}
-    return (lowered if magnifies else lowered | raised).get(num_steps, (PAPER_TOP, 2))
-
-
-def fast_recipe(
-    num_steps: int,
-    batch_size: int,
-    global_batch: int = TUNED_BATCH,
-    values: int = TUNED_VALUES,
-    shift: Shift = Shift(),
-    sensitivity: Sensitivity = TUNED_SENSITIVITY,
-    channel_covariance: Sequence[Sequence[float]] = (),
-    magnifies: bool = True,
-    regression_only: bool = False,
-    min_steps: int | None = None,
-    prior_rank: int = 0,
-    clip: float | None = None,
-) -> Fast:
-    """The recipe for a teacher with these measurements, whose samples hold this many `values`.
-
-    Each kind of step gets the learning rate at which it moves the output as far as it does for the demo's teacher.
-    """
-    pairs = zip(TUNED_SENSITIVITY, sensitivity, strict=True)
-    kernels, others, all_adam = (tuned / own if 0 < own < math.inf else 1 for tuned, own in pairs)
-    scale = others * (min(global_batch, CRITICAL_BATCH) / TUNED_BATCH) ** 0.5
-    # Pure noise is a poor match for a low rung, and only the critic makes up for that: regression alone starts high.
-    top, power = (PAPER_TOP, 2) if regression_only else _fast_levels(num_steps, magnifies)
-    # A first layer that ends clean gains most from a low start, which a fitted prior allows.
-    if (fewest := min_steps or num_steps) == 1 and prior_rank:
-        top, power = {1: (380, 1), 2: (420, 1.1), 3: (420, 1.5)}.get(num_steps, (420, 1.8))
+def _fast(measured: Measurements, options: DistillConfig) -> Fast:
+    """Each kind of step gets the learning rate at which it moves the output as far as for the demo's teacher."""
+    tuned, fewest, batch_size = Measurements(), options.step_counts[0], options.train_batch_size or measured.batch_size
+    pairs = zip(tuned.sensitivity, measured.sensitivity, strict=True)
+    kernels, others, all_adam = (demos / own if 0 < own < math.inf else 1 for demos, own in pairs)
+    global_batch = batch_size * options.gradient_accumulation_steps * measured.processes
+    scale = others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5
+    warmup_ratio = 0.07 if options.warmup_ratio is None else options.warmup_ratio
+    top, power = LEVELS.get(fewest, (PAPER_TOP, 2))
+    # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
+    rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
+    views = [name for name in VIEW_WEIGHTS if rank and (name != "pretrained" or measured.pretrained)]
     return Fast(
         objective="lb",
         renoise=True,
@@ -187,26 +228,26 @@ def fast_recipe(
         # Few layers have far to go. More start close, and there a lower learning rate damps slow oscillations.
         rate=(7e-5 if fewest <= 3 else 3.5e-5) * scale,
         critic_rate=3e-4 * scale,
-        warmup_ratio=0.07,
+        warmup_ratio=warmup_ratio,
+        critic_warmup=min(0.25, (1 - warmup_ratio) / 2),
         betas=(0.0, 0.99),
-        gap_floor=1e-4 * min(1, TUNED_VALUES / values),
+        gap_floor=1e-4 * min(1, tuned.values / measured.values),
         orthogonal=4 * kernels / others,
         critic_orthogonal=3 * kernels / others,
         regression_boost=12 * all_adam / others,
         variance_boost=100 / others,
         top=top,
         power=power,
-        shift=shift,
-        channel_covariance=channel_covariance,
-        prior_rank=prior_rank,
-        persistence=0.6 if fewest < num_steps else 1,
-        # A lone layer has little room for an exact black or white, and may overshoot it. More layers do better without.
-        clip=clip if num_steps == 1 else None,
+        shift=measured.shift,
+        variance="isotropic",
+        prior_rank=min(rank, 32) if options.fits_prior else 0,
+        view_weights={name: trust * VIEW_WEIGHTS[name] for name in views},
+        view_rank=min(rank, 64),
     )
 
 
-def paper_recipe(fine_tuning: bool = False) -> Paper:
-    scale = 0.1 if fine_tuning else 1  # Appendix E.2.3.
+def _paper(measured: Measurements, options: DistillConfig) -> Paper:
+    scale = 1 if options.init_from is None else 0.1  # Appendix E.2.3.
     return Paper(
         objective="sm",
         renoise=False,
@@ -217,3 +258,16 @@ def paper_recipe(fine_tuning: bool = False) -> Paper:
         betas=(0.9, 0.99),
         amsgrad=True,
     )
+
+
+def make_recipe(measured: Measurements, options: DistillConfig) -> Recipe:
+    preset = _fast if options.recipe == "fast" else _paper
+    given = {name: value for option, name in CHOSEN.items() if (value := getattr(options, option)) is not None}
+    return dataclasses.replace(preset(measured, options), fine_tuning=options.init_from is not None, **given)
+
+
+def stored_recipe(record: Mapping[str, Any]) -> Recipe:
+    """The recipe of a checkpoint's run, which goes on as it began whatever the defaults have become."""
+    stored, kind = record["recipe"], Fast if record["config"]["recipe"] == "fast" else Paper
+    shift, retired = Shift(*stored.get("shift", ())), Retired(**stored["retired"])
+    return kind(**stored | {"betas": tuple(stored["betas"]), "shift": shift, "retired": retired})

@@ -1,23 +1,15 @@
 """The student: T layers that share one network, each sample at a layer of its own."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from diffusers.utils.torch_utils import randn_tensor
-from torch import Tensor, nn
+from torch import Tensor
 
-from hsivi_diffusers.core.layer import (
-    Gaussian,
-    LogGamma,
-    channel_gain,
-    channel_offsets,
-    ddim_layer,
-    diffuse,
-    layer_ends,
-    per_sample,
-)
-from hsivi_diffusers.core.prior import Prior
+from hsivi_diffusers.core.layer import Gaussian, LogGamma, layer_ends
+from hsivi_diffusers.core.layers import Layers
+from hsivi_diffusers.distillation.format2 import channel_gain
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 from hsivi_diffusers.teacher.conditioning import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
@@ -51,19 +43,14 @@ def normal(like: Tensor, generator: Generators) -> Tensor:
     return randn_tensor(like.shape, generator, like.device)
 
 
-class Student(nn.Module):
+class Student(Layers):
     """It starts as DDIM with noise level `eta` on a copy of the teacher.
 
     Args:
-        channel_covariance: The teacher's, if the first layer is to have a `channel_gain`.
-        min_steps: The fewest steps after which a chain can stop. By default it takes all.
-        prior: What the first layer makes of its noise. By default it takes it as it is.
+        channel_covariance: See `format2.Retired`.
     """
 
     levels: Tensor
-    ends: Tensor
-    abar: Tensor
-    gain: Tensor | None
 
     def __init__(
         self,
@@ -73,47 +60,25 @@ class Student(nn.Module):
         variance: str,
         channel_covariance: Sequence[Sequence[float]] = (),
         min_steps: int | None = None,
-        prior: Prior | None = None,
     ) -> None:
-        super().__init__()
-        self.num_layers, self.eta = len(levels) - 1, eta
-        self.step_counts = range(min_steps or self.num_layers, self.num_layers + 1)
+        abar, gain = teacher.abar_at(levels), None
+        if channel_covariance:
+            end = layer_ends(len(levels) - 1, min_steps or len(levels) - 1)[-1]
+            gain = channel_gain(torch.tensor(channel_covariance), *abar.cpu()[[-1, end]])
+        super().__init__(abar, eta, min_steps, gain)
         self.denoiser = teacher.trainable_copy()
         self.log_gamma = LogGamma(variance, self.num_layers, teacher.shape).to(teacher.device)
-        ends, abar = layer_ends(self.num_layers, self.step_counts[0]), teacher.abar_at(levels).cpu()
-        gain = channel_gain(torch.tensor(channel_covariance), *abar[[-1, ends[-1]]]) if channel_covariance else None
-        fixed = {"levels": torch.tensor(levels), "ends": torch.tensor(ends), "abar": abar, "gain": gain}
-        for name, value in fixed.items():
-            self.register_buffer(name, None if value is None else value.to(teacher.device), persistent=False)
-        for name, value in prior._asdict().items() if prior else ():
-            self.register_buffer(f"prior_{name}", value.to(teacher.device, copy=True))
-
-    @property
-    def prior(self) -> Prior | None:
-        parts = [getattr(self, f"prior_{name}", None) for name in Prior._fields]
-        return None if parts[0] is None else Prior(*cast(list[Tensor], parts))
-
-    def entering(self, inputs: Inputs) -> Tensor:
-        """What each sample's layer works on: the first layer's noise becomes a draw from the prior."""
-        x, first = inputs.x, per_sample(inputs.layer == self.num_layers - 1, inputs.x)
-        return torch.where(first, self.prior.from_noise(x, self.abar[-1]), x) if self.prior else x
+        self.register_buffer("levels", torch.tensor(levels, device=teacher.device), persistent=False)
 
     def forward(self, inputs: Inputs, eps: Tensor | None = None) -> Gaussian:
         """Each sample's layer at the level where it ends, from the network's noise estimate unless another is given."""
-        x, i = self.entering(inputs), inputs.layer
-        if eps is None:
-            eps = self.denoiser(x, self.levels[i + 1], inputs.given)
-        abar, abar_end = per_sample(self.abar[i + 1], x), per_sample(self.abar[self.ends[i]], x)
-        mean, std = ddim_layer(x, eps, abar, abar_end, self.eta, self.log_gamma(i))
-        if self.gain is not None:
-            mean = mean + per_sample(i == self.num_layers - 1, x) * channel_offsets(x, self.gain)
-        return Gaussian(mean, std)
+        x, i = self.entering(inputs.x, inputs.layer), inputs.layer
+        eps = self.denoiser(x, self.levels[i + 1], inputs.given) if eps is None else eps
+        return self.gaussian(x, eps, i, self.log_gamma(i))
 
     def pass_on(self, layers: Gaussian, index: Tensor, generator: Generators) -> Tensor:
         """Inputs for the layers below the layers `index`."""
-        if len(self.step_counts) > 1:
-            layers = diffuse(layers, *(per_sample(self.abar[i], layers.mean) for i in (self.ends[index], index)))
-        return layers.draw(normal(layers.mean, generator))
+        return self.onward(layers, index).draw(normal(layers.mean, generator))
 
     @torch.no_grad()
     def descend(self, x: Tensor, given: Given, generator: Generators, steps: int | None = None) -> Tensor:

@@ -48,7 +48,7 @@ class WarmStart:
     @torch.no_grad()
     def target(self, inputs: Inputs) -> Gaussian:
         """The layer on the noise estimate with which one deterministic DDIM step would reach the solver's endpoint."""
-        x, i, given = self.student.entering(inputs), inputs.layer, inputs.given
+        x, i, given = self.student.entering(inputs.x, inputs.layer), inputs.layer, inputs.given
         levels, abar = self.student.levels, self.teacher.abar
         abar, abar_next = per_sample(abar[levels[i + 1]], x), per_sample(abar[levels[self.student.ends[i]]], x)
         gain, end = (abar_next / abar).sqrt(), solve(self.teacher, x, self._ways[:, i], given)

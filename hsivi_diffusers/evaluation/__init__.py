@@ -1,1 +1,1 @@
-"""One way to draw, describe and compare samples, for a run's validation and for `evaluate`."""
+"""The table of `hsivi evaluate`: a sampler and its rivals, on a pretrained network's features."""

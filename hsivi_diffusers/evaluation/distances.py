@@ -1,6 +1,7 @@
 """Distances between two sets of feature rows (N, D), in float64 on the CPU."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -41,6 +42,11 @@ class FeatureStream:
         room = self._rows[self._total : self._total + len(rows)]
         room.copy_(rows[: len(room)])
         self._total += len(rows)
+
+    def extend(self, batches: Iterable[Tensor]) -> Self:
+        for rows in batches:
+            self.add(rows)
+        return self
 
     @property
     def rows(self) -> Tensor:

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 
 from hsivi_diffusers.data.images import ImageSet
+from hsivi_diffusers.drawing.solvers import reference_solver
 from hsivi_diffusers.evaluation.bench import Bench, digest
 from hsivi_diffusers.evaluation.distances import KEPT_ROWS, Summary
 from hsivi_diffusers.evaluation.features import published_statistics
-from hsivi_diffusers.evaluation.signal import MOST_SAMPLES, measure_shift
-from hsivi_diffusers.evaluation.solvers import reference_solver
+from hsivi_diffusers.fitting.shift import MOST_SAMPLES, measure_shift
+from hsivi_diffusers.fitting.sources import TeacherSamples
 
 __all__ = ["DataReference", "TeacherReference"]
 
@@ -36,9 +37,12 @@ class TeacherReference:
     def summary(self) -> Summary:
         def batches() -> Any:
             denoiser = self.bench.teacher.denoiser
-            shift, _ = measure_shift(denoiser, min(self.count, MOST_SAMPLES), self.bench.limit)
-            sampler = reference_solver(denoiser, STEPS, shift).on(denoiser)
-            yield from self.bench.images(sampler, STEPS * denoiser.passes, range(self.count), "reference")
+            shift, _ = measure_shift(
+                denoiser, TeacherSamples(denoiser), min(self.count, MOST_SAMPLES), self.bench.limit
+            )
+            yield from self.bench.solver_features(
+                reference_solver(denoiser, STEPS, shift), range(self.count), "reference"
+            )
 
         return self.bench.cached(self.key, batches(), self.count)
 
@@ -64,7 +68,6 @@ class DataReference:
         self.description = {"id": identifier, "name": data.name, "split": data.split, "count": len(data)}
 
     def summary(self) -> Summary:
-        summary = self.bench.cached(
-            self.key, self.data.batches(self.shape, self.bench.limit.size, self.count), self.count
-        )
+        batches = self.data.batches(self.shape, self.bench.limit.size, self.count)
+        summary = self.bench.cached(self.key, map(self.bench.extract, batches), self.count)
         return summary._replace(mean=self.published[0], covariance=self.published[1]) if self.published else summary

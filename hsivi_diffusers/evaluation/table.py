@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hsivi_diffusers.drawing.sets import Sampler
+from hsivi_diffusers.drawing.solvers import FAMILIES, candidates, search_cost
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.evaluation.bench import Bench, digest
-from hsivi_diffusers.evaluation.distances import Summary
-from hsivi_diffusers.evaluation.drawing import Sampler
-from hsivi_diffusers.evaluation.solvers import FAMILIES, candidates, search_cost
+from hsivi_diffusers.evaluation.distances import FeatureStream, Summary
 from hsivi_diffusers.storage.download import cache_folder
 from hsivi_diffusers.storage.files import read_record, write_record
 
@@ -61,9 +61,9 @@ def own_job(bench: Bench, sampler: Sampler, steps: int, counts: Sequence[int], p
     """A row for each of the rising `counts`, the largest first. Each count's samples include those before it."""
 
     def measure(reference: Summary) -> list[Row]:
-        stream, rows, bench.sampling_seconds = None, list[Row](), 0
+        stream, rows, bench.sets.seconds = FeatureStream(), list[Row](), 0
         for start, stop in zip([0, *counts], counts, strict=False):
-            stream = bench.stream(bench.images(sampler, steps, range(start, stop), "row"), stream)
+            stream.extend(bench.features(sampler, steps, range(start, stop), "row"))
             rows.insert(
                 0, {"sampler": "HSIVI", "settings": "as trained", "calls": steps} | bench.figures(stream, reference)
             )
@@ -78,8 +78,8 @@ def solver_jobs(bench: Bench, baselines: str, steps: range, count: int, identity
 
     def measure(budget: int, families: Sequence[str], reference: Summary) -> list[Row]:
         solver = bench.tuned(candidates(denoiser, budget, families), reference, first)
-        bench.sampling_seconds = 0
-        stream = bench.stream(bench.solver_images(solver, range(count), "row"))
+        bench.sets.seconds = 0
+        stream = FeatureStream().extend(bench.solver_features(solver, range(count), "row"))
         return [
             {"sampler": solver.family, "settings": solver.settings, "calls": budget} | bench.figures(stream, reference)
         ]

@@ -1,5 +1,5 @@
-"""What the device can do: its precision, its memory, and the batch that keeps it busy.
+"""What the device can do: its precision, its memory and its batch; and the processes of a run, with their clock.
 
-These are rules that read no clock. Timing the alternatives at the start of each run would let two runs with one seed
-end in different weights.
+Precision and batch follow rules that read no clock. Timing the alternatives at the start of each run would let two
+runs with one seed end in different weights.
 """

@@ -55,11 +55,11 @@ def cpu_batch_size(pixels: int) -> int:
 def accelerator_batch_size(cost: Cost, device: Capacity, half_precision: bool, least: int) -> int:
     """The power of two that the device works through while the host dispatches the update, and that fits in memory.
 
-    Up to that size, more samples cost no time.
+    Up to that size, more samples cost no time. It is below `least` only for want of memory.
     """
     flops = device.half_flops if half_precision else device.flops
     free = cost.modules * HOST_SECONDS_PER_MODULE * flops / (PASSES * max(cost.flops, 1))
-    # Four networks, two gradients and Adam's moments, and then the activations of the student and of the critic.
-    fits = (0.7 * device.memory - 10 * 4 * cost.weights) / (2 * 4 * cost.activations)
-    wanted = min(2 ** round(math.log2(free)), 2 ** math.floor(math.log2(max(fits, 1))), LARGEST)
-    return max(least, int(wanted))
+    # Four networks, two gradients and Adam's moments, and then the activations of the student and of the critic,
+    # and those of half the teacher.
+    fits = (0.7 * device.memory - 10 * 4 * cost.weights) / (2.5 * 4 * cost.activations)
+    return min(max(least, int(2 ** round(math.log2(free)))), 2 ** math.floor(math.log2(max(fits, 1))), LARGEST)

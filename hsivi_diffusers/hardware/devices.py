@@ -28,6 +28,8 @@ def capacity(device: torch.device) -> Capacity:
     """A CUDA device's follows from its multiprocessors, at about a third of a T4's peak for each. Any other
     accelerator counts as a small one.
     """
+    if device.type == "mps" and torch.mps.is_available():
+        return Capacity(2e12, 8e12, torch.mps.recommended_max_memory())
     if device.type != "cuda" or not torch.cuda.is_available():
         return Capacity(2e12, 8e12, 8e9)
     gpu = torch.cuda.get_device_properties(device)

@@ -2,22 +2,30 @@
 
 import gc
 import math
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
-from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.errors import HSIVIError, first_line
 
-__all__ = ["BatchLimit", "advice_on_memory", "is_out_of_memory"]
+__all__ = ["BatchLimit", "advice_on_memory", "is_out_of_memory", "no_swapping"]
 
 Result = TypeVar("Result")
+SIGNS = (
+    *("out of memory", "can't allocate memory", "not enough memory", "bad_alloc", "Invalid buffer size"),
+    # cuDNN and cuBLAS, when there is no room for a workspace.
+    *("unable to find an engine", "Unable to find a valid cuDNN algorithm"),
+    *("STATUS_ALLOC_FAILED", "ALLOCATION_FAILED", "CUDNN_STATUS_NOT_SUPPORTED"),
+)
+MPS_WATERMARK = 1.7  # Torch's default limit, as a multiple of the memory that a Mac's GPU can have without swapping.
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    signs = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc", "Invalid buffer size")
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in str(error) for sign in signs)
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in str(error) for sign in SIGNS)
 
 
 class BatchLimit:
@@ -41,6 +49,10 @@ class BatchLimit:
             self._say(f"Out of memory with {self.size} samples at once. Going on with {math.ceil(self.size / 2)}.")
             self.size = math.ceil(self.size / 2)
 
+    def map(self, work: Callable[[Tensor], Tensor], x: Tensor) -> list[Tensor]:
+        """Its results for the parts of x, on the CPU."""
+        return self.run(lambda size: [work(part).cpu() for part in x.split(size)])
+
 
 @contextmanager
 def advice_on_memory(remedy: str) -> Iterator[None]:
@@ -48,5 +60,18 @@ def advice_on_memory(remedy: str) -> Iterator[None]:
         yield
     except (MemoryError, RuntimeError) as error:
         if is_out_of_memory(error):
-            raise HSIVIError(f"Out of memory. {remedy}") from error
+            raise HSIVIError(f"Out of memory ({first_line(error)}). {remedy}") from error
         raise
+
+
+@contextmanager
+def no_swapping(device: torch.device) -> Iterator[None]:
+    """Make a Mac raise an error where it would swap, so that a batch is halved. A limit of the user's own stands."""
+    limited = device.type == "mps" and torch.mps.is_available() and "PYTORCH_MPS_HIGH_WATERMARK_RATIO" not in os.environ
+    if limited:
+        torch.mps.set_per_process_memory_fraction(1.0)
+    try:
+        yield
+    finally:
+        if limited:
+            torch.mps.set_per_process_memory_fraction(MPS_WATERMARK)

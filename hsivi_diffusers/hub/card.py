@@ -8,10 +8,12 @@ import yaml
 from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.evaluation.report import METRIC_NAMES, as_text, evaluation_table
 from hsivi_diffusers.hub.blocks import edits, refresh, seal
+from hsivi_diffusers.hub.provenance import card_stamp, stamped, withdraw_stale_figures
+from hsivi_diffusers.hub.report import METRIC_NAMES, as_text, evaluation_table
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import read_json, read_record, write_text
+from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.storage.samplers import scheduler_config, step_counts, steps_text
 
 __all__ = ["owner_part", "read_card", "render_card", "update_card"]
@@ -66,12 +68,14 @@ def render_card(folder: Path, repo_id: str | None = None) -> ModelCard:
     """The card that the folder's records give. Their text enters the template as values, never as template."""
     run, evaluation = _optional(folder / layout.RUN), _optional(folder / layout.EVALUATION)
     teacher, counts = run["teacher"] if run else {}, step_counts(folder)
+    dataset = (run and run["dataset"]) or {}
     title = f"HSIVI sampler, {steps_text(counts)}"
     data = ModelCardData(
         library_name="diffusers",
         pipeline_tag=TASK,
         tags=["hsivi", "distillation", "few-step"],
         base_model=teacher.get("repo_id"),
+        datasets=[dataset["repo_id"]] if dataset.get("repo_id") else None,
         model_name=title if evaluation else None,
         eval_results=_results(evaluation) or None if evaluation else None,
         **teacher.get("license") or {},
@@ -82,6 +86,7 @@ def render_card(folder: Path, repo_id: str | None = None) -> ModelCard:
         title=title,
         counts=counts,
         teacher=as_text(teacher.get("name", "")),
+        dataset=as_text(", split ".join(filter(None, [dataset.get("name"), dataset.get("split")]))),
         repo=json.dumps(repo_id or "path/to/this/folder"),
         arguments=_example_arguments(folder),
         custom=scheduler_config(folder).get("custom_components", []),
@@ -109,18 +114,27 @@ def read_card(path: Path) -> ModelCard | None:
 def owner_part(card: ModelCard) -> str:
     """All of a card that refreshing leaves alone."""
     metadata = {key: value for key, value in card.data.to_dict().items() if key != "model-index"}
-    return json.dumps(metadata, sort_keys=True, default=str) + edits(card.text)
+    return json.dumps(metadata, sort_keys=True, default=str) + edits(stamped(card.text, None))
 
 
-def update_card(folder: Path, repo_id: str | None = None, base: ModelCard | None = None) -> None:
-    """Write the folder's card: `base`, or else the one that is there, with its generated parts brought up to date."""
-    fresh, local = render_card(folder, repo_id), read_card(folder / layout.CARD)
+def update_card(
+    folder: Path, repo_id: str | None = None, base: ModelCard | None = None, assumed: str | None = None
+) -> None:
+    """Write the folder's card: `base`, or else the one that is there, with its generated parts brought up to date.
+
+    Figures of other weights are withdrawn. A card that names no weights is `assumed` to be of those, or else of these.
+    """
+    local, fingerprint = read_card(folder / layout.CARD), sampler_fingerprint(folder)
+    card_of = (local and card_stamp(local.text)) or assumed or fingerprint
+    withdraw_stale_figures(folder, fingerprint, card_of)
+    fresh = render_card(folder, repo_id)
     if local is not None:
         # A copy of a sampler has its card but not its run's record, and only a push knows the repo.
-        stale = {"summary", "training"} if not (folder / layout.RUN).is_file() else set()
-        fresh.text = refresh(fresh.text, refresh(local.text, fresh.text, keep=stale | (set() if repo_id else {"use"})))
+        kept = {"summary", "training"} if not (folder / layout.RUN).is_file() else set()
+        kept = kept | (set() if repo_id else {"use"}) if card_of == fingerprint else set()
+        fresh.text = refresh(fresh.text, refresh(local.text, fresh.text, keep=kept))
     card = base or local or fresh
-    card.text = refresh(card.text, fresh.text)
+    card.text = stamped(refresh(card.text, fresh.text), fingerprint)
     results = [result for result in card.data.get("eval_results") or [] if result.metric_config != SOURCE]
     results += fresh.data.get("eval_results") or []
     card.data["eval_results"] = results or None

@@ -1,6 +1,7 @@
 """Upload a sampler's folder: the pipeline, the card and its pictures, and nothing else."""
 
 import hashlib
+import re
 import shlex
 from pathlib import Path
 
@@ -10,13 +11,17 @@ from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hub.card import owner_part, read_card, render_card, update_card
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import write_text
+from hsivi_diffusers.storage.licenses import linked_files
 from hsivi_diffusers.storage.samplers import locate_sampler
 
 __all__ = ["check_write_access", "push_folder"]
 
 
 def _reason(error: Exception) -> str:
-    """Why the Hub refused, and what to do. Its own words are not quoted, since they can hold the token."""
+    """Why the Hub refused, and what to do. Only its words on a card are quoted, since others can hold the token."""
+    if isinstance(error, ValueError) and layout.CARD in str(error):
+        words = re.sub(r"hf_\w+", "hf_…", " ".join(str(error).split()))[:500]
+        return f"the Hub rejects the card ({words}). Mend the top of {layout.CARD}"
     if isinstance(error, errors.HFValidationError):
         return "that is not a repo id. Use the form org/name"
     status = getattr(getattr(error, "response", None), "status_code", None)
@@ -46,8 +51,13 @@ def check_write_access(repo_id: str, private: bool | None) -> str:
 
 
 def _published(folder: Path) -> dict[str, Path]:
-    tops = [folder / name for name in (*layout.PIPELINE, *layout.CARD_FILES)]
-    parts = [file for top in tops for file in top.glob("*") if file.suffix in (".json", ".safetensors", ".py")]
+    tops = [folder / name for name in (*layout.PIPELINE, *layout.CARD_FILES, *linked_files(folder))]
+    parts = [
+        file
+        for top in tops[: len(layout.PIPELINE)]
+        for file in top.glob("*")
+        if file.suffix in (".json", ".safetensors", ".py")
+    ]
     return {file.relative_to(folder).as_posix(): file for file in sorted(tops + parts) if file.is_file()}
 
 

@@ -1,5 +1,6 @@
 """The pipeline's arguments, checked and turned into tensors. Each raises a ValueError that names the remedy."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,6 +27,8 @@ def read_condition(
         if not images or not all(isinstance(image, Image.Image) for image in images):
             raise ValueError("condition must be a PIL image, a list of them, or a tensor.")
         condition = torch.stack([to_pixels(plain_image(image), shape) for image in images]) / 127.5 - 1
+    if condition.dtype == torch.uint8 and condition.max() > 1:
+        warnings.warn("A condition tensor is used as it is. If it is a picture, pass x / 127.5 - 1.", stacklevel=4)
     if condition.shape[-3:] != shape or condition.ndim > 4:
         raise ValueError(f"Each condition must have shape {shape}, not {tuple(condition.shape)}: pass a tensor.")
     return condition.reshape(-1, *shape)

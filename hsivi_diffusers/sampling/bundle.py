@@ -11,6 +11,7 @@ SOURCES = (
     "core/layer.py",
     "core/prediction.py",
     "core/prior.py",
+    "core/layers.py",
     "sampling/pixels.py",
     "sampling/arguments.py",
     "sampling/editing.py",

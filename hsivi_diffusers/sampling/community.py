@@ -1,5 +1,6 @@
 """The sampling loop, and a saved layout that loads with or without this package."""
 
+import copy
 import json
 import os
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ from hsivi_diffusers.sampling.editing import (
     read_mask,
     steps_at_strength,
 )
-from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
+from hsivi_diffusers.sampling.scheduler import HSIVIScheduler, latest_class
 
 __all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "join_condition", "sample_shape", "stock_class"]
 
@@ -66,6 +67,9 @@ class CommunityPipeline(DiffusionPipeline):
         super().__init__()
         self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)
         self._check_components()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (latest_class(self),), vars(self)
 
     def _check_components(self) -> None:
         # By name, since Diffusers loads the stored scheduler from a second copy of this file.
@@ -113,7 +117,7 @@ class CommunityPipeline(DiffusionPipeline):
                 scaled to [-1, 1]; a tensor (C, H, W) or (N, C, H, W) is used as it is.
             image: One to vary, or one each. PIL images are fitted to the sampler's size; arrays (H, W, C) and tensors
                 (C, H, W) must have it, with values in [0, 1].
-            mask_image: Likewise, in one channel. White is painted anew, and black is kept from `image`.
+            mask_image: Likewise. White, or a stroke on transparency, is painted anew; the rest is kept from `image`.
             strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
                 starts from noise. By default 0.8, or 1 with a mask.
             output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
@@ -129,16 +133,18 @@ class CommunityPipeline(DiffusionPipeline):
             raise self._error(f'Samples of {self.sample_shape[0]} channels are no pictures: pass output_type="latent".')
         if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
             raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
-        device, dtype, config = self._execution_device, self.unet.dtype, self.scheduler.config
+        scheduler = copy.copy(self.scheduler)  # Another thread may ask the shared one for other steps.
+        device, dtype, config = self._execution_device, self.unet.dtype, scheduler.config
         try:
-            self.scheduler.set_timesteps(num_inference_steps)
-            timesteps, pixels, mask = self._check_editing(image, mask_image, strength)
+            scheduler.set_timesteps(num_inference_steps)
+            timesteps, pixels, mask = self._check_editing(scheduler.timesteps, image, mask_image, strength)
             labels = read_labels(class_labels, self.unet.config.num_class_embeds or 0, config.null_class)
             condition = read_condition(condition, (config.condition_channels, *self.sample_shape[1:]))
             given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
             shape = batch_shape(self.sample_shape, batch_size, generator, latents, **given)
         except ValueError as error:
             raise self._error(str(error)) from None
+        self.scheduler.set_timesteps(num_inference_steps)  # For a callback to read, as in any pipeline.
         labels = None if labels is None else labels.to(device).expand(shape[0])
         condition = None if condition is None else condition.to(device, torch.float32).expand(shape[0], -1, -1, -1)
         original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
@@ -151,16 +157,16 @@ class CommunityPipeline(DiffusionPipeline):
             if step == len(timesteps):
                 return x.where(mask, original)
             noise, known = randn_tensor(shape, generator, device, torch.float32), original.masked_fill(mask, 0)
-            return x.where(mask, self.scheduler.add_noise(known, noise, timesteps[step]))
+            return x.where(mask, scheduler.add_noise(known, noise, timesteps[step]))
 
         # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
         x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
-        is_whole = len(timesteps) == len(self.scheduler.timesteps)
-        x = kept(x, 0) if is_whole or original is None else self.scheduler.add_noise(original, x, timesteps[0])
+        is_whole = len(timesteps) == len(scheduler.timesteps)
+        x = kept(x, 0) if is_whole or original is None else scheduler.add_noise(original, x, timesteps[0])
         for step, timestep in enumerate(self.progress_bar(timesteps)):
-            inputs = join_condition(self.scheduler.scale_model_input(x, timestep), condition, config.condition_first)
+            inputs = join_condition(scheduler.scale_model_input(x, timestep), condition, config.condition_first)
             output = self.unet(inputs.to(dtype), timestep.to(device), class_labels=labels, return_dict=False)[0]
-            x = kept(self.scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0], step + 1)
+            x = kept(scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0], step + 1)
             if callback_on_step_end is not None:
                 tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
                 x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
@@ -181,10 +187,10 @@ class CommunityPipeline(DiffusionPipeline):
         return self.numpy_to_pil(array) if output_type == "pil" else array
 
     def _check_editing(
-        self, image: Images | None, mask_image: Images | None, strength: float | None
+        self, timesteps: Tensor, image: Images | None, mask_image: Images | None, strength: float | None
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The timesteps to take, the images, and where to paint them."""
-        timesteps, shape = self.scheduler.timesteps, image_shape(self.sample_shape, self.vqvae)
+        shape = image_shape(self.sample_shape, self.vqvae)
         if image is None:
             if mask_image is not None or strength is not None:
                 raise ValueError("mask_image and strength say how to change an image: pass image too.")
@@ -209,6 +215,8 @@ class CommunityPipeline(DiffusionPipeline):
             raise self._error("HSIVI samplers are stored as safetensors only: leave safe_serialization out.")
         self._check_components()
         folder, source = Path(save_directory), self._community_source()
+        if variant is None and any((folder / name).exists() for name in ("evaluation.json", "run.json", "samples.png")):
+            raise self._error(f"{folder} holds the figures of the weights that are there. Save into another folder.")
         super().save_pretrained(folder, variant=variant, max_shard_size=max_shard_size)
         # Diffusers looks for a pipeline's code at the top, and for a component's code in that component's folder.
         for place in (folder, folder / "scheduler"):

@@ -1,6 +1,7 @@
 """Images that a user gives to the pipeline, to vary or to paint into, and the way between images and samples."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ from diffusers import AutoencoderKL, VQModel
 from PIL import Image
 from torch import Tensor
 
-from hsivi_diffusers.sampling.pixels import plain_image, to_pixels
+from hsivi_diffusers.sampling.pixels import plain_image, plain_mask, to_pixels
 
 __all__ = ["Images", "decode", "encode", "image_shape", "read_images", "read_mask", "steps_at_strength"]
 
@@ -18,10 +19,10 @@ Images = Image.Image | np.ndarray | Tensor | Sequence[Image.Image | np.ndarray |
 Autoencoder: TypeAlias = VQModel | AutoencoderKL | None
 
 
-def image_shape(shape: tuple[int, int, int], vqvae: Autoencoder) -> tuple[int, int, int]:
+def image_shape(shape: tuple[int, ...], vqvae: Autoencoder) -> tuple[int, int, int]:
     """(C, H, W) of the image that a sample of `shape` stands for."""
     if vqvae is None:
-        return shape
+        return shape[0], shape[1], shape[2]
     factor = 2 ** (len(vqvae.config.block_out_channels) - 1)
     return vqvae.config.in_channels, shape[1] * factor, shape[2] * factor
 
@@ -43,34 +44,51 @@ def encode(images: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> 
     return (latents.float() - (vqvae.config.get("shift_factor") or 0)) * vqvae.config.scaling_factor
 
 
-def read_images(images: Images, shape: tuple[int, int, int], name: str) -> Tensor:
+Plain = Callable[[Image.Image], Image.Image]
+
+
+def read_images(images: Images, shape: tuple[int, int, int], name: str, plain: Plain = plain_image) -> Tensor:
     """As (N, C, H, W) in [0, 1]. PIL images are fitted to `shape`. Arrays have their channels last."""
     listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
     if not listed or not all(isinstance(image, Image.Image | np.ndarray | Tensor) for image in listed):
         raise ValueError(f"{name} must be a PIL image, an array, a tensor, or a list of them.")
-    return torch.cat([_as_batch(image, shape, name) for image in listed])
+    return torch.cat([_as_batch(image, shape, name, plain) for image in listed])
 
 
-def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, int, int], name: str) -> Tensor:
-    x = to_pixels(plain_image(image), shape) if isinstance(image, Image.Image) else image
-    if isinstance(x, np.ndarray):
-        channels_last = x.ndim > 2 and x.shape[-1] == shape[0]
-        x = torch.tensor(np.ascontiguousarray(np.moveaxis(x, -1, -3) if channels_last else x))
-    if shape[0] == 1 and x.ndim in (2, 3):
-        x = x.unsqueeze(-3)
-    if x.shape[-3:] != shape or x.ndim > 4:
+def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, int, int], name: str, plain: Plain) -> Tensor:
+    if isinstance(image, Image.Image):
+        return to_pixels(plain(image), shape)[None] / 255
+    x = _channels_first(image, shape).cpu()
+    if x.shape[-2:] != shape[1:] or x.ndim not in (3, 4):
         raise ValueError(f"Each {name} must have (channels, height, width) {shape}, not {tuple(x.shape)}: resize it.")
-    x = x.cpu().reshape(-1, *shape)
-    x = x / 255 if x.dtype == torch.uint8 else x.float()
+    x = x.reshape(-1, *x.shape[-3:])
+    x = x / 255 if x.dtype == torch.uint8 and x.max() > 1 else x.float()
     if not ((x >= 0) & (x <= 1)).all():
         raise ValueError(f"{name} has values from {float(x.min()):g} to {float(x.max()):g}. Scale them to [0, 1].")
-    return x
+    if x.shape[1] == shape[0]:
+        return x
+    if x.shape[1] > 4 or shape[0] not in (1, 3):
+        raise ValueError(f"Each {name} must have {shape[0]} channel(s), not {x.shape[1]}.")
+    pictures = (255 * x).round().byte().permute(0, 2, 3, 1).squeeze(3).numpy()
+    return torch.cat([_as_batch(Image.fromarray(picture), shape, name, plain) for picture in pictures])
+
+
+def _channels_first(x: np.ndarray | Tensor, shape: tuple[int, int, int]) -> Tensor:
+    channels_last = isinstance(x, np.ndarray) and x.shape[-3:-1] == shape[1:] and x.shape[-1] <= max(4, shape[0])
+    x = torch.tensor(np.ascontiguousarray(x)) if isinstance(x, np.ndarray) else x
+    if channels_last:
+        return x.movedim(-1, -3)
+    return x.unsqueeze(-3) if x.ndim == 2 or (x.ndim == 3 and shape[0] == 1) else x
 
 
 def read_mask(mask: Images, size: tuple[int, int], sample_size: tuple[int, int]) -> Tensor:
     """(N, 1, H, W) at a sample's size: true where the mask is white, and so is to be painted."""
-    white = (read_images(mask, (1, *size), "mask_image") >= 0.5).float()
-    return F.adaptive_max_pool2d(white, sample_size).bool()
+    white = (read_images(mask, (1, *size), "mask_image", plain_mask) >= 0.5).float()
+    painted = F.adaptive_max_pool2d(white, sample_size).bool()
+    for alike, kept in ((painted, "nothing"), (~painted, "everything")):
+        if alike.flatten(1).all(1).any():
+            warnings.warn(f"A mask_image keeps {kept} of its image. White is painted, and black is kept.", stacklevel=5)
+    return painted
 
 
 def steps_at_strength(steps: int, strength: float) -> int:

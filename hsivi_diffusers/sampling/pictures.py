@@ -7,7 +7,14 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-__all__ = ["grid", "labelled_rows", "to_bytes", "to_pil"]
+__all__ = ["are_pictures", "grid", "labelled_rows", "to_bytes", "to_pil"]
+
+
+def are_pictures(samples: Tensor, image_range: Sequence[float]) -> bool:
+    """Whether nearly all values lie about `image_range`, and fill a fair part of it."""
+    values, (black, white) = samples.flatten().cpu().sort().values, image_range
+    low, high, margin = values[len(values) // 100], values[-1 - len(values) // 100], (white - black) / 4
+    return samples.shape[1] in (1, 3, 4) and bool(black - margin < low < high - 0.4 * margin and high < white + margin)
 
 
 def to_bytes(images: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The scheduler: everything about a trained sampler but its network."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +13,18 @@ from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import channel_offsets, ddim_layer, diffuse, layer_ends, per_sample
+from hsivi_diffusers.core.layer import per_sample
+from hsivi_diffusers.core.layers import Layers
 from hsivi_diffusers.core.prediction import PREDICTION_TYPES, noise_map, predicted_mix
 from hsivi_diffusers.core.prior import Prior
 from hsivi_diffusers.storage.version import FORMAT_VERSION
 
-__all__ = ["HSIVIScheduler"]
+__all__ = ["HSIVIScheduler", "latest_class"]
+
+
+def latest_class(thing: object) -> Any:
+    """Diffusers runs a stored sampler's code anew for each class that it loads, and pickle knows only the latest."""
+    return getattr(sys.modules.get(type(thing).__module__), type(thing).__qualname__, type(thing))
 
 
 @dataclass
@@ -44,7 +51,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         input_scales: What each layer multiplies x by for the network. By default, 1.
         noise_maps: Each layer's (a, b), for which ε = a x + b output. By default they follow from `prediction_type`,
             which must then be "epsilon", "v_prediction" or "sample".
-        channel_gain: A (C, C) matrix. The first layer adds its product with the starting noise's channel means.
+        channel_gain: A (C, C) matrix, in some samplers of format 2. See `Layers`.
         image_range: The values of a clean sample that stand for black and white.
         condition_channels: How many of the network's input channels hold a condition.
         condition_first: Whether those come before the sample's.
@@ -96,27 +103,34 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
                 "with from_pretrained, or make one with HSIVIPipeline.from_teacher."
             )
         self.num_inference_steps = len(levels) - 1
-        self._top, self._counts = len(levels) - 2, range(min_steps or len(levels) - 1, len(levels))
-        self._ends = layer_ends(self.num_inference_steps, self._counts[0])
+        abar = torch.tensor(alphas_cumprod, dtype=torch.float32)
+        self._layers = Layers(abar, eta, min_steps, torch.tensor(channel_gain).float() if channel_gain else None)
+        if prior:
+            self._layers.start_from(Prior(*(torch.tensor(prior[name]).float() for name in Prior._fields)))
+        self._layers.register_buffer("log_gamma", torch.tensor(log_gamma or [0.0], dtype=torch.float32))
         self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
-        self._prior = Prior(*(torch.tensor(prior[name]).float() for name in Prior._fields)) if prior else None
-        self._has_scaled = False
-        self._layers = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
-        self._abar = torch.tensor(alphas_cumprod, dtype=torch.float32)
-        self._log_gamma = torch.tensor(log_gamma or [0.0], dtype=torch.float32)
-        self._channel_gain = torch.tensor(channel_gain) if channel_gain else None
-        self._input_scales = input_scales or [1.0] * self.num_inference_steps
-        starts = self._abar[1:].double()
+        self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
+        self._input_scales, self._has_scaled = input_scales or [1.0] * self.num_inference_steps, False
+        starts = abar[1:].double()
         self._noise_maps = noise_maps or noise_map(*predicted_mix(prediction_type, starts), starts).tolist()
+
+    def __copy__(self) -> "HSIVIScheduler":
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {name: getattr(self, name) for name in ("num_inference_steps", "timesteps", "_has_scaled")}
+        return latest_class(self).from_config, (dict(self.config),), state
 
     def __repr__(self) -> str:  # The inherited one would print every number of `log_gamma`.
         return f"HSIVIScheduler(timesteps={self.timesteps.tolist()}, eta={self.config.eta})"
 
     def set_timesteps(self, num_inference_steps: int | None = None, device: str | torch.device | None = None) -> None:
         """Choose a number of steps that the sampler was trained for, by default the most, and put them on `device`."""
-        fewest, most = self._counts[0], self._counts[-1]
+        fewest, most = self._layers.step_counts[0], self._layers.num_layers
         steps = most if num_inference_steps is None else num_inference_steps
-        if steps not in self._counts:
+        if steps not in self._layers.step_counts:
             raise ValueError(
                 f"This sampler was trained for {most if fewest == most else f'{fewest} to {most}'} steps and cannot "
                 f"take num_inference_steps={steps}. Leave that argument out, or distil another sampler with "
@@ -124,39 +138,34 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
             )
         self.num_inference_steps, self.timesteps = int(steps), self._timesteps[: int(steps)].to(device or "cpu")
 
-    def _layer(self, timestep: Tensor | float) -> int:
-        if float(timestep) not in self._layers:
+    def _index(self, timestep: Tensor | float) -> int:
+        if float(timestep) not in self._indices:
             raise ValueError(f"No layer starts at timestep {float(timestep):g}. Loop over `scheduler.timesteps`.")
-        return self._layers[float(timestep)]
+        return self._indices[float(timestep)]
 
-    def _prior_on(self, device: torch.device) -> Prior | None:
-        self._prior = Prior(*(part.to(device) for part in self._prior)) if self._prior else None
-        return self._prior
-
-    def _entering(self, sample: Tensor, layer: int) -> Tensor:
-        """What a layer works on, in float32: the first layer's noise becomes a draw from the prior."""
-        prior = self._prior_on(sample.device) if layer == self._top else None
-        return sample.float() if prior is None else prior.from_noise(sample.float(), self._abar[-1])
+    def _layers_on(self, device: torch.device) -> Layers:
+        return self._layers if self._layers.abar.device == device else self._layers.to(device)
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
         """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
-        if not self._prior and all(scale == 1 for scale in self._input_scales):
+        if not self._layers.prior and all(scale == 1 for scale in self._input_scales):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
-        self._has_scaled, i = True, self._layer(timestep)
-        return (self._entering(sample, i) * self._input_scales[i]).to(sample.dtype)
+        self._has_scaled, i = True, self._index(timestep)
+        return (self._layers_on(sample.device).entering(sample.float(), i) * self._input_scales[i]).to(sample.dtype)
 
     def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
         """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
 
         For the first layer of a sampler with a prior, it gives the starting noise that the prior turns into that.
         """
-        layers = torch.tensor([self._layer(timestep) for timestep in torch.as_tensor(timesteps).flatten().tolist()])
-        abar = per_sample(self._abar[layers + 1].to(noise.device), noise)
+        layers, listed = self._layers_on(noise.device), torch.as_tensor(timesteps).flatten().tolist()
+        index = torch.tensor([self._index(timestep) for timestep in listed], device=noise.device)
+        abar = per_sample(layers.abar[index + 1], noise)
         x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
-        if prior := self._prior_on(x.device):
-            x = torch.where(per_sample((layers == self._top).to(x.device), x), prior.to_noise(x, self._abar[-1]), x)
+        if prior := layers.prior:
+            x = layers.if_first(index, lambda: prior.to_noise(x, layers.abar[-1]), x)
         return x.to(original_samples.dtype)
 
     def step(
@@ -168,20 +177,18 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return_dict: bool = True,
     ) -> HSIVISchedulerOutput | tuple[Tensor]:
         """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
-        i, last = self._layer(timestep), self._top + 1 - self.num_inference_steps
-        if i == self._top and self._prior and not self._has_scaled:
+        i, layers = self._index(timestep), self._layers_on(sample.device)
+        taken = layers.num_layers - i
+        if taken == 1 and layers.prior and not self._has_scaled:
             warnings.warn(
                 "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
             )
-        x, self._log_gamma = self._entering(sample, i), self._log_gamma.to(sample.device)
-        (of_x, of_output), abar, abar_end = self._noise_maps[i], self._abar[i + 1], self._abar[self._ends[i]]
+        x, (of_x, of_output) = layers.entering(sample.float(), i), self._noise_maps[i]
         eps = of_x * x + of_output * model_output[:, : x.shape[1]].float()  # Further channels are a learned variance.
-        layer = ddim_layer(x, eps, abar, abar_end, self.config.eta, self._log_gamma[i % len(self._log_gamma)])
-        if self._channel_gain is not None and i == self._top:
-            layer = layer._replace(mean=layer.mean + channel_offsets(x, self._channel_gain.to(x.device)))
-        clean = (x - (1 - abar).sqrt() * eps) / abar.sqrt() if self._ends[i] else layer.mean
-        if self._ends[i] != i:
-            layer = diffuse(layer, abar_end, self._abar[i])
-        x = clean if i <= last else layer.draw(randn_tensor(x.shape, generator, x.device, x.dtype))
+        abar, log_gamma = layers.abar[i + 1], layers.get_buffer("log_gamma")
+        layer = layers.gaussian(x, eps, i, log_gamma[i % len(log_gamma)])
+        clean = layer.mean if taken in layers.step_counts else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
+        is_last = taken >= self.num_inference_steps
+        x = clean if is_last else layers.onward(layer, i).draw(randn_tensor(x.shape, generator, x.device, x.dtype))
         x, clean = x.to(sample.dtype), clean.to(sample.dtype)
         return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)

@@ -1,9 +1,10 @@
 """Files that are whole or absent, whenever the process dies, and that say which format they are in."""
 
 import json
+import math
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,23 @@ from typing import Any
 from safetensors import SafetensorError
 
 from hsivi_diffusers.errors import HSIVIError, WriteError, first_line
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.upgrade import upgrade
 from hsivi_diffusers.storage.version import FORMAT_VERSION
 
-__all__ = ["atomic", "check_format", "merge_into", "read_json", "read_record", "remove", "write_record", "write_text"]
+__all__ = [
+    "atomic",
+    "check_format",
+    "finite_or_none",
+    "merge_into",
+    "read_json",
+    "read_record",
+    "remove",
+    "set_aside",
+    "write_bytes",
+    "write_record",
+    "write_text",
+]
 
 
 def remove(path: Path) -> None:
@@ -76,9 +91,20 @@ def merge_into(folder: Path) -> Iterator[Path]:
             file.replace(target)
 
 
-def write_text(path: Path, text: str) -> None:
+def set_aside(folder: Path, names: Iterable[str], reason: str) -> None:
+    """Move those of these files that are there into the logs, which are never published."""
+    for path in (folder / name for name in names if (folder / name).is_file()):
+        (folder / layout.LOGS).mkdir(exist_ok=True)
+        path.replace(folder / layout.LOGS / f"{reason}-{path.name}")
+
+
+def write_bytes(path: Path, content: bytes) -> None:
     with atomic(path) as draft:
-        draft.write_bytes(text.encode())
+        draft.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -102,6 +128,11 @@ def check_format(record: Mapping[str, Any], path: Path) -> None:
         )
 
 
+def finite_or_none(value: float) -> float | None:
+    """JSON has no infinity."""
+    return value if math.isfinite(value) else None
+
+
 def write_record(path: Path, record: Mapping[str, Any]) -> None:
     content = {**record, "format_version": FORMAT_VERSION}
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
@@ -110,4 +141,4 @@ def write_record(path: Path, record: Mapping[str, Any]) -> None:
 def read_record(path: Path) -> dict[str, Any]:
     record = read_json(path)
     check_format(record, path)
-    return record
+    return upgrade(record)

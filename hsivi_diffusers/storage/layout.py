@@ -6,6 +6,7 @@ __all__ = [
     "COMPARISON",
     "DECODERS",
     "EVALUATION",
+    "FIGURES",
     "LOGS",
     "PIPELINE",
     "RUN",
@@ -28,3 +29,5 @@ CARD_FILES = (CARD, SAMPLES, COMPARISON, EVALUATION)
 RUN = "run.json"
 LOGS = "logs"
 TABLE = "table.md"
+
+FIGURES = (SAMPLES, COMPARISON, EVALUATION, TABLE)  # They hold for one set of weights alone.

@@ -8,6 +8,7 @@ from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.download import local_folder
 from hsivi_diffusers.storage.files import check_format, read_json
+from hsivi_diffusers.storage.licenses import linked_files
 from hsivi_diffusers.storage.weights import WEIGHTS_STEM, check_weights
 
 __all__ = ["locate_sampler", "read_index", "scheduler_config", "step_counts", "steps_text"]
@@ -44,6 +45,8 @@ def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, *
     weights = [f"{stem}{shard}.safetensors" for stem in stems for shard in ("", "-*")]
     parts = [f"{part}/{name}" for part in ("unet", "vqvae", "scheduler") for name in ("*.json", *weights)]
     folder = local_folder(source, ["model_index.json", *parts, *layout.CARD_FILES], **hub_options)
+    if linked := linked_files(folder):
+        local_folder(source, linked, **hub_options)
     read_index(folder)
     scheduler_config(folder)
     for file in folder.glob(f"*/{WEIGHTS_STEM}*.safetensors"):

@@ -2,4 +2,4 @@
 
 __all__ = ["FORMAT_VERSION"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3

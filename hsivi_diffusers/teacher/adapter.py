@@ -4,7 +4,7 @@ import functools
 import hashlib
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,14 +16,15 @@ from hsivi_diffusers.core.bridge import PAPER_TOP, Shift, place_levels
 from hsivi_diffusers.data.conditions import load_conditions
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.sampling.community import sample_shape, stock_class
-from hsivi_diffusers.sampling.editing import decode
+from hsivi_diffusers.sampling.editing import decode, encode
 from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.teacher import network
 from hsivi_diffusers.teacher.conditioning import Conditioning
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from hsivi_diffusers.teacher.models import load_model, load_stored_unet
+from hsivi_diffusers.teacher.origin import Origin, trace
 from hsivi_diffusers.teacher.schedule import make_schedule
-from hsivi_diffusers.teacher.source import Origin, TeacherFiles, locate
+from hsivi_diffusers.teacher.source import TeacherFiles, locate
 from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, check_unet, left_behind, schedule_options
 
 __all__ = ["Teacher", "Usage", "load_teacher"]
@@ -50,12 +51,14 @@ class Teacher:
 
     Args:
         notes: What was assumed or left out in loading it, for its user to read.
+        license_files: Those that its card links to, by their paths.
     """
 
     denoiser: Denoiser
     decoder: Any
     origin: Origin
     notes: tuple[str, ...] = ()
+    license_files: Mapping[str, bytes] = field(default_factory=dict)
 
     @torch.no_grad()
     def images(self, x: Tensor) -> Tensor:
@@ -63,6 +66,12 @@ class Teacher:
         device, image_range = self.denoiser.device, self.denoiser.schedule.image_range
         batches = [x] if self.decoder is None else x.split(4)  # Decoded, a batch can be 64 times as large.
         return torch.cat([decode(batch.to(device), self.decoder, image_range) for batch in batches])
+
+    @torch.no_grad()
+    def samples(self, images: Tensor) -> Tensor:
+        """The inverse of `images`."""
+        device, image_range = self.denoiser.device, self.denoiser.schedule.image_range
+        return torch.cat([encode(batch.to(device), self.decoder, image_range) for batch in images.split(4)])
 
     def levels(self, num_steps: int, top: int = PAPER_TOP, power: float = 2, shift: Shift = Shift()) -> list[int]:
         most = len(self.denoiser.abar) - 1
@@ -77,6 +86,15 @@ class Teacher:
         digest = hashlib.sha256(f"{schedule.prediction_type} {schedule.abar.cpu().double().mean():.4f}".encode())
         for _, weight in sorted(self.denoiser.state_dict().items()):
             digest.update(weight.cpu().contiguous().numpy().tobytes())
+        return digest.hexdigest()[:16]
+
+    @functools.cached_property
+    def behaviour(self) -> str:
+        """Also tells apart what that fingerprint cannot: decoders, configs and patches. It can differ by device."""
+        digest, probe = hashlib.sha256(self.fingerprint.encode()), network.trial(self.denoiser)
+        weights = [] if self.decoder is None else self.decoder.state_dict().values()
+        for values in (probe, self.images(self.denoiser.blank(1)[0]), *weights):
+            digest.update(values.cpu().half().contiguous().numpy().tobytes())
         return digest.hexdigest()[:16]
 
     def custom_components(self, sampler: Path) -> dict[str, Any]:
@@ -100,6 +118,7 @@ class _Parts(NamedTuple):
     schedule: Mapping[str, Any]
     decoder: Any
     origin: Origin
+    license_files: Mapping[str, bytes]
     notes: list[str]
     abar: Tensor | None = None
     original: Any = None  # The user's own network, if `unet` is a copy of one.
@@ -128,7 +147,7 @@ def load_teacher(source: Any, usage: Usage = Usage(), device: torch.device | Non
         denoiser.custom = network.custom_parts(denoiser, parts.decoder)
     for name in denoiser.custom:
         notes.append(f"The `{name}` is a subclass or is patched, and stays so. Loading will need `{name}=`.")
-    return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes))
+    return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes), parts.license_files)
 
 
 def _find_parts(source: Any) -> _Parts:
@@ -142,7 +161,8 @@ def _find_parts(source: Any) -> _Parts:
         names = [name for name, entry in source.config.items() if isinstance(entry, tuple | list) and name[0] != "_"]
         components = {name: part for name in names if (part := getattr(source, name, None)) is not None}
         unet = components.get("unet", components.get("transformer"))
-        parts = _from_objects(unet, components.get("scheduler"), components.get("vqvae", components.get("vae")))
+        decoder = components.get("vqvae", components.get("vae"))
+        parts = _from_objects(unet, components.get("scheduler"), decoder, source.config.get("_name_or_path"))
         return parts._replace(notes=left_behind(components))
     if isinstance(source, torch.nn.Module | Mapping):
         return _from_objects(source, scheduler=None)
@@ -156,10 +176,11 @@ def _from_files(files: TeacherFiles) -> _Parts:
     if files.decoder is not None:
         config = read_json(files.decoder[0].with_name("config.json"))
         decoder = load_model(getattr(diffusers, config["_class_name"]), *files.decoder)
-    return _Parts(load_model(diffusers.UNet2DModel, *files.unet), files.schedule, decoder, files.origin, files.notes)
+    unet = load_model(diffusers.UNet2DModel, *files.unet)
+    return _Parts(unet, files.schedule, decoder, files.origin, files.license_files, files.notes)
 
 
-def _from_objects(unet: Any, scheduler: Any, decoder: Any = None) -> _Parts:
+def _from_objects(unet: Any, scheduler: Any, decoder: Any = None, loaded_from: object = None) -> _Parts:
     if isinstance(unet, Mapping):
         raise HSIVIError(f"The teacher is a state dict. {BARE_WEIGHTS}")
     unet = network.unwrap(unet)
@@ -172,7 +193,8 @@ def _from_objects(unet: Any, scheduler: Any, decoder: Any = None) -> _Parts:
         check_decoder(stock_class(decoder).__name__)
         decoder = network.own_copy(decoder)
     abar = getattr(scheduler, "alphas_cumprod", None)
-    return _Parts(network.own_copy(unet), schedule, decoder, Origin(), [], abar, unet)
+    origin = trace(loaded_from or unet.config.get("_name_or_path"))
+    return _Parts(network.own_copy(unet), schedule, decoder, *origin, [], abar, unet)
 
 
 def _conditioning(unet: Any, schedule: Mapping[str, Any], usage: Usage) -> Conditioning:

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hsivi_diffusers.data.conditions import Conditions
 
-__all__ = ["Conditioning", "Given"]
+__all__ = ["Conditioning", "Given", "spread"]
 
 # One row for each sample, under "labels" and "condition". It is empty for an unconditional network.
 Given = Mapping[str, Tensor]
@@ -42,7 +42,8 @@ class Conditioning:
         return self  # Copies of a network share its open files.
 
     @property
-    def _classes(self) -> int:
+    def classes(self) -> int:
+        """How many are drawn."""
         return self.num_classes - (self.null_class is not None)
 
     def _labels(self, picks: Tensor) -> Tensor:
@@ -52,20 +53,24 @@ class Conditioning:
         """For training, on the generator's device. `host` picks the conditions, so that no GPU is waited for."""
         given, device = {}, generator.device
         if self.num_classes:
-            given["labels"] = self._labels(torch.randint(self._classes, (count,), generator=generator, device=device))
+            given["labels"] = self._labels(torch.randint(self.classes, (count,), generator=generator, device=device))
         if (conditions := self.conditions) is not None:
             numbers = [host.randrange(_held_out(conditions), len(conditions)) for _ in range(count)]
             given["condition"] = conditions.read(spread(numbers, len(conditions))).to(device)
         return given
 
-    def numbered(self, numbers: range, device: torch.device) -> Given:
-        """For these samples of a set that is measured. A sample's number gives it the same rows in every set."""
+    def numbered(self, numbers: Sequence[int], device: torch.device, training: bool = False) -> Given:
+        """For these samples of a set that is measured, or that is for `training` to see.
+
+        A sample's number gives it the same rows in every such set.
+        """
         given = {}
         if self.num_classes:
-            given["labels"] = self._labels(torch.tensor(spread(list(numbers), self._classes), device=device))
+            given["labels"] = self._labels(torch.tensor(spread(list(numbers), self.classes), device=device))
         if (conditions := self.conditions) is not None:
-            cycled = [number % (_held_out(conditions) if self.hold_out else len(conditions)) for number in numbers]
-            given["condition"] = conditions.read(spread(cycled, len(conditions))).to(device)
+            count, held_out = len(conditions), _held_out(conditions) if self.hold_out else len(conditions)
+            places = range(held_out % count, count) if training else range(held_out)
+            given["condition"] = conditions.read(spread([places[n % len(places)] for n in numbers], count)).to(device)
         return given
 
 

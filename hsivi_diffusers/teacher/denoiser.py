@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from hsivi_diffusers.core.bridge import PAPER_ABAR
 from hsivi_diffusers.core.layer import per_sample
 from hsivi_diffusers.core.prediction import PREDICTION_TYPES, predicted_mix
+from hsivi_diffusers.hardware.precision import DTYPES
 from hsivi_diffusers.sampling.community import join_condition
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 from hsivi_diffusers.teacher.conditioning import Conditioning, Given
@@ -53,6 +54,11 @@ class Denoiser(nn.Module):
     @property
     def device(self) -> torch.device:
         return self.abar.device
+
+    @property
+    def precision(self) -> str:
+        """As `--mixed_precision` names it."""
+        return next(name for name, dtype in DTYPES.items() if dtype == self.autocast)
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -103,11 +109,6 @@ class Denoiser(nn.Module):
         abar, eps = per_sample(self.abar[timesteps], x), self(x, timesteps, given)
         p, q = predicted_mix(self.stock_prediction_type, abar)
         return p * (x - (1 - abar).sqrt() * eps) / abar.sqrt() + q * eps
-
-    def magnification(self, timestep: int) -> float:
-        """How many times an error in the network's output grows in its estimate of the clean sample."""
-        abar = self.abar[timestep]
-        return float(self.schedule.noise_maps[timestep, 1].abs() * ((1 - abar) / abar).sqrt())
 
     def clipped(self, x: Tensor) -> Tensor:
         return x if self.clip is None else x.clamp(-self.clip, self.clip)

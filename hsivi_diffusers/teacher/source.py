@@ -6,31 +6,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-from huggingface_hub import metadata_load
-
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.options.demo import DEMO_TEACHER
 from hsivi_diffusers.storage.download import local_folder
 from hsivi_diffusers.storage.files import read_json
+from hsivi_diffusers.storage.licenses import read_license
 from hsivi_diffusers.storage.weights import WEIGHTS_STEM, find_weights
+from hsivi_diffusers.teacher.origin import Origin, license_files
 from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, check_unet, left_behind, schedule_options
 
-__all__ = ["DEMO_TEACHER", "Origin", "TeacherFiles", "locate"]
+__all__ = ["DEMO_TEACHER", "TeacherFiles", "locate"]
 
-DEMO_TEACHER = "hsivi:fashion-mnist"
 DEMO_FOLDER = Path(__file__).parents[1] / "assets" / "fashion_mnist"
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What is known of where a teacher came from. `source`, `revision` and `variant` load it again."""
-
-    name: str = "a model in memory"
-    source: str | None = None
-    repo_id: str | None = None
-    revision: str | None = None
-    variant: str | None = None
-    license: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +28,7 @@ class TeacherFiles:
     unet: tuple[Path, str | None]
     decoder: tuple[Path, str | None] | None
     notes: list[str]
+    license_files: dict[str, bytes]
 
 
 def _holder(folder: Path, name: str, *subfolders: str) -> str | None:
@@ -56,14 +44,6 @@ def _schedule_above(folder: Path) -> str | None:
         if (folder / "scheduler" / "scheduler_config.json").is_file():
             return str(folder / "scheduler")
     return None
-
-
-def _license(folder: Path) -> dict[str, Any] | None:
-    try:
-        metadata = metadata_load(folder / "README.md") or {}
-    except (OSError, ValueError, yaml.YAMLError):
-        return None
-    return {key: metadata[key] for key in ("license", "license_name", "license_link") if key in metadata} or None
 
 
 def locate(source: str | os.PathLike[str], revision: str | None = None, variant: str | None = None) -> TeacherFiles:
@@ -116,11 +96,13 @@ def locate(source: str | os.PathLike[str], revision: str | None = None, variant:
         return find_weights(folder / subfolder, variant)
 
     if on_hub:
-        origin = Origin(name, name, name, folder.name, variant, _license(folder))
+        origin = Origin(name, name, name, folder.name, variant, read_license(folder))
     elif name == DEMO_TEACHER:
         origin = Origin("the Fashion-MNIST teacher of hsivi-diffusers", name)
     else:
-        origin = Origin(folder.resolve().name, str(folder.resolve()), variant=variant, license=_license(folder))
+        origin = Origin(folder.resolve().name, str(folder.resolve()), variant=variant, license=read_license(folder))
     unet_weights = weights(unet, (variant,) if variant else (None, "fp16"))
     decoder_weights = None if decoder is None else weights(decoder, (variant, None, "fp16"))
-    return TeacherFiles(origin, folder, schedule, unet_weights, decoder_weights, notes)
+    return TeacherFiles(
+        origin, folder, schedule, unet_weights, decoder_weights, notes, license_files(folder, origin.repo_id)
+    )

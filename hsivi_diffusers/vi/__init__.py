@@ -1,4 +1,4 @@
-"""HSIVI as a variational family: fit a posterior from its unnormalised log density.
+"""Fit a posterior from its unnormalised log density. `Posterior.method` says whether that took the paper's HSIVI.
 
 >>> posterior = fit(lambda x: -0.5 * (x - 3).square().sum(1), dim=2)
 >>> draws = posterior.sample(1000)

@@ -33,6 +33,11 @@ class DenoisingHierarchy(Hierarchy):
         self.log_snr = nn.Parameter(kept.logit()[:, None, None].repeat(1, 1, dim))
         self.offset, self.log_stretch = (nn.Parameter(torch.zeros(num_layers, 1, dim)) for _ in range(2))
 
+    @property
+    def is_trained(self) -> bool:
+        """Until then, the networks' last weights are zero, and the layers keep N(0, I) as it is."""
+        return bool(self.weights[-1].any())
+
     def _layers(self, z: Tensor, which: slice) -> Gaussian:
         """Several layers at once, each on its own inputs: z is (layers, N, D).
 

@@ -11,6 +11,7 @@ from torch.distributions import Distribution, Transform, biject_to, constraints
 from tqdm.auto import tqdm
 
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.hardware.settings import as_its_caller_runs_it, standard_torch
 from hsivi_diffusers.vi.climbing import fit_by_likelihood
 from hsivi_diffusers.vi.diagnostic import diagnose
 from hsivi_diffusers.vi.hierarchy import Hierarchy
@@ -41,7 +42,7 @@ def fit(
     device: str | torch.device = "cpu",
     progress: bool = True,
 ) -> Posterior:
-    """Fit a hierarchical semi-implicit distribution to an unnormalised density.
+    """Fit an unnormalised density: by a Gaussian, by layers trained on Markov chains, or by the paper's HSIVI.
 
     Args:
         log_prob: Maps (N, dim) to (N,), in differentiable torch operations. Where it raises an error or is not finite,
@@ -73,10 +74,11 @@ def fit(
         raise HSIVIError(f'objective="ml" takes no {" or ".join(given)}. Leave that out, or set it to "lb" or "sm".')
     bijection = transform if isinstance(transform, Transform) else biject_to(transform or constraints.real)
     free, device = bijection.inverse_shape(torch.Size([1, dim]))[-1], torch.device(device)
+    log_prob, dtype = as_its_caller_runs_it(log_prob), torch.get_default_dtype()
 
-    with _seeded(seed, device), torch.enable_grad(), tqdm(desc="Fitting", mininterval=0.5, disable=not progress) as bar:
+    with standard_torch(), _seeded(seed, device), tqdm(desc="Fitting", mininterval=0.5, disable=not progress) as bar:
         start, draw_start = (None, None) if base is None else base_density(base, free)
-        target, starts = find_target(log_prob, bijection, device, free, draw_start)
+        target, starts = find_target(log_prob, bijection, device, free, draw_start, dtype)
         pilot = fit_pilot(target, starts)
         # Maximum likelihood would fill the gaps between modes, and it needs several layers to follow a curve.
         objective = objective or (
@@ -93,11 +95,12 @@ def fit(
             points = Chains(target, draws[:CHAINS], pilot).settle(80)
         diagnostic = diagnose(target.on_both_scales(draws), target.on_both_scales(points))
 
+    posterior = Posterior(hierarchy.requires_grad_(False), bijection, diagnostic, device)
     if not diagnostic.ok:
         warnings.warn(str(diagnostic), stacklevel=2)
     elif progress:
-        print(diagnostic)
-    return Posterior(hierarchy.requires_grad_(False), bijection, diagnostic, device)
+        print(f"Method: {posterior.method}. {diagnostic}")
+    return posterior
 
 
 @contextmanager

@@ -64,7 +64,9 @@ class Hierarchy(nn.Module):
 
         def noise() -> Tensor:
             device = self.loc.device if generator is None else generator.device
-            return torch.randn(count, self.dim, generator=generator, device=device).to(self.loc.device, torch.float32)
+            return torch.randn(count, self.dim, generator=generator, device=device, dtype=torch.float32).to(
+                self.loc.device
+            )
 
         chain = [noise()]
         for t in reversed(range(stop, self.num_layers)):

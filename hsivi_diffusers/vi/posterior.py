@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -29,6 +29,8 @@ class Posterior:
 
     Attributes:
         diagnostic: Whether the fit is good: see `diagnostic.ok`.
+        method: "hsivi" for layers fitted by one of the paper's objectives, "likelihood" for layers fitted by maximum
+            likelihood on Markov chains, or "gaussian" for a plain Gaussian, which needed no layers.
     """
 
     def __init__(
@@ -37,8 +39,16 @@ class Posterior:
         self._device = torch.device(device)
         self._hierarchy, self._transform, self.diagnostic = hierarchy, transform, diagnostic
 
+    @property
+    def method(self) -> Literal["hsivi", "likelihood", "gaussian"]:
+        """Which of the three kinds of fit this is."""
+        if not isinstance(self._hierarchy, DenoisingHierarchy):
+            return "hsivi"
+        return "likelihood" if self._hierarchy.is_trained else "gaussian"
+
     def __repr__(self) -> str:
-        return f"Posterior(num_layers={self._hierarchy.num_layers}, diagnostic={self.diagnostic!r})"
+        layers = self._hierarchy.num_layers
+        return f"Posterior(method={self.method!r}, num_layers={layers}, diagnostic={self.diagnostic!r})"
 
     def _constrained(self, z: Tensor, t: int) -> Tensor:
         u = self._hierarchy.unframe(z, t).to(widest_float(self._device))

@@ -114,11 +114,13 @@ def find_target(
     device: torch.device,
     dim: int,
     draw_base: Callable[[int], Tensor] | None,
+    default: torch.dtype = torch.float32,
 ) -> tuple[Target, Tensor]:
-    """The target, and usable points (N, D) from which to search for its modes."""
+    """The target, and usable points (N, D) from which to search for its modes. It tries the `default` type first."""
     candidates = _candidates(dim, draw_base)
     # The user's data may be in either precision, and matmul does not mix them.
-    targets = [Target(log_prob, transform, dtype, device) for dtype in (torch.float32, widest_float(device))]
+    dtypes = sorted({torch.float32, widest_float(device)}, key=lambda dtype: (dtype != default, dtype.itemsize))
+    targets = [Target(log_prob, transform, dtype, device) for dtype in dtypes]
     for points in candidates:
         for target in targets:
             try:

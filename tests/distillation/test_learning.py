@@ -6,8 +6,8 @@ import torch
 from benchmarks.images.enlarged import enlarged_teacher
 from benchmarks.images.judges import fashion_distances
 from hsivi_diffusers import distill
-from hsivi_diffusers.evaluation.drawing import draw, pipeline_sampler
-from hsivi_diffusers.evaluation.solvers import candidates
+from hsivi_diffusers.drawing.sets import draw, pipeline_sampler
+from hsivi_diffusers.drawing.solvers import candidates
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.source import DEMO_TEACHER

@@ -12,10 +12,10 @@ from torch import nn
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
 from hsivi_diffusers.data.images import load_images
+from hsivi_diffusers.drawing.sets import draw
+from hsivi_diffusers.drawing.solvers import Solver
 from hsivi_diffusers.evaluation import distances, features, table
 from hsivi_diffusers.evaluation.bench import Bench
-from hsivi_diffusers.evaluation.drawing import draw
-from hsivi_diffusers.evaluation.solvers import Solver
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.sampling.pictures import to_pil
 from hsivi_diffusers.storage import download

@@ -178,7 +178,7 @@ def test_sampling_imports_no_training_code(finished_run):
     modules = subprocess.run([sys.executable, "-c", code, finished_run], capture_output=True, check=True).stdout.split()
     unwanted = {
         b"hsivi_diffusers.distillation",
-        b"hsivi_diffusers.runner",
+        b"hsivi_diffusers.run",
         b"hsivi_diffusers.evaluation",
         b"datasets",
         b"cleanfid",

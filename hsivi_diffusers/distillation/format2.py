@@ -1,0 +1,48 @@
+"""What a run of format 2 may train with, and a new run never does. Only resuming such a run needs this file."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+__all__ = ["Retired", "Saturate", "channel_gain"]
+
+
+class Retired(NamedTuple):
+    """
+    Args:
+        channel_covariance: The teacher's, for the first layer's `channel_gain`.
+        persistence: The chance that a chain goes on where it could stop.
+        clip: The bound at which the layers' means are clamped before they are matched.
+    """
+
+    channel_covariance: Sequence[Sequence[float]] = ()
+    persistence: float = 1.0
+    clip: float | None = None
+
+
+def channel_gain(covariance: Tensor, abar: Tensor, abar_next: Tensor) -> Tensor:
+    """The (C, C) matrix with which the first layer makes up for starting from pure noise, in each channel's mean.
+
+    Let Λ be the `covariance` of a clean sample's channel sums, each over √(H W). At level ᾱ they have covariance
+    S = ᾱ Λ + 1 - ᾱ, and the teacher's flow multiplies them by √(S' / S). From pure noise that falls short of √S' by
+    this matrix.
+    """
+    variances, axes = torch.linalg.eigh(covariance)
+    spread, spread_next = ((level * variances.clamp(min=0) + 1 - level).sqrt() for level in (abar, abar_next))
+    return axes * (spread_next - spread_next / spread) @ axes.T
+
+
+class Saturate(torch.autograd.Function):
+    """A clamp to ±bound, past which a value still gets any gradient that would bring it back."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, bound: float) -> Tensor:
+        context.save_for_backward(x - (clamped := x.clamp(-bound, bound)))
+        return clamped
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        (excess,) = context.saved_tensors
+        return gradient * (gradient * excess >= 0), None

@@ -1,0 +1,1 @@
+"""One way to draw a set of samples from any sampler of a teacher, and Diffusers' own solvers."""

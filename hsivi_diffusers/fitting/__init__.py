@@ -1,0 +1,1 @@
+"""Measure a teacher, and the reference that its student is held to, before a run trains."""

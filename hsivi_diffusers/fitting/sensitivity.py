@@ -1,0 +1,90 @@
+"""How far one optimizer step moves a network's output, from which the learning rates follow.
+
+That one measurement covers the network's width, its depth, the size of its weights, what it predicts and the size of
+its samples. No rule on any one of those would.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from hsivi_diffusers.distillation.orthogonal import Kernels
+from hsivi_diffusers.distillation.recipes import Sensitivity
+from hsivi_diffusers.distillation.student import Inputs
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.teacher.conditioning import Given
+from hsivi_diffusers.teacher.denoiser import Denoiser
+
+__all__ = ["LEVELS", "PROBE_BATCH", "PROBE_PASSES", "measure_sensitivity"]
+
+PROBE_BATCH = 2  # The gradient's direction depends on its batch, so every teacher is measured at the same one.
+PROBE_PASSES = 7  # For each sample.
+PROBE_RATE = 1e-4
+LEVELS = (500, 200)  # The standard timesteps to measure at.
+
+
+def measure_sensitivity(
+    teacher: Denoiser, batches: Sequence[tuple[Tensor, Given]], timesteps: Sequence[int], limit: BatchLimit
+) -> Sensitivity:
+    """Step along the denoising gradient of each batch of clean samples, and see the next batch's estimate move.
+
+    The batches take turns at the `timesteps`, and the result is their geometric mean.
+    """
+    probe, generator = _Probe(teacher, limit), torch.Generator().manual_seed(0)
+    effects = []
+    for k, batch in enumerate(batches):
+        timestep = timesteps[k % len(timesteps)]
+        probe.find_gradient(*_noised(teacher, *batch, timestep, generator))
+        effects.append(probe.effects(_noised(teacher, *batches[k - 1], timestep, generator)[0]))
+    means = torch.tensor(effects).log().mean(0).exp()
+    return Sensitivity(*(float(f"{mean:.3g}") for mean in means.tolist()))
+
+
+def _noised(
+    teacher: Denoiser, clean: Tensor, given: Given, timestep: int, generator: torch.Generator
+) -> tuple[Inputs, Tensor]:
+    """With the timestep in place of a layer. Also returns the noise."""
+    abar, noise = teacher.abar[timestep], teacher.noise(len(clean), generator)
+    timesteps = torch.full((len(clean),), timestep, device=clean.device)
+    return Inputs(abar.sqrt() * clean + (1 - abar).sqrt() * noise, timesteps, given), noise
+
+
+class _Probe:
+    """A copy of the teacher that takes one step at a time, and takes it back."""
+
+    def __init__(self, teacher: Denoiser, limit: BatchLimit) -> None:
+        self.network, self.originals, self.limit = teacher.trainable_copy(), list(teacher.parameters()), limit
+        self.network.autocast = None  # Rounding would drown so small a change.
+        self.weights = list(self.network.parameters())
+        self.kernels = Kernels(self.weights)
+        is_kernel = {id(kernel) for kernel in self.kernels.weights}
+        self.others = [weight for weight in self.weights if id(weight) not in is_kernel]
+
+    @torch.enable_grad()
+    def find_gradient(self, inputs: Inputs, noise: Tensor) -> None:
+        def accumulate(size: int) -> None:
+            for weight in self.weights:
+                weight.grad = torch.zeros_like(weight)
+            for part, its_noise in zip(inputs.split(size), noise.split(size), strict=True):
+                (self.network(*part) - its_noise).square().sum().backward()
+
+        self.limit.run(accumulate)
+
+    @torch.no_grad()
+    def effects(self, inputs: Inputs) -> list[float]:
+        before, effects = self.network(*inputs), []
+        for step in (self.kernels.step, functools.partial(_adam, self.others), functools.partial(_adam, self.weights)):
+            step(PROBE_RATE)
+            effects.append(float((self.network(*inputs) - before).flatten(1).norm(dim=1).mean()) / PROBE_RATE)
+            for weight, original in zip(self.weights, self.originals, strict=True):
+                weight.copy_(original)
+        return effects
+
+
+def _adam(weights: Sequence[Tensor], rate: float) -> None:
+    """Adam's first step is the gradient's sign."""
+    for weight in weights:
+        if weight.grad is not None:
+            weight.sub_(weight.grad.sign(), alpha=rate)

@@ -1,0 +1,1 @@
+"""The options of the commands, each declared once. Nothing here needs torch."""

@@ -1,0 +1,81 @@
+"""How an option is declared, as a field of a dataclass, and how a value for it is checked and converted."""
+
+import math
+import os
+import reprlib
+import typing
+from collections.abc import Mapping
+from dataclasses import Field, field, fields
+from numbers import Number
+from typing import Any, Literal
+
+from hsivi_diffusers.errors import HSIVIError, suggestion
+
+__all__ = ["declared", "option", "option_type", "parse_options"]
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def option(default: Any, group: str, help: str, *, low: float = 0, high: float = math.inf, fixed: bool = False) -> Any:
+    """`low` and `high` bound a number. A `fixed` option shapes the weights, so cannot change when a run is resumed."""
+    return field(default=default, metadata={"group": group, "help": help, "low": low, "high": high, "fixed": fixed})
+
+
+def declared(config: type) -> dict[str, Field]:
+    return {each.name: each for each in fields(config)}
+
+
+def option_type(option: Field) -> tuple[type, tuple[str, ...]]:
+    """An option's type when it is not None, and its choices if it has any."""
+    annotation: Any = option.type
+    if type(None) in typing.get_args(annotation):
+        annotation = typing.get_args(annotation)[0]
+    return (str, typing.get_args(annotation)) if typing.get_origin(annotation) is Literal else (annotation, ())
+
+
+def _convert(option: Field, value: Any) -> Any:
+    """The value in the option's type, from that type or from text. Raises ValueError with what was expected."""
+    kind, choices = option_type(option)
+    text = os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+    if kind is bool:
+        if text.strip().lower() not in _BOOLEANS:
+            raise ValueError("true or false")
+        return _BOOLEANS[text.strip().lower()]
+    if choices:
+        if text.strip().lower() not in choices:
+            raise ValueError("one of " + ", ".join(choices))
+        return text.strip().lower()
+    if kind is str:
+        if not text or not isinstance(value, str | os.PathLike | Number):
+            raise ValueError("a name or a path")
+        return text
+    low, high = option.metadata["low"], option.metadata["high"]
+    try:
+        number = int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        number = math.nan
+    if not (low <= number <= high and number < math.inf and (kind is float or number == int(number))):
+        bounds = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
+        raise ValueError(f"a {'whole ' if kind is int else ''}number {bounds}")
+    return kind(number)
+
+
+def parse_options(config: type, options: Mapping[str, Any], where: str = "") -> dict[str, Any]:
+    """Check and convert options from flags, a file or keywords. `-` stands for `_`, and None for not given."""
+    parsed, known = {}, declared(config)
+    for key, value in options.items():
+        name = key.strip().removeprefix("--").replace("-", "_")
+        if name not in known:
+            raise HSIVIError(f"Unknown option {key!r}{where}. {suggestion(name.lower(), known)}")
+        if name in parsed:
+            raise HSIVIError(f"{name} is set twice{where}. Remove one.")
+        if isinstance(value, list | tuple | dict):
+            raise HSIVIError(f"{name}{where} holds several values. Set it to one.")
+        if value is not None:
+            try:
+                parsed[name] = _convert(known[name], value)
+            except ValueError as expected:
+                raise HSIVIError(
+                    f"{name}{where} cannot be {reprlib.repr(value)}. Set --{name} to {expected}."
+                ) from None
+    return parsed

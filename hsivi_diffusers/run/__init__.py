@@ -1,0 +1,1 @@
+"""One training run: its loop, budget, checkpoints and best weights."""

@@ -1,0 +1,83 @@
+"""Keep the best weights seen in the output folder, so that it is loadable from the first seconds to the last."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hsivi_diffusers.distillation.student import Student
+from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
+from hsivi_diffusers.storage.files import finite_or_none, merge_into
+from hsivi_diffusers.teacher.models import load_stored_unet
+from hsivi_diffusers.validation.validator import Row
+
+__all__ = ["BestWeights", "is_best"]
+
+
+def is_best(distance: float, earlier: Sequence[float], floor: float) -> bool:
+    """Whether weights beat the first, which are the untrained student's, and are not clearly worse than any others.
+
+    `floor` is what a perfect sampler would score. Distances that differ by less than twice that count as equal, and
+    the later weights are kept: the lowest owes more to its luck with the few samples drawn than to its weights.
+    """
+    start, lowest = (earlier[0], min(earlier)) if earlier else (math.inf, math.inf)
+    return distance < min(start, lowest + 2 * floor)
+
+
+class BestWeights:
+    """They live on disk alone: a copy in memory would be a fifth network.
+
+    Attributes:
+        history: Each validation of the student, as {"updates", "seconds", "distance", "variety"}.
+        saved: The entry whose weights are in the folder. Its distance is None if it was not validated.
+    """
+
+    def __init__(self, folder: Path, student: Student, decoder: Any, cluster: Cluster) -> None:
+        self.folder, self.student, self.decoder, self.cluster = folder, student, decoder, cluster
+        self.history: list[dict[str, Any]] = []
+        self.saved: dict[str, Any] = {"updates": 0, "seconds": 0.0, "distance": None}
+
+    def save(self) -> None:
+        if self.cluster.is_main:
+            with merge_into(self.folder) as draft:
+                pipeline = HSIVIPipeline(self.student.denoiser.network, self.student.scheduler(), self.decoder)
+                pipeline.save_pretrained(draft)
+
+    def offer(self, updates: int, seconds: float, row: Row | None = None, floor: float = 0) -> None:
+        """Save the student if its validation, `row`, is the best so far. Without one, any finite weights are."""
+        entry: dict[str, Any] = {"updates": updates, "seconds": round(seconds, 1), "distance": None}
+        better = all(weight.isfinite().all() for weight in self.student.parameters())
+        if row is not None:
+            known = [*self.history[:1], *(each for each in self.history[1:] if each["distance"] is not None)]
+            earlier = [math.inf if each["distance"] is None else each["distance"] for each in known]
+            better = better and is_best(row.distance, earlier, floor)
+            entry |= {"distance": finite_or_none(row.distance), "variety": row.variety}
+            self.history.append(entry)
+        if better:
+            self.save()
+            self.saved = entry
+
+    def start_again(self, distance: float | None) -> None:
+        """A resumed run's earlier distances, if it has any, are of another kind. This is the saved weights' new one."""
+        self.saved["distance"] = distance
+        earlier = [entry | {"distance": None} for entry in self.history if entry["updates"] != self.saved["updates"]]
+        self.history = sorted([*earlier, self.saved], key=lambda entry: entry["updates"])
+
+    @contextmanager
+    def loaded(self) -> Iterator[Student]:
+        """The student, with the saved weights in place of its own for the length of the block."""
+        own = {name: weight.to("cpu", copy=True) for name, weight in self.student.state_dict().items()}
+        if self.cluster.is_main:
+            load_stored_unet(self.student.denoiser.network, self.folder)
+            log_gamma = HSIVIScheduler.load_config(self.folder / "scheduler")["log_gamma"]
+            self.student.log_gamma.load_state_dict({"weight": torch.tensor(log_gamma)})
+        self.cluster.broadcast_(self.student.parameters())
+        try:
+            yield self.student
+        finally:
+            self.student.load_state_dict(own)

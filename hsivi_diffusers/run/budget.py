@@ -1,0 +1,85 @@
+"""A run's budget, in updates or in time: how much of it is spent, and what it will buy."""
+
+import math
+from dataclasses import dataclass
+
+from hsivi_diffusers.distillation.recipes import Paper
+from hsivi_diffusers.options.distill import DistillConfig
+
+__all__ = ["Budget", "Forecast"]
+
+DEFAULT_MINUTES = 10
+# With fewer updates than this, a student of five steps is seldom clearly ahead of a stock solver.
+FEWEST_USEFUL = 200
+ADVISED = 1000
+TRAINING_SHARE = 0.65  # The rest goes on the reference, on validation, and on the optimizers' steps.
+
+
+@dataclass(frozen=True)
+class Budget:
+    """With both limits, whichever is further along counts.
+
+    Args:
+        opening, closing: The seconds spent before the first update, and kept for after the last.
+    """
+
+    updates: int | None
+    seconds: float | None
+    opening: float = 0.0
+    closing: float = 0.0
+
+    @classmethod
+    def of(cls, config: DistillConfig) -> "Budget":
+        if config.max_train_steps is None and config.max_minutes is None:
+            is_paper = config.recipe == "paper"
+            return cls(Paper.ROUNDS * Paper.ROUND_LENGTH, None) if is_paper else cls(None, 60 * DEFAULT_MINUTES)
+        return cls(config.max_train_steps, config.max_minutes and 60 * config.max_minutes)
+
+    def progress(self, updates: int, seconds: float) -> float:
+        """The share of the training that is done. At 1 it ends."""
+        shares = [updates / self.updates] if self.updates else []
+        if self.seconds:
+            span = self.seconds - self.opening - self.closing
+            shares.append((seconds - self.opening) / span if span > 0 else 1)
+        return min(max(shares), 1)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a budget buys, from the time of one process's forward pass on one sample.
+
+    Args:
+        update_passes: One process's forward passes in an update, with a backward pass counted as two.
+        spent: The seconds that have gone already.
+    """
+
+    budget: Budget
+    update_passes: float
+    pass_seconds: float
+    spent: float
+
+    @property
+    def passes(self) -> float:
+        """One process's, in all. A budget in updates alone reads no clock, so that it gives the same run twice."""
+        updates, seconds = self.budget.updates, self.budget.seconds
+        by_updates = math.inf if updates is None else updates * self.update_passes
+        return by_updates if seconds is None else min(by_updates, max(seconds - self.spent, 0) / self.pass_seconds)
+
+    def __str__(self) -> str:
+        minutes_each = self.update_passes * self.pass_seconds / TRAINING_SHARE / 60
+        by_time = math.inf if self.budget.seconds is None else (self.budget.seconds - self.spent) / 60 / minutes_each
+        updates = max(int(min(by_time, self.budget.updates or math.inf)), 0)
+        taken = self.spent / 60 + updates * minutes_each
+        text = f"The budget buys about {updates:,} updates, in about {taken:.1f} minutes."
+        if updates >= FEWEST_USEFUL:
+            return text
+        minutes = math.ceil(self.spent / 60 + ADVISED * minutes_each)
+        remedy = (
+            f"--max_minutes {minutes}"
+            if updates < (self.budget.updates or math.inf)
+            else f"--max_train_steps {ADVISED}"
+        )
+        return (
+            f"{text} That is too few to help. {ADVISED:,} updates would do, and take about {minutes:,} minutes here: "
+            f"set {remedy}, or use a faster device."
+        )

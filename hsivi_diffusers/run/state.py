@@ -1,0 +1,67 @@
+"""The parts of a run, and its record in `run.json`."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hsivi_diffusers import __version__
+from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.distillation.joint import JointTraining
+from hsivi_diffusers.distillation.recipes import CHOSEN
+from hsivi_diffusers.fitting.dataset import Dataset
+from hsivi_diffusers.hardware.clock import Clock
+from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.hardware.devices import device_name
+from hsivi_diffusers.options.distill import DistillConfig
+from hsivi_diffusers.run.console import Console
+from hsivi_diffusers.run.monitor import Monitor
+from hsivi_diffusers.teacher.adapter import Teacher
+
+__all__ = ["Run"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """Each part owns its state: `training` the networks, and `monitor` validation and the best weights.
+
+    Args:
+        shift: The teacher's, as measured. Validation follows it even where the recipe does not.
+    """
+
+    config: DistillConfig
+    cluster: Cluster
+    clock: Clock
+    console: Console
+    teacher: Teacher
+    shift: Shift
+    dataset: Dataset | None
+    training: JointTraining
+    monitor: Monitor
+
+    @property
+    def folder(self) -> Path:
+        return self.config.folder
+
+    def record(self, status: str) -> dict[str, Any]:
+        training, best = self.training, self.monitor.best
+        chosen = {option: getattr(training.recipe, field) for option, field in CHOSEN.items()}
+        return {
+            "status": status,
+            "hsivi_diffusers": __version__,
+            "config": dataclasses.asdict(self.config),
+            "chosen": chosen | {"mixed_precision": self.teacher.denoiser.precision},
+            "recipe": training.recipe.record(),
+            "teacher": dataclasses.asdict(self.teacher.origin) | {"fingerprint": self.teacher.fingerprint},
+            "dataset": self.dataset and self.dataset.record,
+            "cost": {
+                "updates": training.updates,
+                "dropped_gradients": sum(int(optimizer.dropped) for optimizer in training.optimizers.values()),
+                "seconds": round(self.clock.seconds, 1),
+                "judging_seconds": round(self.monitor.seconds, 1),
+                "device": device_name(self.cluster.device),
+                "processes": self.cluster.size,
+            },
+            "history": best.history,
+            "shipped": best.saved,
+        }

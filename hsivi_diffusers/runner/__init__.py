@@ -1,1 +1,0 @@
-"""One run: its options, budget, processes, loop, validation, checkpoints and verdict."""

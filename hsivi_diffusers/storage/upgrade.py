@@ -1,0 +1,51 @@
+"""Bring a record of an older format up to date, as it is read. No other code asks which version a record had."""
+
+from typing import Any
+
+__all__ = ["upgrade"]
+
+Record = dict[str, Any]
+
+
+def _from_1(record: Record) -> None:
+    if "rows" in record and "num_samples" in record:  # An evaluation, with one count for all rows.
+        record["rows"] = [{"samples": record["num_samples"]} | row for row in record["rows"]]
+    if "chosen" in record and "recipe" not in record:  # It holds only what a flag could set.
+        config, chosen = record["config"], record["chosen"]
+        top, power = {1: (450, 2), 2: (550, 1.46), 3: (650, 1.7)}.get(config["num_steps"], (800, 2))
+        fast = {"renoise": True, "betas": (0.0, 0.99), "variance_boost": 100, "top": top, "power": power}
+        paper = {"renoise": False, "betas": (0.9, 0.99), "amsgrad": True}
+        record["recipe"] = (fast if config["recipe"] == "fast" else paper) | {
+            "objective": chosen["objective"],
+            "batch_size": chosen["train_batch_size"],
+            "rate": chosen["learning_rate"],
+            "critic_rate": chosen["critic_learning_rate"],
+            "warmup_ratio": chosen["warmup_ratio"],
+            "fine_tuning": config["init_from"] is not None,
+        }
+    if "judge" in record:  # Its reference cannot be used, so the plan is left to be carried out anew.
+        plan = record.pop("judge")["plan"]
+        kept = {name: plan[name] for name in ("reference_steps", "samples", "solvers", "search")}
+        record["plan"] = kept | {"validations": plan["looks"], "measure": "own", "mirrored": True}
+
+
+def _from_2(record: Record) -> None:
+    if "chosen" in record:
+        recipe, variance = record["recipe"], record["config"]["variance"]
+        retired = {name: recipe.pop(name) for name in ("channel_covariance", "persistence", "clip") if name in recipe}
+        recipe |= {"variance": variance, "retired": retired}
+        record["chosen"] |= {"variance": variance}
+        record["config"] |= {"pretrained_features": False}
+        record["dataset"] = None
+    if "clock" in record:
+        record |= {"validated_at": record["clock"].pop("looked_at"), "shift": record.get("shift")}
+    if "judge" in record:
+        plan = record["plan"] = {"mirrored": False} | record["judge"].pop("plan")
+        plan["measure"] = "geometric" if plan.pop("geometric", True) else "colours"
+
+
+def upgrade(record: Record) -> Record:
+    """A run's record, a checkpoint's state or an evaluation. Other records have not changed."""
+    for step in (_from_1, _from_2)[record["format_version"] - 1 :]:
+        step(record)
+    return record

@@ -1,0 +1,185 @@
+import dataclasses
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
+from hsivi_diffusers.distillation.joint import JointTraining
+from hsivi_diffusers.run import checkpoints, recipe
+from hsivi_diffusers.validation.validator import Validator
+from tests.models import QUICK, RUN, flags, record, same, save_teacher, weights
+
+PARTS = ("student", "critic", "ema", "student_optimizer", "critic_optimizer")
+
+
+def assert_same_end(folder, unbroken):
+    assert same(weights(folder), weights(unbroken))
+    assert all(
+        same(weights(folder / "checkpoint-14", part), weights(unbroken / "checkpoint-14", part)) for part in PARTS
+    )
+    assert [each["distance"] for each in record(folder)["history"]] == [
+        each["distance"] for each in record(unbroken)["history"]
+    ]
+    scheduler = "scheduler/scheduler_config.json"
+    assert (folder / scheduler).read_text() == (unbroken / scheduler).read_text()
+
+
+@pytest.mark.parametrize("updates", [2, 4, 5, 9], ids=["regression", "critic", "start of both", "after a validation"])
+def test_resuming_in_any_phase_is_bit_identical(updates, finished_run, tmp_path):
+    distill(resume_from_checkpoint=finished_run / f"checkpoint-{updates}", output_dir=tmp_path)
+    assert_same_end(tmp_path, finished_run)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mixed_precision": "fp16", "gradient_accumulation_steps": 2},
+        {"mixed_precision": "bf16", "objective": "sm"},
+        {"recipe": "paper"},
+    ],
+    ids=str,
+)
+def test_resuming_is_bit_identical_with_other_options(options, tmp_path):
+    teacher = save_teacher(tmp_path / "teacher", norm_num_groups=2, num_class_embeds=3)
+    distill(teacher, output_dir=tmp_path / "a", **QUICK | {"max_train_steps": 14, "checkpointing_steps": 7} | options)
+    distill(resume_from_checkpoint=tmp_path / "a" / "checkpoint-7", output_dir=tmp_path / "b")
+    assert_same_end(tmp_path / "b", tmp_path / "a")
+
+
+KILLED_WHILE_WRITING = """
+import os, signal, sys
+from hsivi_diffusers.cli import main
+from hsivi_diffusers.run import checkpoints
+
+save = checkpoints.save_file
+def save_then_die(tensors, path):
+    save(tensors, path)
+    if "checkpoint-8" in str(path):
+        os.kill(os.getpid(), signal.SIGKILL)
+checkpoints.save_file = save_then_die
+main(sys.argv[1:])
+"""
+
+
+def test_kill_9_while_a_checkpoint_is_written_loses_only_that_one(teacher, finished_run, tmp_path, hsivi):
+    command = [
+        "distill",
+        f"--teacher={teacher}",
+        f"--output_dir={tmp_path}",
+        "--checkpoints_total_limit=2",
+        *flags(RUN),
+    ]
+    assert subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, *command]).returncode == -signal.SIGKILL
+    assert sorted(path.name for path in tmp_path.glob("checkpoint-*")) == ["checkpoint-6", "checkpoint-7"]
+    hsivi(*command, "--resume_from_checkpoint=latest")
+    assert_same_end(tmp_path, finished_run)
+
+
+@pytest.mark.parametrize(
+    ("number", "during", "calls", "updates"),
+    [(signal.SIGINT, (JointTraining, "update"), 9, 9), (signal.SIGTERM, (Validator, "_draw"), 1, 0)],
+)
+def test_a_signal_saves_the_run(number, during, calls, updates, teacher, finished_run, tmp_path, monkeypatch, hsivi):
+    original, countdown = getattr(*during), iter(range(calls - 1, -1000, -1))
+
+    def signalling(*arguments):
+        if next(countdown) == 0:
+            os.kill(os.getpid(), number)
+        return original(*arguments)
+
+    monkeypatch.setattr(*during, signalling)
+    command = ["distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(RUN | {"checkpointing_steps": 14})]
+    assert "--resume_from_checkpoint latest" in hsivi(*command, fails=True)
+    assert (tmp_path / f"checkpoint-{updates}").is_dir() and HSIVIPipeline.from_pretrained(tmp_path)().images
+    hsivi(*command, "--resume_from_checkpoint", "latest")
+    assert_same_end(tmp_path, finished_run)
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(teacher, finished_run, tmp_path, monkeypatch):
+    save = checkpoints.save_file
+
+    def fill_up(tensors, path):
+        if "checkpoint-3" in str(path):
+            path.write_bytes(b"half")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        save(tensors, path)
+
+    with monkeypatch.context() as patch, pytest.raises(HSIVIError, match=r"No space left.*checkpoint-2"):
+        patch.setattr(checkpoints, "save_file", fill_up)
+        distill(teacher, output_dir=tmp_path, checkpoints_total_limit=1, **RUN)
+    assert [path.name for path in tmp_path.glob("*checkpoint*")] == ["checkpoint-2"]
+    distill(output_dir=tmp_path, resume_from_checkpoint="latest")
+    assert_same_end(tmp_path, finished_run)
+
+
+def test_a_run_that_died_before_its_first_checkpoint_starts_again(sampler, finished_run):
+    for checkpoint in sampler.glob("checkpoint-*"):
+        shutil.rmtree(checkpoint)
+    with pytest.raises(HSIVIError, match="is finished"):
+        distill(output_dir=sampler, resume_from_checkpoint="latest")
+    (sampler / "run.json").write_text((sampler / "run.json").read_text().replace('"finished"', '"running"'))
+    distill(output_dir=sampler, resume_from_checkpoint="latest")
+    assert_same_end(sampler, finished_run)
+
+
+def test_a_long_run_checkpoints_unasked(teacher, tmp_path, monkeypatch):
+    monkeypatch.setattr("hsivi_diffusers.run.loop.CHECKPOINT_SECONDS", 0)
+    distill(teacher, output_dir=tmp_path, **QUICK)
+    assert sorted(path.name for path in tmp_path.glob("checkpoint-*")) == ["checkpoint-3", "checkpoint-4"]
+
+
+def test_a_run_can_be_extended(sampler):
+    (sampler / "evaluation.json").write_text("{}")
+    distill(output_dir=sampler, resume_from_checkpoint="latest", max_train_steps=16)
+    assert not (sampler / "evaluation.json").exists() and list(sampler.glob("logs/*evaluation.json"))
+    assert record(sampler)["cost"]["updates"] == 16
+
+
+def test_an_extended_run_goes_on_from_its_last_update(teacher, tmp_path, monkeypatch):
+    distill(teacher, output_dir=tmp_path, **QUICK | {"max_train_steps": 5, "checkpointing_steps": 3})
+    seen, update = [], JointTraining.update
+    monkeypatch.setattr(JointTraining, "update", lambda self, *more: seen.append(self.updates) or update(self, *more))
+    distill(output_dir=tmp_path, resume_from_checkpoint="latest", max_train_steps=7)
+    assert seen == [5, 6]
+
+
+def test_a_finished_sampler_is_kept_when_an_earlier_checkpoint_is_resumed(sampler, finished_run, hsivi):
+    output = hsivi("distill", "--output_dir", sampler, "--resume_from_checkpoint=checkpoint-9", "--max_train_steps=11")
+    kept = sampler / "logs" / "finished-after-14-updates"
+    assert str(kept) in output and same(HSIVIPipeline.from_pretrained(kept).unet.state_dict(), weights(finished_run))
+
+
+@pytest.mark.parametrize("off", ["--no_push_to_hub", "--no-push-to-hub", "--push_to_hub=false"])
+def test_a_resumed_run_can_switch_a_flag_off(off, sampler, hsivi):
+    state = sampler / "checkpoint-14" / "state.json"
+    state.write_text(state.read_text().replace('"push_to_hub": false', '"push_to_hub": true'))
+    command = ["distill", "--output_dir", sampler, "--resume_from_checkpoint", "latest"]
+    assert "Cannot push" in hsivi(*command, fails=True)
+    hsivi(*command, off)
+    assert record(sampler)["config"]["push_to_hub"] is False
+
+
+def test_what_cannot_be_resumed_is_explained(sampler, tmp_path, hsivi):
+    def resume(*more, checkpoint="latest"):
+        return hsivi("distill", "--output_dir", sampler, "--resume_from_checkpoint", checkpoint, *more, fails=True)
+
+    assert "--num_steps is 3, but the run has 2; --objective is sm" in resume("--num_steps=3", "--objective=sm")
+    assert "--teacher is not the run's" in resume("--teacher", save_teacher(tmp_path / "other", layers_per_block=2))
+    assert "no checkpoint at checkpoint-99" in resume(checkpoint="checkpoint-99")
+    assert "holds no checkpoint" in resume("--output_dir", tmp_path / "empty")
+    (sampler / "checkpoint-14" / "critic.safetensors").write_bytes(b"")
+    assert "critic.safetensors is truncated" in resume()
+    (sampler / "checkpoint-14" / "state.json").write_text('{"format_version": 99}')
+    assert "Upgrade" in resume()
+
+
+def test_a_run_resumes_with_its_own_recipe_when_the_defaults_have_changed(finished_run, tmp_path, monkeypatch):
+    make = recipe.fast_recipe
+    monkeypatch.setattr(recipe, "fast_recipe", lambda *given: dataclasses.replace(make(*given), top=300, orthogonal=9))
+    distill(resume_from_checkpoint=finished_run / "checkpoint-9", output_dir=tmp_path)
+    assert_same_end(tmp_path, finished_run)
