@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-__all__ = ["arguments", "figure", "read_results", "save_figure", "save_json", "save_table"]
+__all__ = ["arguments", "figure", "keep_rows", "save_figure", "save_table"]
 
 HERE = Path(__file__).parent
+Row = dict[str, Any]
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
@@ -18,16 +19,14 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def save_json(path: Path, results: object) -> None:
-    """Raw results, to four digits."""
-    rounded = json.loads(json.dumps(results), parse_float=lambda number: float(f"{float(number):.4g}"))
+def keep_rows(path: Path, rows: Sequence[Row], key: Sequence[str]) -> list[Row]:
+    """Add raw results to a file of JSON lines, to four digits, in place of any with their `key`. Returns all of it."""
+    lines = [*(path.read_text("utf-8").splitlines() if path.is_file() else []), *map(json.dumps, rows)]
+    parsed = (json.loads(line, parse_float=lambda number: float(f"{float(number):.4g}")) for line in lines)
+    kept = [row for _, row in sorted({tuple(row[name] for name in key): row for row in parsed}.items())]
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(rounded, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
-
-
-def read_results(folder: Path) -> list[Any]:
-    """All raw results in a folder, also those of earlier calls, so that a benchmark can be run in parts."""
-    return [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.json"))]
+    path.write_text("".join(f"{json.dumps(row)}\n" for row in kept), encoding="utf-8")
+    return kept
 
 
 def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -60,10 +60,21 @@ def finished_run(teacher, tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session")
+def quick_run(teacher, tmp_path_factory):
+    """The shortest run that trains, for others to be compared with."""
+    from hsivi_diffusers import distill
+    from tests.models import QUICK
+
+    distill(teacher, output_dir=(folder := tmp_path_factory.mktemp("quick")), **QUICK)
+    return folder
+
+
 @pytest.fixture
 def sampler(finished_run, tmp_path):
     """A copy of that run, to change."""
-    return shutil.copytree(finished_run, tmp_path / "my sampler")
+    early = shutil.ignore_patterns("checkpoint-[1-8]", "checkpoint-1[0-3]")
+    return shutil.copytree(finished_run, tmp_path / "my sampler", ignore=early)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Teachers for the tests: tiny UNets, and denoisers whose answer is known in closed form."""
 
 import json
+from pathlib import Path
 
 import torch
 from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel, VQModel
@@ -17,6 +18,7 @@ from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from hsivi_diffusers.teacher.schedule import Schedule
 
+TRAINED = Path(__file__).parents[1] / "benchmarks" / "images" / "teachers" / "width-32"  # Of 8×8 images.
 # A run through all three phases: regression to update 4, the critic alone to 5, and then both.
 RUN = {
     "num_steps": 2,
@@ -53,6 +55,18 @@ def tiny_unet(**changes):
 def tiny_decoder(**changes):
     blocks = {"down_block_types": ["DownEncoderBlock2D"] * 2, "up_block_types": ["UpDecoderBlock2D"] * 2}
     return VQModel(**blocks, block_out_channels=(8, 8), latent_channels=1, norm_num_groups=4, **changes)
+
+
+def resnet18():
+    """With random weights, and random statistics in its batch norms."""
+    import torchvision
+
+    torch.manual_seed(0)
+    network = torchvision.models.resnet18(num_classes=1)
+    network.layer4 = nn.Identity()
+    network.fc = nn.Identity()
+    network(torch.randn(4, 3, 32, 32))
+    return network.eval()
 
 
 def save_teacher(folder, scheduler=None, **changes):

@@ -64,7 +64,9 @@ class Handler(BaseHTTPRequestHandler):
         self.token = self.headers.get("Authorization", "").removeprefix("Bearer ")
         if path == "/api/validate-yaml":
             metadata = yaml.safe_load(json.loads(self.body)["content"].split("---\n")[1])
-            return self.reply(status=200 if isinstance(metadata, dict) else 400)
+            if isinstance(metadata, dict) and metadata.get("license") != "unheard-of":
+                return self.reply()
+            return self.reply({"errors": [{"message": '"license" must be one of the known ones'}]}, 400)
         if path == "/api/repos/create":
             return self.create(json.loads(self.body))
         if path.startswith("/large-files/"):

@@ -50,5 +50,6 @@ def test_the_algorithm_knows_no_file_clock_process_or_progress_bar():
     assert importers("distillation", "pathlib", "os", "time", "accelerate", "tqdm", "safetensors") == set()
 
 
-def test_the_runner_has_one_clock():
-    assert importers("runner", "time", "datetime") == {"clock.py"}
+def test_a_run_has_one_clock():
+    assert importers("hardware", "time") == {"clock.py"}
+    assert not any(importers(folder, "time", "datetime") for folder in ("run", "validation", "fitting", "commands"))

@@ -4,11 +4,12 @@ from pathlib import Path
 
 import pytest
 import torch
-from hsivi_diffusers.run.recipe import stored_recipe
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIPipeline, distill, vi
+from hsivi_diffusers.distillation.recipes import stored_recipe
+from hsivi_diffusers.storage.upgrade import upgrade
 from tests.models import record, seeded
 
 V1 = Path(__file__).with_name("formats") / "v1"
@@ -44,7 +45,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
 )
 def test_a_checkpoint_that_holds_no_recipe_keeps_the_one_it_was_made_with(options, first):
     state = record(V1 / "checkpoint-3", "state.json")
-    recipe = vars(stored_recipe(state | {"config": state["config"] | options}))
+    recipe = vars(stored_recipe(upgrade(state | {"config": state["config"] | options})))
     assert recipe == recipe | first | {"rate": 7e-5, "batch_size": 4, "orthogonal": 0, "critic_orthogonal": 0}
 
 

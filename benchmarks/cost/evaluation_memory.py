@@ -3,7 +3,6 @@
 import resource
 
 import torch
-from tqdm import tqdm
 
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers.evaluation.bench import Bench
@@ -16,10 +15,10 @@ from hsivi_diffusers.teacher.source import DEMO_TEACHER
 def main() -> None:
     options = arguments(__doc__).parse_args()
     teacher, limit, rows = load_teacher(DEMO_TEACHER), BatchLimit(32), []
-    bench = Bench(teacher, lambda images: torch.rand(len(images), 2048), limit, 0, tqdm(disable=True))
+    bench = Bench(teacher, lambda images: torch.rand(len(images), 2048), limit, 0, lambda passes: None)
 
     def noise(count: int) -> FeatureStream:
-        return bench.stream(bench.images(lambda x, *_: x, 0, range(count), "noise"))
+        return FeatureStream().extend(bench.features(lambda x, *_: x, 0, range(count), "noise"))
 
     reference = noise(5000).summary()
     for count in (5000, 50_000):

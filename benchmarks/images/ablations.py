@@ -4,12 +4,14 @@ Also draws several trajectories from one starting noise.
 """
 
 from pathlib import Path
+from unittest import mock
 
 import torch
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import save_table
 from hsivi_diffusers import HSIVIPipeline
+from hsivi_diffusers.distillation.recipes import VIEW_WEIGHTS
 from hsivi_diffusers.sampling.pictures import grid
 
 
@@ -33,17 +35,25 @@ def main() -> None:
     longer, _ = subject.run("ablation-15-steps", **common | half | {"num_steps": 15})
     variants = {
         "The defaults": {},
+        "No moment term": {},
+        "`--prior fitted`": {"prior": "fitted"},
         "`--objective sm`": {"objective": "sm"},
-        "`--variance isotropic`": {"variance": "isotropic"},
+        "`--variance shared`": {"variance": "shared"},
         "Half the updates at 15 steps, then `--init_from`": {"init_from": longer} | half,
         "The warm start alone, `--warmup_ratio 1`": {"warmup_ratio": 1},
-        "`--recipe paper` at batch 16": {"recipe": "paper", "train_batch_size": 16, "warmup_ratio": 0.02},
+        "`--recipe paper --train_batch_size 16 --warmup_ratio 0.02`": {
+            "recipe": "paper",
+            "train_batch_size": 16,
+            "warmup_ratio": 0.02,
+        },
     }
     rows = []
     for number, (name, changes) in enumerate(variants.items()):
-        folder, _ = subject.run(f"ablation-{number}", **common | changes)
-        rows.append([name, *subject.scores(subject.rows(subject.sampler(folder))).values()])
-    save_table(options.results_dir / "ablations.md", ["Run", "Features", "Pixels", "Recall"], rows)
+        with mock.patch.dict(VIEW_WEIGHTS, clear=name == "No moment term"):
+            folder, _ = subject.run(f"ablation-{number}", **common | changes)
+        scores = subject.scores(subject.rows(subject.sampler(folder)))
+        rows.append([name, scores["features"], f"{scores['recall']:.2f}", scores["pixels"]])
+    save_table(options.results_dir / "ablations.md", ["Run", "Features", "Recall", "Pixels"], rows)
     draw_trajectories(subject.folder / "ablation-0", options.results_dir / "trajectories.png")
 
 

@@ -19,10 +19,12 @@ __all__ = ["Enlarged", "enlarged_teacher"]
 class Enlarged(UNet2DModel):
     k: int
     abar: Tensor
+    rounded_to = torch.float32
 
     def forward(
         self, sample: Tensor, timestep: Tensor, class_labels: Tensor | None = None, return_dict: bool = True
     ) -> UNet2DOutput | tuple[Tensor]:
+        sample = sample.to(self.rounded_to).float()
         abar = self.abar[torch.as_tensor(timestep).long().expand(len(sample))].view(-1, 1, 1, 1)
         spread = (abar + (1 - abar) / self.k**2).sqrt()
         small_abar = abar / spread**2
@@ -34,6 +36,7 @@ class Enlarged(UNet2DModel):
         eps = super().forward(z, small_timestep, class_labels).sample
         clean = (z - (1 - small_abar).clamp(min=0).sqrt() * eps) / small_abar.sqrt()
         output = (sample - abar.sqrt() * F.interpolate(clean, scale_factor=self.k)) / (1 - abar).sqrt()
+        output = output.to(self.rounded_to).float()
         return UNet2DOutput(output) if return_dict else (output,)
 
 

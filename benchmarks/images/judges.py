@@ -1,7 +1,7 @@
-"""Measures of a set of images in [0, 1] that owe nothing to the teacher or the run. Neither is FID.
+"""Measures of a set of images in [0, 1], against real ones. None is FID.
 
-Each judge gives two Fréchet distances: one on a classifier's features, which see shapes and textures, and one on
-coarse pixels, which see brightness and colour.
+Each judge gives two distances. One is on features that training never sees. The other is on coarse pixels, which show
+brightness and colour, and which training does hold to its reference.
 """
 
 from collections.abc import Callable
@@ -13,35 +13,42 @@ import torch.nn.functional as F
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from hsivi_diffusers.evaluation.distances import Summary, frechet, precision_recall, summarise
+from hsivi_diffusers.distillation.resnet import MEAN, STD
+from hsivi_diffusers.evaluation.distances import frechet, precision_recall, summarise
+from hsivi_diffusers.evaluation.features import DINOV2
 
-__all__ = ["Judge", "colour_judge", "fashion_distances", "gray_judge"]
+__all__ = ["Judge", "colour_judge", "gray_judge"]
 
 FASHION_JUDGE = Path(__file__).with_name("fashion_judge.safetensors")
-RESNET = "hf-hub:timm/resnet18.a1_in1k"
 
 
 class Judge(NamedTuple):
-    """`rows` holds an image's features and then its `pixels`. A `relative` distance is in per cent of the variance."""
+    """`rows` holds an image's features and then its `pixels`."""
 
     rows: Callable[[Tensor], Tensor]
     pixels: int
-    relative: bool
+    distance: Callable[[Tensor, Tensor], float]
 
     def views(self, rows: Tensor) -> dict[str, Tensor]:
         return {"features": rows[:, : -self.pixels], "pixels": rows[:, -self.pixels :]}
 
-    def distances(self, rows: Tensor, reference: Tensor, relative: bool = False) -> dict[str, float]:
-        distances = {}
-        for name, view in self.views(rows).items():
-            real = summarise(self.views(reference)[name])
-            unit = float(real.covariance.trace()) / 100 if self.relative or relative else 1
-            distances[name] = frechet(summarise(view), real) / unit
-        return distances
+    def distances(self, rows: Tensor, reference: Tensor) -> dict[str, float]:
+        return {name: self.distance(view, self.views(reference)[name]) for name, view in self.views(rows).items()}
 
     def scores(self, rows: Tensor, reference: Tensor) -> dict[str, float]:
         recall = precision_recall(self.views(rows)["features"], self.views(reference)["features"])[1]
         return self.distances(rows, reference) | {"recall": recall}
+
+
+def gaussian_mmd(rows: Tensor, reference: Tensor) -> float:
+    """1,000 times the unbiased squared MMD, under a Gaussian kernel as wide as the reference's median distance."""
+    within, own, between = (torch.cdist(*pair).square() for pair in ((reference,) * 2, (rows,) * 2, (rows, reference)))
+
+    def mean(squares: Tensor, is_square: bool) -> float:
+        itself = len(squares) * is_square
+        return float(((-squares / within.median()).exp().double().sum() - itself) / (squares.numel() - itself))
+
+    return 1000 * (mean(within, True) + mean(own, True) - 2 * mean(between, False))
 
 
 def _resized(images: Tensor, size: int) -> Tensor:
@@ -49,7 +56,7 @@ def _resized(images: Tensor, size: int) -> Tensor:
 
 
 def gray_judge() -> Judge:
-    """The 64 features of a small classifier of Fashion-MNIST at 28×28, and 8×8 pixels."""
+    """Fréchet distances on the 64 features of a small classifier of Fashion-MNIST at 28×28, and on 8×8 pixels."""
     network = nn.Sequential(
         *(
             part
@@ -65,30 +72,18 @@ def gray_judge() -> Judge:
         x = _resized(images, 28) * 2 - 1
         return torch.cat([network(x), F.adaptive_avg_pool2d(x, 8).flatten(1)], 1)
 
-    return Judge(rows, 64, relative=False)
-
-
-def fashion_distances(images: Tensor) -> dict[str, float]:
-    """The gray judge's distances from Fashion-MNIST's 10,000 test images, whose moments are stored with it."""
-    judge, stored = gray_judge(), load_file(FASHION_JUDGE)
-    return {
-        name: frechet(
-            summarise(view), Summary(stored[f"{name}.mean"].double(), stored[f"{name}.covariance"].double(), view, 0)
-        )
-        for name, view in judge.views(judge.rows(images)).items()
-    }
+    return Judge(rows, 64, lambda a, b: frechet(summarise(a), summarise(b)))
 
 
 def colour_judge() -> Judge:
-    """The mean of the third stage of ImageNet's ResNet-18 at 64×64, and 4×4 colours."""
-    import timm
+    """Kernel distances, which few samples do not bias, on DINOv2's class token at 112×112, and on 4×4 colours."""
+    from transformers import Dinov2Model
 
-    network = timm.create_model(RESNET, pretrained=True, features_only=True, out_indices=[3])
-    network.eval().requires_grad_(False)
-    mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+    network = Dinov2Model.from_pretrained(DINOV2).eval().requires_grad_(False)
+    mean, std = torch.tensor([MEAN, STD])[..., None, None]
 
     def rows(images: Tensor) -> Tensor:
-        x = _resized(images, 64).expand(-1, 3, -1, -1)
-        return torch.cat([network((x - mean) / std)[0].mean((2, 3)), F.adaptive_avg_pool2d(x, 4).flatten(1)], 1)
+        x = _resized(images, 112)
+        return torch.cat([network((x - mean) / std).pooler_output, F.adaptive_avg_pool2d(x, 4).flatten(1)], 1)
 
-    return Judge(rows, 48, relative=True)
+    return Judge(rows, 48, gaussian_mmd)

@@ -7,7 +7,7 @@ defaults. Its score is the geometric mean of the judge's two distances.
 import math
 
 from benchmarks.images.runs import Subject, suite_arguments
-from benchmarks.report import read_results, save_json, save_table
+from benchmarks.report import keep_rows, save_table
 
 MULTIPLES = (1, 0.25, 0.5, 2, 4)
 
@@ -29,13 +29,14 @@ def main() -> None:
     parser.add_argument("--batches", type=int, nargs="+", default=[4, 16, 64])
     parser.add_argument("--max_train_steps", type=int, default=200)
     options = parser.parse_args()
-    folder = options.results_dir / "learning_rates"
+    path, key = options.results_dir / "learning_rates.jsonl", ("teacher", "batch", "multiple")
     for subject in (Subject(name, options) for name in options.teachers):
         for batch in options.batches:
-            save_json(folder / f"{subject.name}-batch-{batch:02}.json", sweep(subject, batch, options.max_train_steps))
+            kept = keep_rows(path, sweep(subject, batch, options.max_train_steps), key)
 
     rows = []
-    for results in read_results(folder):
+    for first in range(0, len(kept), len(MULTIPLES)):
+        results = sorted(kept[first : first + len(MULTIPLES)], key=lambda run: run["multiple"] != 1)
         scores = {run["multiple"]: math.sqrt(run["features"] * run["pixels"]) for run in results}
         default = [results[0][key] for key in ("teacher", "batch", "updates", "learning_rate")]
         rows.append([*default, *(scores[multiple] for multiple in sorted(MULTIPLES)), min(scores, key=scores.get)])

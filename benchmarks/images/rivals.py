@@ -20,7 +20,7 @@ from benchmarks.images.distillers import (
     TrajectoryRegression,
 )
 from benchmarks.images.runs import Subject, suite_arguments
-from benchmarks.report import read_results, save_json, save_table
+from benchmarks.report import keep_rows, save_table
 from hsivi_diffusers import HSIVIScheduler
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.core.prior import Prior
@@ -89,24 +89,19 @@ def hsivi_rows(subject: Subject, name: str, seconds: float) -> list[dict]:
     ]
 
 
-def table_row(result: dict) -> list[object]:
-    cells = {row["steps"]: "{features:.3g} / {pixels:.3g} / {recall:.2f}".format(**row) for row in result["rows"]}
-    return [result["teacher"], result["method"], result["seconds"], *(cells.get(steps, "") for steps in COUNTS)]
-
-
 def main() -> None:
-    parser = suite_arguments(__doc__, ["cosine-v", "cifar10"])
+    parser = suite_arguments(__doc__, ["cosine-v"])
     parser.add_argument("--methods", nargs="+", choices=[*OURS, *RIVALS], default=[*OURS, *RIVALS])
     parser.add_argument("--seconds", type=int, default=100, help="For each run, which should have one thread.")
     options = parser.parse_args()
-    folder, seconds = options.results_dir / "rivals", options.seconds
+    path, seconds = options.results_dir / "rivals.jsonl", options.seconds
     for subject in (Subject(name, options) for name in options.teachers):
         for method in options.methods:
+            run = {"teacher": subject.name, "method": method, "seconds": seconds}
             rows = (rival_rows if method in RIVALS else hsivi_rows)(subject, method, seconds)
-            result = {"teacher": subject.name, "method": method, "seconds": seconds, "rows": rows}
-            save_json(folder / f"{subject.name}-{method.lower()}.json", result)
-    header = ["Teacher", "Method", "Seconds", "1 step", "2 steps", "4 steps"]
-    save_table(options.results_dir / "rivals.md", header, map(table_row, read_results(folder)))
+            kept = keep_rows(path, [run | row for row in rows], ("teacher", "steps", "method"))
+    names = "teacher", "steps", "method", "updates", "features", "recall", "pixels"
+    save_table(path.with_suffix(".md"), [*map(str.title, names)], ([row[name] for name in names] for row in kept))
 
 
 if __name__ == "__main__":

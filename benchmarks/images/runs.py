@@ -11,12 +11,14 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from benchmarks.images.enlarged import enlarged_teacher
-from benchmarks.images.judges import Judge, colour_judge, gray_judge
+from benchmarks.images.judges import colour_judge, gray_judge
 from benchmarks.report import arguments
 from hsivi_diffusers import HSIVIPipeline
 from hsivi_diffusers.data.images import load_images
 from hsivi_diffusers.drawing.sets import Sampler, draw, pipeline_sampler
-from hsivi_diffusers.drawing.solvers import Solver
+from hsivi_diffusers.drawing.solvers import Solver, reference_solver
+from hsivi_diffusers.fitting.shift import measure_shift
+from hsivi_diffusers.fitting.sources import TeacherSamples
 from hsivi_diffusers.hardware.devices import best_device, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.storage import layout
@@ -24,7 +26,7 @@ from hsivi_diffusers.storage.files import atomic, read_record
 from hsivi_diffusers.teacher.adapter import Usage, load_teacher
 from hsivi_diffusers.teacher.source import DEMO_TEACHER
 
-__all__ = ["COSTLY", "SUITE", "Subject", "suite_arguments"]
+__all__ = ["Subject", "suite_arguments"]
 
 TEACHERS = Path(__file__).with_name("teachers")
 # Each data set's flag, its default and the split that samples are measured against.
@@ -39,19 +41,18 @@ class Sizes(NamedTuple):
     """How thoroughly a teacher's samplers are measured.
 
     Args:
-        samples, pictured: How many samples are judged, and how many are shown.
+        samples, real: How many samples are judged, against how many real images.
         settings, first_round: How many solvers' settings are searched, by default all, and from how many samples.
-        validation: A run's `num_validation_images`.
     """
 
     samples: int
-    pictured: int = 32
+    real: int
     settings: int | None = None
     first_round: int = 48
-    validation: int | None = None
 
 
-GRAY, COLOUR, COSTLY = Sizes(1500), Sizes(600), Sizes(160, pictured=16, settings=12, first_round=8, validation=0)
+GRAY, COLOUR, COSTLY = Sizes(1500, 10_000), Sizes(500, 2000, 12, 24), Sizes(300, 2000, settings=6, first_round=24)
+TEACHER_STEPS = 12
 
 
 class Entry(NamedTuple):
@@ -118,15 +119,19 @@ class Subject:
         self.kept("conditions", lambda: downscaled(self._real_images((1, 16, 16), 10_000) * 2 - 1, 4))
         return str(self.folder / "conditions.safetensors")
 
-    def real_rows(self, judge: Judge, count: int) -> Tensor:
-        """A judge's rows for real images, at the teacher's size or else at their own."""
-        channels, size, _ = self.denoiser.shape
-        size = min(size, 28) if channels == 1 else size
-        return torch.cat([*map(judge.rows, self._real_images((channels, size, size), count).split(100))])
-
     @functools.cached_property
     def real(self) -> Tensor:
-        return self.kept("real", lambda: self.real_rows(self.judge, 10_000 if self.denoiser.shape[0] == 1 else 5000))
+        """The judge's rows for real images, at the teacher's size or else at their own."""
+        channels, size, _ = self.denoiser.shape
+        shape = channels, *[min(size, 28) if channels == 1 else size] * 2
+        images = functools.partial(self._real_images, shape, self.sizes.real)
+        return self.kept("real", lambda: torch.cat([*map(self.judge.rows, images().split(100))]))
+
+    @functools.cached_property
+    def many_steps(self) -> Solver:
+        """The teacher at its best, as validation runs it."""
+        shift, _ = measure_shift(self.denoiser, TeacherSamples(self.denoiser), 32, BatchLimit(32))
+        return reference_solver(self.denoiser, TEACHER_STEPS, shift)
 
     def samples(self, sampler: Sampler | Solver, numbers: range, seed: int | str = 0) -> Any:
         sample = sampler.on(self.denoiser) if isinstance(sampler, Solver) else sampler

@@ -1,28 +1,32 @@
-"""The defaults on every teacher of the suite, beside the best stock solver, by an independent judge of real images.
+"""The defaults on the teachers of the suite, beside stock solvers, by an independent judge of real images.
 
-Each distillation is given only the teacher, the steps and a budget in updates. A student of 2 steps is held against the
-solvers at 4, and any other against those at its own steps.
+Each distillation is given only the teacher, the steps, a budget in updates and any --set options. Rows are added to
+those of earlier calls, so the suite can be run in parts.
 """
 
+import argparse
 import functools
+import statistics
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from benchmarks.images.runs import COSTLY, SUITE, Subject, suite_arguments
-from benchmarks.report import read_results, save_json, save_table
-from hsivi_diffusers.core.bridge import Shift
+from benchmarks.images.runs import Subject, suite_arguments
+from benchmarks.report import keep_rows, save_table
 from hsivi_diffusers.drawing.sets import Sampler
-from hsivi_diffusers.drawing.solvers import Solver, best_solver, candidates, reference_solver
+from hsivi_diffusers.drawing.solvers import Solver, best_solver, candidates
 from hsivi_diffusers.sampling.pictures import labelled_rows
 
-TEACHER_STEPS = 12
+Row = dict[str, Any]
+KEY = ("teacher", "sampler", "updates", "steps")
 
 
-def measured(subject: Subject, name: str, sampler: Sampler | Solver) -> dict:
-    rows = subject.kept(name, lambda: subject.rows(sampler))
-    scores = {"name": name} | subject.scores(rows)
-    return scores | ({"condition error": condition_error(subject, sampler)} if subject.usage.conditions else {})
+def scored(subject: Subject, name: str, sampler: Sampler | Solver, **row: object) -> Row:
+    row |= subject.scores(subject.kept(name, lambda: subject.rows(sampler)))
+    errors = {"condition_error": condition_error(subject, sampler)} if subject.usage.conditions else {}
+    return {"teacher": subject.name, "updates": 0, "seed": 0} | row | errors
 
 
 def condition_error(subject: Subject, sampler: Sampler | Solver) -> float:
@@ -33,7 +37,7 @@ def condition_error(subject: Subject, sampler: Sampler | Solver) -> float:
     return float(torch.cat(gaps).square().mean().sqrt())
 
 
-def best_solvers(subject: Subject, steps: int) -> dict[str, Solver]:
+def best_solvers(subject: Subject, steps: int) -> set[Solver]:
     """The best setting by each of the judge's distances, which are often not the same one."""
 
     @functools.cache
@@ -45,80 +49,60 @@ def best_solvers(subject: Subject, steps: int) -> dict[str, Solver]:
         field, first_round = candidates(subject.denoiser, steps)[: subject.sizes.settings], subject.sizes.first_round
         return best_solver(field, rows, lambda x: subject.judge.distances(x, subject.real)[view], first_round)
 
-    return {view: best(view) for view in ("features", "pixels")}
+    return {best(view) for view in ("features", "pixels")}
 
 
-def compare(subject: Subject, steps: int, updates: int, seed: int, **others: object) -> tuple[dict, dict[str, Tensor]]:
-    """The figures, and a few images of each sampler. `others` are options of the run, with None for a default."""
-    name = f"{subject.name}-{steps}-steps-{updates:04}-updates-seed-{seed}"
-    name += "".join(f"-{option}-{value}" for option, value in others.items() if value)
-    options = {"num_steps": steps, "max_train_steps": updates, "seed": seed} | others
-    folder, record = subject.run(f"suite/{name}", num_validation_images=subject.sizes.validation, **options)
-    student = subject.sampler(folder)
-    teacher = reference_solver(subject.denoiser, TEACHER_STEPS, Shift(*record["recipe"]["shift"]))
-    solvers = best_solvers(subject, 4 if steps == 2 else steps)
-    samplers = {"teacher": (f"Teacher, {teacher.steps} steps", teacher), "student": (name, student)}
-    samplers |= {f"solver by {view}": (f"{solver}, {solver.steps} steps", solver) for view, solver in solvers.items()}
-    result = {"teacher": subject.name, "steps": steps, "updates": updates, "seed": seed}
-    result["rows"] = {role: measured(subject, *pair) for role, pair in samplers.items()}
-    result |= {key: record[key] for key in ("recipe", "cost", "history")}
-    result["verdict"] = {key: value for key, value in record["verdict"].items() if key != "text"}
+def rival_rows(subject: Subject, counts: list[int]) -> Iterator[Row]:
+    solvers = [("Teacher", subject.many_steps)] * bool(counts)
+    for name, solver in solvers + [(str(solver), solver) for n in counts for solver in best_solvers(subject, n)]:
+        yield scored(subject, f"{name}, {solver.steps} steps", solver, sampler=name, steps=solver.steps)
 
-    pictures = {}
-    rival = min(
-        (role for role in samplers if role.startswith("solver")), key=lambda role: result["rows"][role]["features"]
+
+def student_rows(subject: Subject, most: int, seed: int, options: argparse.Namespace) -> Iterator[Row]:
+    """At its two fewest counts and its most. Their pictures go into the run's folder."""
+    given, updates = dict(setting.split("=") for setting in options.set), options.max_train_steps
+    fewest = int(given.get("min_steps", most))
+    sampler = ", ".join(["HSIVI", *["with images"] * options.with_images, *(f"`{each}`" for each in options.set)])
+    given |= {"dataset": subject.data, "split": "train"} if options.with_images else {}
+    name = "-".join(map(str, ["suite", most, updates, seed, *["images"] * options.with_images, *options.set]))
+    folder, record = subject.run(
+        name, num_steps=most, max_train_steps=updates, seed=seed, num_validation_images=0, **given
     )
-    for role in ("teacher", rival, "student"):
-        label, sampler = (f"HSIVI, {steps} steps", student) if role == "student" else samplers[role]
-        label += "   |   features {features:.3g}   |   pixels {pixels:.3g}".format(**result["rows"][role])
-        pictures[label] = subject.teacher.images(next(subject.samples(sampler, range(subject.sizes.pictured)))[0]).cpu()
-    return result, pictures
+    run, pictures = {"sampler": sampler, "updates": updates, "seed": seed, "seconds": record["cost"]["seconds"]}, {}
+    for steps in sorted({fewest, min(fewest + 1, most), most}):
+        student = subject.sampler(folder, steps)
+        yield scored(subject, f"{name}/judged-{steps}", student, steps=steps, **run)
+        pictures[f"{steps} step(s)"] = subject.teacher.images(next(subject.samples(student, range(32)))[0]).cpu()
+    labelled_rows(pictures).save(folder / "judged.png")
 
 
-def table_row(result: dict) -> list[object]:
-    rows = result["rows"]
-    ours, rivals = rows["student"], [row for role, row in rows.items() if role.startswith("solver")]
-    best = {view: min(row[view] for row in rivals) for view in ("features", "pixels")}
-    cells = ["{features:.3g} / {pixels:.3g}".format(**row) for row in (ours, best, rows["teacher"])]
-    run = [
-        result["teacher"] + ", fitted prior" * bool(result["recipe"].get("prior_rank")),
-        result["steps"],
-        result["updates"],
-        result["recipe"]["batch_size"],
-        round(result["cost"]["seconds"] / 60, 1),
-    ]
-    return [*run, *cells, f"{ours['recall']:.2f}", result["verdict"]["outcome"]]
+def table(rows: list[Row]) -> Iterator[list[object]]:
+    """The mean over the seeds, and for the features half their range."""
+    groups: dict[tuple, list[Row]] = {}
+    for row in sorted(rows, key=lambda row: (row["teacher"], row["updates"] > 0, row["sampler"] != "Teacher")):
+        groups.setdefault(tuple(row[name] for name in KEY), []).append(row)
+    for (teacher, sampler, updates, steps), runs in groups.items():
+        features, recall, pixels = ([run[name] for run in runs] for name in ("features", "recall", "pixels"))
+        spread = f" ± {(max(features) - min(features)) / 2:.1f}" * (len(runs) > 1)
+        figures = f"{statistics.mean(features):.1f}{spread}", f"{statistics.mean(recall):.2f}", statistics.mean(pixels)
+        yield [teacher, sampler, f"{updates:,}" if updates else "", steps, *figures]
 
 
 def main() -> None:
-    parser = suite_arguments(__doc__, [name for name in SUITE if name != "width-32" and SUITE[name].sizes != COSTLY])
-    parser.add_argument("--num_steps", type=int, nargs="+", default=[2, 5])
-    parser.add_argument("--max_train_steps", type=int, default=400)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--train_batch_size", type=int, help="To compare teachers whose defaults differ.")
-    parser.add_argument("--prior", choices=["fitted"])
+    parser = suite_arguments(__doc__, ["flow"])
+    parser.add_argument("--num_steps", type=int, nargs="*", default=[2, 5])
+    parser.add_argument("--max_train_steps", type=int, default=600)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--with_images", action="store_true", help="Distil with the training split as --dataset.")
+    parser.add_argument("--set", nargs="+", default=[], metavar="OPTION=VALUE", help="Such as min_steps=1.")
+    parser.add_argument("--solver_steps", type=int, nargs="+", default=[], help="Measure these, and the teacher.")
     options = parser.parse_args()
-    others = {"train_batch_size": options.train_batch_size, "prior": options.prior}
-    folder, updates = options.results_dir / "suite", options.max_train_steps
     for subject in (Subject(name, options) for name in options.teachers):
-        for steps in options.num_steps:
-            result, pictures = compare(subject, steps, updates, options.seed, **others)
-            stem = result["rows"]["student"]["name"]
-            save_json(folder / f"{stem}.json", result)
-            labelled_rows(pictures).save(folder / f"{stem}.webp", quality=85)
-    header = [
-        "Teacher",
-        "Steps",
-        "Updates",
-        "Batch",
-        "Minutes",
-        "HSIVI",
-        "Best stock solver",
-        f"Teacher, {TEACHER_STEPS} steps",
-        "Recall",
-        "Verdict",
-    ]
-    save_table(options.results_dir / "suite.md", header, map(table_row, read_results(folder)))
+        runs = [student_rows(subject, most, seed, options) for most in options.num_steps for seed in options.seeds]
+        for rows in (*runs, rival_rows(subject, options.solver_steps)):
+            kept = keep_rows(options.results_dir / "suite.jsonl", list(rows), (*KEY, "seed"))
+    header = ["Teacher", "Sampler", "Updates", "Steps", "Features", "Recall", "Pixels"]
+    save_table(options.results_dir / "suite.md", header, table(kept))
 
 
 if __name__ == "__main__":

@@ -2,8 +2,8 @@
 
 For each teacher there are over twenty sets of samples: from stock solvers, from the suite's students, from students
 that are untrained or hardly trained, and the teacher's own, spoiled in five ways. Validation measures each as a run
-does. The judge measures it against other samples of the teacher, as the sum of its two distances, each in per cent of
-the variance. Run `benchmarks.images.suite` first, for the students.
+does. The judge measures it against other samples of the teacher, on its features and on its pixels.
+ Run `benchmarks.images.suite` first, for the students.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,18 +14,16 @@ from torch import Tensor
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.images.spoiling import spoiled
-from benchmarks.report import read_results, save_json, save_table
+from benchmarks.report import keep_rows, save_table
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.drawing.sets import Sampler
-from hsivi_diffusers.drawing.solvers import Solver, reference_solver
-from hsivi_diffusers.fitting.shift import MOST_SAMPLES, measure_shift
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.drawing.solvers import Solver
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.validation.comparison import Reference
-from hsivi_diffusers.validation.descriptors import Describer
+from hsivi_diffusers.validation.descriptors import describe
 from hsivi_diffusers.validation.verdict import COLLAPSED
 
-TEACHERS = ["fashion-28", "fashion-224", "cifar10", "imagenet-64", "cosine-v", "width-128"]
+TEACHERS = ["fashion-28", "fashion-224", "cifar10", "cosine-v", "width-128"]
 COUNT = 160
 SOLVERS = [
     ("DDIM", 1, "trailing"),
@@ -51,7 +49,7 @@ def sets(
         subject.run(f"2-steps-{updates}-updates", num_steps=2, max_train_steps=updates, num_validation_images=0)[0]
         for updates in (10, 40)
     ]
-    for folder in early + sorted(path.parent for path in subject.folder.glob(f"suite/*/{layout.RUN}")):
+    for folder in early + sorted(path.parent for path in subject.folder.glob(f"suite-*/{layout.RUN}")):
         yield folder.name, samples(folder.name, subject.sampler(folder))
     yield "The teacher's own", own
     features = subject.judge.views(subject.judge.rows(subject.teacher.images(own)))["features"]
@@ -59,24 +57,21 @@ def sets(
 
 
 def compare(subject: Subject) -> list[dict]:
-    shift = measure_shift(subject.denoiser, MOST_SAMPLES // 2, BatchLimit(32))[0]
-    describe, teacher = Describer(subject.denoiser, shift), reference_solver(subject.denoiser, 12, shift)
-
     def samples(name: str, sampler: Sampler | Solver, seed: str = "sets") -> Tensor:
         drawn = subject.samples(sampler, range(COUNT), seed)
         return subject.kept(f"validation/{name}", lambda: torch.cat([x.cpu() for x, _ in drawn]))
 
     def described(x: Tensor) -> Tensor:
-        return torch.cat([describe(batch.to(subject.denoiser.device), {}) for batch in x.split(32)])
+        return torch.cat([describe(subject.denoiser.clipped(batch)) for batch in x.split(32)])
 
     def judged(x: Tensor) -> Tensor:
         return torch.cat([subject.judge.rows(subject.teacher.images(batch)) for batch in x.split(32)])
 
-    own, for_validation, for_judge = (samples(f"teacher-{k}", teacher, f"teacher {k}") for k in range(3))
+    own, for_validation, for_judge = (samples(f"teacher-{k}", subject.many_steps, f"teacher {k}") for k in range(3))
     reference, judge_rows = Reference(described(for_validation)), judged(for_judge)
     results = []
     for name, x in sets(subject, samples, own):
-        rows, distances = described(x), subject.judge.distances(judged(x), judge_rows, relative=True)
+        rows, distances = described(x), subject.judge.distances(judged(x), judge_rows)
         results.append(
             {
                 "teacher": subject.name,
@@ -91,17 +86,15 @@ def compare(subject: Subject) -> list[dict]:
 
 def main() -> None:
     options, rows = suite_arguments(__doc__, TEACHERS).parse_args(), []
-    folder = options.results_dir / "validation"
     for name in options.teachers:
-        save_json(folder / f"{name}.json", compare(Subject(name, options)))
-    for results in read_results(folder):
-        name = results[0]["teacher"]
-        own, features, pixels = ([each[key] for each in results] for key in ("distance", "features", "pixels"))
-        both = [a + b for a, b in zip(features, pixels, strict=True)]
+        kept = keep_rows(options.results_dir / "validation.jsonl", compare(Subject(name, options)), ("teacher", "set"))
+    for name in dict.fromkeys(row["teacher"] for row in kept):
+        results = [row for row in kept if row["teacher"] == name]
+        own, *judges = ([each[key] for each in results] for key in ("distance", "features", "pixels"))
         collapsed = [each["variety"] < COLLAPSED for each in results if each["set"].startswith("Collapsed")]
-        correlations = [float(spearmanr(own, judge)[0]) for judge in (both, features, pixels)]
+        correlations = [f"{spearmanr(own, judge)[0]:.2f}" for judge in judges]
         rows.append([name, len(results), *correlations, f"{sum(collapsed)} of {len(collapsed)}"])
-    header = ["Teacher", "Sets", "Rank correlation", "With features alone", "With pixels alone", "Collapses seen"]
+    header = ["Teacher", "Sets", "Rank correlation with features", "With pixels", "Collapses seen"]
     save_table(options.results_dir / "validation.md", header, rows)
 
 

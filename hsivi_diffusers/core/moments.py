@@ -13,7 +13,11 @@ from torch import Tensor, nn
 
 __all__ = ["Moments", "Target", "fit_targets", "leading_axes"]
 
-DECAY = 0.96  # Of the running moments, in each update.
+# In each update. A mean takes few samples to measure, and a lag in it would make the student oscillate.
+MEAN_DECAY, COVARIANCE_DECAY = 0.9, 0.98
+CROSS_WEIGHT = 0.3  # Of the covariances between directions, which are many, and mostly noise.
+MULTIPLIER_RATE, MULTIPLIER_BOUND = 0.01, 2
+ANCHOR = 0.1  # The running mean counts as this many samples of an update, so that a lone sample has a spread too.
 
 
 def leading_axes(offsets: Tensor, rank: int) -> tuple[Tensor, Tensor]:
@@ -50,35 +54,53 @@ def fit_targets(references: Sequence[Tensor], rank: int) -> Target:
 
 
 class Moments(nn.Module):
-    """Let a layer's z have the running mean m and covariance C, and the reference's the variances s. The distance is
+    """Let a layer's z have the running mean m and covariance C, and the reference's the variances s. The gradient is
 
-        ½ ‖m‖² + ½ Σᵢⱼ (C - diag s)ᵢⱼ² / 2 (sᵢ + sⱼ),
+        m + (z - m) (W ∘ (C - diag s) / (sᵢ + sⱼ) + diag λ).
 
-    which is half the Fréchet distance, to second order. Its gradient is linear in C, so the noise of a few samples
-    does not bias it, and it needs no matrix root, for which the host would wait.
+    With W = 1 and λ = 0, that is the gradient of half the Fréchet distance, to first order. It is linear in C, so the
+    noise of a few samples does not bias it, and it needs no matrix root, for which the host would wait.
+
+    A distance alone would settle where the reverse KL pulls back as hard, with too little variance. So each λ sums its
+    variance's error over the updates, like a Lagrange multiplier, until there is none.
 
     Attributes:
-        sums: Each layer's decayed sum of (1, z)(1, z)ᵀ, which holds its count and its first two moments.
-        pending: The same for the present update, until `advance` adds it.
+        pending: Each layer's sum of (1, z)(1, z)ᵀ in the present update, until `advance` takes it in.
+        sums: Each layer's decayed sum of (1, z).
+        scatter, freedom: Its decayed sum of squares about each update's own mean, and their degrees of freedom.
     """
 
     centre: Tensor
     basis: Tensor
     variances: Tensor
-    sums: Tensor
     pending: Tensor
+    sums: Tensor
+    scatter: Tensor
+    freedom: Tensor
+    multipliers: Tensor
 
     def __init__(self, target: Target) -> None:
         super().__init__()
         for name, value in target._asdict().items():
             self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
         layers, rank = target.variances.shape
-        self.register_buffer("sums", target.variances.new_zeros(layers, rank + 1, rank + 1))
-        self.register_buffer("pending", torch.zeros_like(self.sums), persistent=False)
+        sizes = {"sums": (1, rank + 1), "scatter": (rank, rank), "freedom": (1, 1), "multipliers": (rank,)}
+        for name, size in (sizes | {"pending": (rank + 1, rank + 1)}).items():
+            self.register_buffer(name, target.variances.new_zeros(layers, *size), persistent=name != "pending")
+
+    @property
+    def _mean(self) -> Tensor:
+        return self.sums[..., 1:] / self.sums[..., :1].clamp(min=1e-9)
+
+    def _errors(self) -> tuple[Tensor, Tensor]:
+        """(C - diag s) / (sᵢ + sⱼ), and its diagonal. Both are zero for a layer that has had no sample."""
+        s, gap = self.variances[:, None], self.scatter - self.freedom * self.variances.diag_embed()
+        errors = gap / (self.freedom * (s + s.mT) + 1e-20)
+        return errors, errors.diagonal(dim1=1, dim2=2)
 
     @torch.no_grad()
     def gradient(self, rows: Tensor, members: Tensor) -> Tensor:
-        """The distance's gradient for each of the `rows` (N, D), which are also counted for the running moments.
+        """For each of the `rows` (N, D), which are also counted for the running moments.
 
         `members` (N, T) is 1 where a row is of a layer, and 0 elsewhere.
         """
@@ -86,12 +108,18 @@ class Moments(nn.Module):
         counted = members * F.pad(z, (1, 0), value=1)
         self.pending += (counted.mT @ counted).nan_to_num(0, 0, 0)
 
-        count = self.sums[:, :1, :1]
-        moments, s = self.sums / count.clamp(min=1e-9), self.variances[:, None]
-        mean = moments[:, :1, 1:]
-        gap = moments[:, 1:, 1:] - mean.mT * mean - self.variances.diag_embed()
-        force = mean + (z - mean) @ (gap / (s + s.mT + 1e-12))
-        return ((members * (count > 0) * force) @ self.basis.mT).sum(0)
+        mean, (errors, own) = self._mean, self._errors()
+        gains = CROSS_WEIGHT * errors + ((1 - CROSS_WEIGHT) * own + self.multipliers).diag_embed()
+        return ((members * (mean + (z - mean) @ gains)) @ self.basis.mT).sum(0)
 
     def advance(self) -> None:
-        self.sums.mul_(DECAY).add_(self.pending)
+        count = self.pending[:, :1, :1]
+        mean = self.pending[:, :1, 1:] / count.clamp(min=1e-9)
+        drift, anchored = mean - self._mean, count * ANCHOR / (count + ANCHOR)
+        scatter = self.pending[:, 1:, 1:] - count * mean.mT * mean + anchored * drift.mT * drift
+        self.scatter.mul_(COVARIANCE_DECAY).add_(scatter)
+        self.freedom.mul_(COVARIANCE_DECAY).add_(count - count / (count + ANCHOR))
+        self.sums.mul_(MEAN_DECAY).add_(self.pending[:, :1])
+        self.pending.zero_()
+        own = self._errors()[1]
+        self.multipliers.add_(MULTIPLIER_RATE * own / (1 + own)).clamp_(-MULTIPLIER_BOUND, MULTIPLIER_BOUND)

@@ -1,12 +1,12 @@
 """What a run of format 2 may train with, and a new run never does. Only resuming such a run needs this file."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-__all__ = ["Retired", "Saturate", "channel_gain"]
+__all__ = ["Retired", "channel_gain"]
 
 
 class Retired(NamedTuple):
@@ -32,17 +32,3 @@ def channel_gain(covariance: Tensor, abar: Tensor, abar_next: Tensor) -> Tensor:
     variances, axes = torch.linalg.eigh(covariance)
     spread, spread_next = ((level * variances.clamp(min=0) + 1 - level).sqrt() for level in (abar, abar_next))
     return axes * (spread_next - spread_next / spread) @ axes.T
-
-
-class Saturate(torch.autograd.Function):
-    """A clamp to ±bound, past which a value still gets any gradient that would bring it back."""
-
-    @staticmethod
-    def forward(context: Any, x: Tensor, bound: float) -> Tensor:
-        context.save_for_backward(x - (clamped := x.clamp(-bound, bound)))
-        return clamped
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        (excess,) = context.saved_tensors
-        return gradient * (gradient * excess >= 0), None

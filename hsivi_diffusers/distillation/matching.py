@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hsivi_diffusers.core.layer import Gaussian, diffuse, per_sample
 from hsivi_diffusers.core.objectives import conditional_noise
-from hsivi_diffusers.distillation.format2 import Saturate
+from hsivi_diffusers.core.saturate import Saturate
 from hsivi_diffusers.distillation.recipes import Recipe
 from hsivi_diffusers.distillation.student import Student, normal
 
@@ -34,7 +34,7 @@ class Matching:
     def draw(self, layers: Gaussian, index: Tensor, generator: torch.Generator) -> Draw:
         """From `layers`, where sample k is at the layer `index[k]`."""
         if (bound := self.recipe.retired.clip) is not None:
-            layers = layers._replace(mean=Saturate.apply(layers.mean, bound))
+            layers = layers._replace(mean=Saturate.apply(layers.mean, layers.mean.new_full((), bound)))
         timesteps = self.timesteps(index, generator)
         abar, abar_to = per_sample(self.layer_abar[index], layers.mean), per_sample(self.abar[timesteps], layers.mean)
         rung, sigma, noise = diffuse(layers, abar, abar_to), (1 - abar_to).sqrt(), normal(layers.mean, generator)

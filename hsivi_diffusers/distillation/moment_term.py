@@ -6,11 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from hsivi_diffusers.core.layer import Gaussian, per_sample
-from hsivi_diffusers.core.moments import DECAY, Moments, Target
+from hsivi_diffusers.core.moments import Moments, Target
+from hsivi_diffusers.core.saturate import Saturate
 from hsivi_diffusers.distillation.student import Student, normal
 from hsivi_diffusers.distillation.views import View
 
 __all__ = ["MomentTerm"]
+
+DECAY = 0.96  # Of the running size of a view's gradient, in each update.
 
 
 class _ViewTerm(nn.Module):
@@ -32,9 +35,9 @@ class _ViewTerm(nn.Module):
         self.register_buffer("layers", torch.tensor(list(view.layers)), persistent=False)
 
     @torch.enable_grad()
-    def forward(self, x: Tensor, index: Tensor, generator: torch.Generator) -> Tensor:
+    def forward(self, x: Tensor, bound: Tensor, index: Tensor, generator: torch.Generator) -> Tensor:
         """The gradient for x, in units of a sample's typical one."""
-        rows = self.rows(x := x.detach().requires_grad_(), index, generator)
+        rows = self.rows(Saturate.apply(x := x.detach().requires_grad_(), bound), index, generator)
         force = self.moments.gradient(rows, (index[:, None] == self.layers).float())
         # A mean over an image spreads its gradient too thinly for fp16, so it goes back enlarged.
         scale = x[0].numel() ** 0.5 / force.square().mean().sqrt().clamp(min=1e-20)
@@ -52,16 +55,20 @@ class MomentTerm(nn.Module):
     """
 
     ends_noisy: Tensor
+    bounds: Tensor
 
     def __init__(
         self, student: Student, views: Mapping[str, View], targets: Mapping[str, Target], weights: Mapping[str, float]
     ) -> None:
         super().__init__()
         self.weights = weights
-        self.terms = {name: _ViewTerm(views[name], targets[name]) for name in weights if name in views.keys() & targets}
+        self.terms = {name: _ViewTerm(views[name], targets[name]) for name in weights if name in views}
         for name, term in self.terms.items():
             self.add_module(name, term)
         self.register_buffer("ends_noisy", student.ends > 0, persistent=False)
+        # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
+        bounds = torch.where(self.ends_noisy, torch.inf, student.denoiser.clip or torch.inf)
+        self.register_buffer("bounds", bounds, persistent=False)
         self.to(student.abar.device)
 
     @staticmethod
@@ -73,7 +80,8 @@ class MomentTerm(nn.Module):
     def attach(self, layers: Gaussian, index: Tensor, generator: torch.Generator) -> None:
         """Join the next backward pass through these layers. As in sampling, one that ends clean gives its mean."""
         x = layers.draw(per_sample(self.ends_noisy[index], layers.mean) * normal(layers.mean, generator))
-        force = sum(self.weights[name] * term(x, index, generator) for name, term in self.terms.items())
+        bound = per_sample(self.bounds[index], x)
+        force = sum(self.weights[name] * term(x, bound, index, generator) for name, term in self.terms.items())
         layers.mean.register_hook(lambda gradient: gradient + gradient.norm() / len(gradient) ** 0.5 * force)
 
     def begin(self) -> None:

@@ -49,14 +49,18 @@ class Measurements(NamedTuple):
 
     Args:
         batch_size: What suits the device.
+        updates: About how many the budget buys.
         values: In one sample.
+        rounding: The mean square error that the run's precision puts into a noise estimate.
         references: How many clean samples the run can afford for its reference.
         pretrained: Whether a pretrained network can look at the samples.
     """
 
     batch_size: int = 16
     processes: int = 1
+    updates: int = 600
     values: int = 28 * 28
+    rounding: float = 0.0
     shift: Shift = Shift()
     sensitivity: Sensitivity = Sensitivity(kernels=1070, others=1090, all_adam=2550)
     references: int = 0
@@ -225,13 +229,13 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         objective="lb",
         renoise=True,
         batch_size=batch_size,
-        # Few layers have far to go. More start close, and there a lower learning rate damps slow oscillations.
-        rate=(7e-5 if fewest <= 3 else 3.5e-5) * scale,
+        # The further its noisy steps take a student, the more variety it forgets. A longer run takes shorter ones.
+        rate=2.1e-5 * scale * (tuned.updates / max(measured.updates, 100)) ** 0.5,
         critic_rate=3e-4 * scale,
         warmup_ratio=warmup_ratio,
         critic_warmup=min(0.25, (1 - warmup_ratio) / 2),
         betas=(0.0, 0.99),
-        gap_floor=1e-4 * min(1, tuned.values / measured.values),
+        gap_floor=max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding),
         orthogonal=4 * kernels / others,
         critic_orthogonal=3 * kernels / others,
         regression_boost=12 * all_adam / others,

@@ -19,6 +19,7 @@ from hsivi_diffusers.teacher.denoiser import Denoiser
 __all__ = ["FAMILIES", "Solver", "best_solver", "candidates", "reference_solver", "search_cost"]
 
 FAMILIES = ("DDPM", "DDIM", "DPM-Solver++", "UniPC")
+REFERENCE_TOP = 850  # A standard timestep. Steps above it are better spent below.
 _SCHEDULERS: dict[str, tuple[str, dict[str, Any]]] = {
     "DDPM": ("DDPMScheduler", {}),
     "DDIM": ("DDIMScheduler", {}),
@@ -98,7 +99,7 @@ def reference_solver(teacher: Denoiser, steps: int, shift: Shift) -> Solver:
     noise or have none left. It clips if the teacher's own scheduler does: without that, a weak teacher's colours run
     off to saturation.
     """
-    ends = (-PAPER_ABAR[[shift.within(len(PAPER_ABAR) - 1, teacher.abar), 0]].logit() / 2).exp() ** (1 / 7)
+    ends = (-PAPER_ABAR[[shift.within(REFERENCE_TOP, teacher.abar), 0]].logit() / 2).exp() ** (1 / 7)
     sigmas = torch.linspace(ends[0], ends[1], steps, dtype=torch.float64) ** 7
     timesteps = shift.timesteps(teacher.abar)[nearest_timesteps(PAPER_ABAR, 1 / (1 + sigmas**2))]
     distinct = tuple(sorted(set(timesteps.tolist()), reverse=True))

@@ -12,10 +12,12 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from hsivi_diffusers.drawing.sets import Sampler, Sets
-from hsivi_diffusers.drawing.solvers import Solver, best_solver
+from hsivi_diffusers.drawing.solvers import Solver, best_solver, reference_solver
 from hsivi_diffusers.evaluation import distances
 from hsivi_diffusers.evaluation.distances import FeatureStream, Summary
 from hsivi_diffusers.evaluation.features import Extractor
+from hsivi_diffusers.fitting.shift import MOST_SAMPLES, measure_shift
+from hsivi_diffusers.fitting.sources import TeacherSamples
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.sampling.pictures import to_bytes
 from hsivi_diffusers.storage.download import cache_folder
@@ -48,6 +50,12 @@ class Bench:
         denoiser = self.teacher.denoiser
         return self.features(solver.on(denoiser), solver.steps * denoiser.passes, numbers, purpose)
 
+    def many_steps(self, steps: int, count: int) -> Solver:
+        """The teacher at its best, for a set of `count` samples."""
+        denoiser = self.teacher.denoiser
+        shift, _ = measure_shift(denoiser, TeacherSamples(denoiser), min(count // 2, MOST_SAMPLES), self.limit)
+        return reference_solver(denoiser, steps, shift)
+
     def cached(self, key: str, batches: Iterable[Tensor], count: int) -> Summary:
         try:
             return Summary(**load_file(self.cache_path(key)), total=count)
@@ -68,16 +76,18 @@ class Bench:
             return torch.cat([*self.solver_features(solver, numbers, "search")])
 
         rows = reference.rows[:2000]
-        return best_solver(solvers, features, lambda samples: distances.kernel_distance(samples, rows), first)
+        return best_solver(solvers, features, lambda samples: distances.kernel_distance(samples, rows)[0], first)
 
     def figures(self, stream: FeatureStream, reference: Summary) -> dict[str, Any]:
         """Of the samples drawn since `sets.seconds` was last set to 0."""
         samples = stream.summary()
         precision, recall = distances.precision_recall(samples.rows, reference.rows)
+        kernel, kernel_error = distances.kernel_distance(samples.rows, reference.rows)
         figures = {
             "images_per_second": samples.total / self.sets.seconds,
             "frechet": distances.frechet(samples, reference),
-            "kernel": distances.kernel_distance(samples.rows, reference.rows),
+            "kernel": kernel,
+            "kernel_error": kernel_error,
             "precision": precision,
             "recall": recall,
         }

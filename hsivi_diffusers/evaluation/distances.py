@@ -73,17 +73,22 @@ def frechet(a: Summary, b: Summary) -> float:
     return max(float((a.mean - b.mean).square().sum() + a.covariance.trace() + b.covariance.trace() - 2 * cross), 0.0)
 
 
-def kernel_distance(a: Tensor, b: Tensor) -> float:
-    """KID's estimator: the unbiased squared MMD under the kernel (x·y / D + 1)³, over all pairs of rows."""
+def _kernel_means(x: Tensor, y: Tensor) -> Tensor:
+    """For each row of x, the mean of KID's kernel (x·y / D + 1)³ over the rows of y, but for that row itself."""
+    wide = y.double().T
+    sums = torch.cat([(part.double() @ wide / x.shape[1] + 1).pow(3).sum(1) for part in x.split(256)])
+    return (sums - (wide.square().mean(0) + 1).pow(3)) / (len(y) - 1) if x is y else sums / len(y)
 
-    def mean_kernel(x: Tensor, y: Tensor) -> float:
-        wide = y.double().T
-        total = sum(float((part.double() @ wide / x.shape[1] + 1).pow(3).sum()) for part in x.split(256))
-        if x is not y:
-            return total / (len(x) * len(y))
-        return (total - float((wide.square().mean(0) + 1).pow(3).sum())) / (len(x) * (len(x) - 1))
 
-    return mean_kernel(a, a) + mean_kernel(b, b) - 2 * mean_kernel(a, b[:])
+def kernel_distance(a: Tensor, b: Tensor) -> tuple[float, float]:
+    """KID's estimator, the unbiased squared MMD over all pairs of rows, and its standard error.
+
+    The estimate is a sum of two means, of how much nearer each row lies to its own set than to the other. The error is
+    the jackknife's, to first order, which overstates it for two sets that are alike.
+    """
+    leanings = [_kernel_means(own, own) - _kernel_means(own, other[:]) for own, other in ((a, b), (b, a))]
+    variance = sum(4 * float(each.var()) / len(each) for each in leanings)
+    return sum(float(each.mean()) for each in leanings), variance**0.5
 
 
 def precision_recall(samples: Tensor, reference: Tensor, k: int = 3) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from hsivi_diffusers.evaluation.bench import Bench, digest
 from hsivi_diffusers.evaluation.distances import KEPT_ROWS
 from hsivi_diffusers.evaluation.features import WIDTHS, load_extractor
 from hsivi_diffusers.evaluation.reference import DataReference, TeacherReference
-from hsivi_diffusers.evaluation.table import FEWEST, Job, compared_count, own_job, solver_jobs
+from hsivi_diffusers.evaluation.table import FEWEST, Job, compared_count, own_job, solver_jobs, teacher_job
 from hsivi_diffusers.hardware.devices import best_device, device_name
 from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory
 from hsivi_diffusers.hardware.precision import DTYPES, choose_layout, choose_precision
@@ -67,17 +67,18 @@ def measure(
             path = folder / layout.LOGS / f"evaluation-{digest(shared, counts, steps, weights)}.json"
             jobs.append(own_job(bench, sampler, steps, counts, path))
         jobs += solver_jobs(bench, options.baselines, step_counts, compared, shared)
+        jobs += [teacher_job(bench, compared, shared)] * (options.baselines != "none" and data is not None)
 
         bar.reset(reference.passes + sum(job.passes for job in jobs))
         tqdm.write(f"This takes {bar.total:,} passes through the UNet. Each row is kept as it ends.\n")
         bar.set_description("Reference")
         summary, rows = reference.summary(), []
-        tqdm.write(table_header(options.features))
+        tqdm.write(table_header(options.features, options.num_samples))
         for job in jobs:
             bar.set_description(job.label)
             for row in job.rows(summary):
                 rows.append(row)
-                tqdm.write(table_line(row))
+                tqdm.write(table_line(row, options.num_samples))
     return {
         "weights": sampler_fingerprint(folder),
         "features": options.features,

@@ -6,12 +6,9 @@ from typing import Any
 import torch
 
 from hsivi_diffusers.data.images import ImageSet
-from hsivi_diffusers.drawing.solvers import reference_solver
 from hsivi_diffusers.evaluation.bench import Bench, digest
 from hsivi_diffusers.evaluation.distances import KEPT_ROWS, Summary
 from hsivi_diffusers.evaluation.features import published_statistics
-from hsivi_diffusers.fitting.shift import MOST_SAMPLES, measure_shift
-from hsivi_diffusers.fitting.sources import TeacherSamples
 
 __all__ = ["DataReference", "TeacherReference"]
 
@@ -36,13 +33,8 @@ class TeacherReference:
 
     def summary(self) -> Summary:
         def batches() -> Any:
-            denoiser = self.bench.teacher.denoiser
-            shift, _ = measure_shift(
-                denoiser, TeacherSamples(denoiser), min(self.count, MOST_SAMPLES), self.bench.limit
-            )
-            yield from self.bench.solver_features(
-                reference_solver(denoiser, STEPS, shift), range(self.count), "reference"
-            )
+            solver = self.bench.many_steps(STEPS, self.count)
+            yield from self.bench.solver_features(solver, range(self.count), "reference")
 
         return self.bench.cached(self.key, batches(), self.count)
 

@@ -1,4 +1,4 @@
-"""The rows of an evaluation: the sampler's own first, and then its teacher's stock solvers at an equal count."""
+"""The rows of an evaluation: the sampler's own first, and then its teacher's, all of an equal count."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from hsivi_diffusers.drawing.sets import Sampler
-from hsivi_diffusers.drawing.solvers import FAMILIES, candidates, search_cost
+from hsivi_diffusers.drawing.solvers import FAMILIES, Solver, candidates, search_cost
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.evaluation.bench import Bench, digest
 from hsivi_diffusers.evaluation.distances import FeatureStream, Summary
 from hsivi_diffusers.storage.download import cache_folder
 from hsivi_diffusers.storage.files import read_record, write_record
 
-__all__ = ["FEWEST", "Job", "compared_count", "own_job", "solver_jobs"]
+__all__ = ["FEWEST", "Job", "compared_count", "own_job", "solver_jobs", "teacher_job"]
 
 FEWEST = 8
 MOST_COMPARED = 10_000
+TEACHER_STEPS = 20
 # The families of solvers that compete for each row.
 FIELDS: dict[str, list[Sequence[str]]] = {"none": [], "best": [FAMILIES], "all": [(family,) for family in FAMILIES]}
 Row = dict[str, Any]
@@ -72,17 +73,30 @@ def own_job(bench: Bench, sampler: Sampler, steps: int, counts: Sequence[int], p
     return Job(f"HSIVI, {steps} steps", steps * counts[-1], measure, path)
 
 
+def _solver_rows(bench: Bench, solver: Solver, name: str, settings: str, count: int, reference: Summary) -> list[Row]:
+    bench.sets.seconds = 0
+    stream = FeatureStream().extend(bench.solver_features(solver, range(count), "row"))
+    return [{"sampler": name, "settings": settings, "calls": solver.steps} | bench.figures(stream, reference)]
+
+
+def teacher_job(bench: Bench, count: int, identity: str) -> Job:
+    """The teacher at many steps, which is what a student sets out to match."""
+
+    def measure(reference: Summary) -> list[Row]:
+        solver = bench.many_steps(TEACHER_STEPS, count)
+        return _solver_rows(bench, solver, "Teacher", solver.family, count, reference)
+
+    cost, name = count * TEACHER_STEPS * bench.teacher.denoiser.passes, digest(identity, TEACHER_STEPS, count)
+    return Job("The teacher", cost, measure, cache_folder() / f"row-{name}.json")
+
+
 def solver_jobs(bench: Bench, baselines: str, steps: range, count: int, identity: str) -> Iterator[Job]:
     """At each count of `steps`, and at twice the most. They are cached by `identity`, which names no sampler."""
     denoiser, first = bench.teacher.denoiser, min(max(FEWEST, count // 32), 256)
 
     def measure(budget: int, families: Sequence[str], reference: Summary) -> list[Row]:
         solver = bench.tuned(candidates(denoiser, budget, families), reference, first)
-        bench.sets.seconds = 0
-        stream = FeatureStream().extend(bench.solver_features(solver, range(count), "row"))
-        return [
-            {"sampler": solver.family, "settings": solver.settings, "calls": budget} | bench.figures(stream, reference)
-        ]
+        return _solver_rows(bench, solver, solver.family, solver.settings, count, reference)
 
     for budget in dict.fromkeys([*steps, min(2 * steps[-1], len(denoiser.abar) - 1)]):
         for families in FIELDS[baselines]:

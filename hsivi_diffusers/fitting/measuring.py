@@ -1,22 +1,25 @@
 """Measure a teacher: one record, from which the recipe follows."""
 
+import functools
+
 import torch
 
 from hsivi_diffusers.distillation.recipes import Measurements
 from hsivi_diffusers.fitting.sensitivity import LEVELS, PROBE_BATCH, PROBE_PASSES, measure_sensitivity
 from hsivi_diffusers.fitting.shift import DETAIL_PASSES, MOST_SAMPLES, measure_shift, regroup
 from hsivi_diffusers.fitting.sources import Source
-from hsivi_diffusers.hardware.batch_size import accelerator_batch_size, count_cost, cpu_batch_size
+from hsivi_diffusers.hardware.batch_size import SMALLEST_BATCH, accelerator_batch_size, count_cost, cpu_batch_size
 from hsivi_diffusers.hardware.clock import Clock
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import capacity
 from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.precision import rounding_error
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.sampling.pictures import are_pictures
 from hsivi_diffusers.teacher.adapter import Teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["default_batch_size", "measure_teacher", "time_a_pass"]
+__all__ = ["default_batch_sizes", "measure_teacher", "time_a_pass"]
 
 # Of a run's passes, unless that buys fewer than the fewest samples.
 MEASURING_SHARE, REFERENCE_SHARE = 0.04, 0.12
@@ -25,13 +28,15 @@ MOST_ROWS = 6 * MOST_REFERENCES  # Of one view, over all levels: they are held i
 VIEW_PASSES = 0.35
 
 
-def default_batch_size(teacher: Denoiser) -> int:
-    least = cpu_batch_size(teacher.shape[1] * teacher.shape[2])
+def default_batch_sizes(teacher: Denoiser) -> tuple[int, int]:
+    """For a run that has the time, and for one that has not. Below the second, a smaller batch gains too little."""
+    usual = cpu_batch_size(teacher.shape[1] * teacher.shape[2])
     if teacher.device.type == "cpu":
-        return least
+        return usual, SMALLEST_BATCH
     (x, given), timesteps = teacher.blank(1), torch.zeros(1, dtype=torch.long, device=teacher.device)
-    cost = count_cost(teacher, lambda: teacher(x, timesteps, given))
-    return accelerator_batch_size(cost, capacity(teacher.device), teacher.autocast is not None, least)
+    cost, half = count_cost(teacher, lambda: teacher(x, timesteps, given)), teacher.autocast is not None
+    size = functools.partial(accelerator_batch_size, cost, capacity(teacher.device), half)
+    return size(usual), size(SMALLEST_BATCH)
 
 
 def _affordable(passes: float, each: float, fewest: int, most: float) -> int:
@@ -53,6 +58,7 @@ def measure_teacher(
     wanted = config.pretrained_features and teacher.decoder is None and denoiser.shape[0] == 3
     return known._replace(
         values=torch.Size(denoiser.shape).numel(),
+        rounding=rounding_error(denoiser.autocast),
         shift=shift,
         sensitivity=measure_sensitivity(denoiser, regroup(samples, PROBE_BATCH, count), timesteps, limit),
         references=_affordable(budget, source.passes + VIEW_PASSES * levels, FEWEST_REFERENCES, most),

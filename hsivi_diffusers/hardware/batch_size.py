@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from hsivi_diffusers.hardware.devices import Capacity
 
-__all__ = ["Cost", "accelerator_batch_size", "count_cost", "cpu_batch_size"]
+__all__ = ["SMALLEST_BATCH", "Cost", "accelerator_batch_size", "count_cost", "cpu_batch_size"]
 
 # The host takes about 0.1 s to dispatch an update of the CIFAR-10 architecture, whose forward pass calls 261 modules.
 HOST_SECONDS_PER_MODULE = 0.1 / 261
 PASSES = 7  # Of an update, with a backward pass counted as two.
-LARGEST = 128
+SMALLEST_BATCH, LARGEST = 4, 128
 
 
 @dataclass
@@ -49,7 +49,7 @@ def count_cost(network: nn.Module, forward: Callable[[], object]) -> Cost:
 
 def cpu_batch_size(pixels: int) -> int:
     """A CPU's time grows with the batch, so a small one buys the most updates."""
-    return max(4, min(16, 16 * 64**2 // pixels))
+    return max(SMALLEST_BATCH, min(16, 16 * 64**2 // pixels))
 
 
 def accelerator_batch_size(cost: Cost, device: Capacity, half_precision: bool, least: int) -> int:

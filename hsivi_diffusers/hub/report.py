@@ -19,17 +19,24 @@ def as_text(name: str) -> str:
     return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", " ".join(name.split()).replace("&", "&amp;").replace("<", "&lt;"))
 
 
-def table_header(features: str) -> str:
-    titles = "| Sampler | Settings | Steps | Samples | Images/s | {frechet} ↓ | {kernel} ↓ | Precision ↑ | Recall ↑ |"
-    return titles.format(**METRIC_NAMES[features]) + "\n|---|---|--:|--:|--:|--:|--:|--:|--:|"
+def _metrics(num_samples: int) -> list[str]:
+    """With few samples, a Fréchet distance is mostly its own bias, so the kernel distance leads."""
+    return [*(["kernel", "frechet"] if num_samples < 10_000 else ["frechet", "kernel"]), "precision", "recall"]
 
 
-def table_line(row: Mapping[str, Any]) -> str:
-    formats = {"images_per_second": ".1f", "frechet": ".2f", "kernel": ".4f", "precision": ".2f", "recall": ".2f"}
-    cells = ["diverged" if row[key] is None else format(row[key], spec) for key, spec in formats.items()]
-    return (
-        f"| {' | '.join([row['sampler'], row['settings'], str(row['calls']), format(row['samples'], ','), *cells])} |"
-    )
+def table_header(features: str, num_samples: int) -> str:
+    titles = [
+        f"{METRIC_NAMES[features][key]} {arrow}" for key, arrow in zip(_metrics(num_samples), "↓↓↑↑", strict=True)
+    ]
+    return f"| Sampler | Settings | Steps | Samples | Images/s | {' | '.join(titles)} |\n|---|---|{'--:|' * 7}"
+
+
+def table_line(row: Mapping[str, Any], num_samples: int) -> str:
+    formats = {"images_per_second": ".1f", "frechet": ".2f", "kernel": ".3g", "precision": ".2f", "recall": ".2f"}
+    cells = {key: "diverged" if row[key] is None else format(row[key], spec) for key, spec in formats.items()}
+    cells["kernel"] += "" if row["kernel_error"] is None else f" ± {row['kernel_error']:.2g}"
+    figures = [cells[key] for key in ("images_per_second", *_metrics(num_samples))]
+    return f"| {row['sampler']} | {row['settings']} | {row['calls']} | {row['samples']:,} | {' | '.join(figures)} |"
 
 
 def evaluation_table(evaluation: Mapping[str, Any]) -> str:
@@ -39,9 +46,10 @@ def evaluation_table(evaluation: Mapping[str, Any]) -> str:
     notes = [
         f"Reference: {as_text(reference['name'])}{split}; {reference['count']:,} images.",
         f"Speed: at batch {evaluation['batch_size']}, on {as_text(evaluation['device'])}.",
-        f"Features: {_FEATURES[evaluation['features']]}.",
+        f"Features: {_FEATURES[evaluation['features']]}. Any ± is a standard error.",
         *([solvers] if any(row["sampler"] != "HSIVI" for row in rows) else []),
         *evaluation["notes"],
     ]
-    lines = [table_header(evaluation["features"]), *map(table_line, rows), "", *(f"- {note}" for note in notes)]
-    return "\n".join(lines)
+    count = evaluation["num_samples"]
+    lines = [table_header(evaluation["features"], count), *(table_line(row, count) for row in rows)]
+    return "\n".join([*lines, "", *(f"- {note}" for note in notes)])

@@ -96,7 +96,8 @@ class DistillConfig:
     mixed_precision: Literal["no", "fp16", "bf16"] | None = option(
         None,
         "hardware",
-        "Default: bf16 or else fp16 where the device is faster in it, unless the network is very narrow.",
+        "Default: half precision where the device is faster in it, unless the network is very narrow. That is bf16 for "
+        "samples of up to 5,000 values, and fp16 for larger ones.",
     )
     gradient_accumulation_steps: int = option(1, "hardware", "Batches per update.", low=1, fixed=True)
     gradient_checkpointing: bool = option(False, "hardware", "Trade time for memory.")

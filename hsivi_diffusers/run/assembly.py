@@ -1,5 +1,6 @@
 """From options and a teacher to a run that is ready to train. This checks and measures, and writes nothing."""
 
+import functools
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ from hsivi_diffusers.distillation.views import View, make_views
 from hsivi_diffusers.drawing.solvers import candidates
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.fitting.dataset import Dataset, open_dataset
-from hsivi_diffusers.fitting.measuring import default_batch_size, measure_teacher, time_a_pass
+from hsivi_diffusers.fitting.measuring import default_batch_sizes, measure_teacher, time_a_pass
 from hsivi_diffusers.fitting.pretrained import load_pretrained
 from hsivi_diffusers.fitting.reference import Reference, fit_reference, stored_reference
 from hsivi_diffusers.fitting.shift import measure_shift, schedule_note
@@ -97,15 +98,10 @@ def assemble(
     teacher = _load_teacher(config, source, cluster, console, stored)
     dataset, denoiser = _load_dataset(config, teacher, console, stored), teacher.denoiser
 
-    # What an update costs is known before the teacher is sampled, and so is what the budget buys.
-    known = Measurements(cluster.decide(lambda: default_batch_size(denoiser)), cluster.size)
-    sized = stored_recipe(stored) if stored else make_recipe(known, config)
-    limit = BatchLimit(sized.batch_size, console.say)
-    update_passes = sized.batch_size * config.gradient_accumulation_steps * sized.passes(config.num_steps)
-    forecast = Forecast(budget, update_passes, time_a_pass(denoiser, limit, clock, cluster), clock.seconds)
-
+    known, forecast = _size_up(config, denoiser, cluster, clock, console, stored)
+    limit = BatchLimit(known.batch_size, console.say)
     # Without a backward pass, twice the training batch fits in memory with room to spare.
-    sampling = BatchLimit(2 * sized.batch_size, console.say)
+    sampling = BatchLimit(2 * known.batch_size, console.say)
     fitter = _Fitter(config, cluster, console, teacher, dataset or TeacherSamples(denoiser), sampling)
     setting = fitter.as_stored(checkpoint) if checkpoint else fitter.anew(known, forecast)
     recipe, shift, student, views, reference = setting
@@ -117,6 +113,21 @@ def assemble(
     monitor = Monitor(teacher, best, validator, console, insists=bool(config.num_validation_images))
     run = Run(config, cluster, clock, console, teacher, shift, dataset, training, monitor)
     return run, restore(run, budget, checkpoint) if checkpoint else budget
+
+
+def _size_up(
+    config: DistillConfig, teacher: Denoiser, cluster: Cluster, clock: Clock, console: Console, stored: Record
+) -> tuple[Measurements, Forecast]:
+    """The batch, and what the budget buys with it. Both are known before the teacher is sampled."""
+    largest, smallest = cluster.decide(lambda: default_batch_sizes(teacher))
+    recipe = stored_recipe(stored) if stored else make_recipe(Measurements(largest), config)
+    batch, passes = recipe.batch_size, config.gradient_accumulation_steps * recipe.passes(config.num_steps)
+    seconds = time_a_pass(teacher, BatchLimit(batch, console.say), clock, cluster)
+    forecast = functools.partial(Forecast, Budget.of(config), pass_seconds=seconds, spent=clock.seconds)
+    if not stored and config.recipe == "fast" and config.train_batch_size is None:
+        batch = forecast(batch * passes).fitting_batch(largest, smallest)
+    outlook = forecast(batch * passes)
+    return Measurements(batch, cluster.size, outlook.updates), outlook
 
 
 def _plan(config: DistillConfig, teacher: Denoiser, passes: float) -> Plan | None:

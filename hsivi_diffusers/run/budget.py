@@ -13,6 +13,8 @@ DEFAULT_MINUTES = 10
 FEWEST_USEFUL = 200
 ADVISED = 1000
 TRAINING_SHARE = 0.65  # The rest goes on the reference, on validation, and on the optimizers' steps.
+UPDATING_SHARE = 0.95  # Of the loop's time. The rest goes on validation and checkpoints.
+WANTED = 400  # A smaller batch is worth its noise until the budget buys this many updates.
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,14 @@ class Budget:
             is_paper = config.recipe == "paper"
             return cls(Paper.ROUNDS * Paper.ROUND_LENGTH, None) if is_paper else cls(None, 60 * DEFAULT_MINUTES)
         return cls(config.max_train_steps, config.max_minutes and 60 * config.max_minutes)
+
+    def outlook(self, updates: int, seconds: float, each: float) -> str:
+        """Where the run will end, from here on, if its updates go on taking `each` seconds."""
+        each /= UPDATING_SHARE
+        by_time = math.inf if self.seconds is None else max(self.seconds - self.closing - seconds, 0) / each
+        left = int(min(by_time, (self.updates or math.inf) - updates))
+        minutes = (seconds + left * each + self.closing) / 60
+        return f"At its present speed, the run ends after about {updates + left:,} updates and {minutes:.1f} minutes."
 
     def progress(self, updates: int, seconds: float) -> float:
         """The share of the training that is done. At 1 it ends."""
@@ -65,10 +75,27 @@ class Forecast:
         by_updates = math.inf if updates is None else updates * self.update_passes
         return by_updates if seconds is None else min(by_updates, max(seconds - self.spent, 0) / self.pass_seconds)
 
+    @property
+    def _seconds_each(self) -> float:
+        return self.update_passes * self.pass_seconds / TRAINING_SHARE
+
+    @property
+    def _updates_in_time(self) -> float:
+        return math.inf if self.budget.seconds is None else (self.budget.seconds - self.spent) / self._seconds_each
+
+    @property
+    def updates(self) -> int:
+        return max(int(min(self._updates_in_time, self.budget.updates or math.inf)), 0)
+
+    def fitting_batch(self, largest: int, smallest: int) -> int:
+        """If this is the forecast for the `largest` batch, that halved until the time buys enough updates."""
+        batch, wanted = largest, min(WANTED, self.budget.updates or WANTED)
+        while batch // 2 >= smallest and self._updates_in_time * largest / batch < wanted:
+            batch //= 2
+        return batch
+
     def __str__(self) -> str:
-        minutes_each = self.update_passes * self.pass_seconds / TRAINING_SHARE / 60
-        by_time = math.inf if self.budget.seconds is None else (self.budget.seconds - self.spent) / 60 / minutes_each
-        updates = max(int(min(by_time, self.budget.updates or math.inf)), 0)
+        updates, minutes_each = self.updates, self._seconds_each / 60
         taken = self.spent / 60 + updates * minutes_each
         text = f"The budget buys about {updates:,} updates, in about {taken:.1f} minutes."
         if updates >= FEWEST_USEFUL:

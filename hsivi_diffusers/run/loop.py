@@ -1,10 +1,13 @@
 """The training loop, the same for both recipes: update, validate, checkpoint, and stop when the budget is spent."""
 
 import dataclasses
+import itertools
+import statistics
 from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
+from hsivi_diffusers.distillation.recipes import Phase
 from hsivi_diffusers.errors import HSIVIError, Interrupted, WriteError
 from hsivi_diffusers.hardware.cluster import open_cluster
 from hsivi_diffusers.hardware.memory import advice_on_memory, no_swapping
@@ -28,6 +31,7 @@ from hsivi_diffusers.validation.verdict import verdict_text
 __all__ = ["train"]
 
 CHECKPOINT_SECONDS = 300
+TIMED_UPDATES = 9  # The first joint ones, by which the forecast is mended.
 OVERFLOW_CHECKS = 10  # Updates between them, since each waits for the device.
 MEMORY_REMEDY = (
     "Even one sample at a time does not fit beside the four networks, whatever --train_batch_size is. Add "
@@ -118,7 +122,7 @@ def _train_and_conclude(run: Run, budget: Budget) -> None:
 
 def _loop(run: Run, budget: Budget) -> None:
     training, clock, every = run.training, run.clock, run.config.checkpointing_steps
-    saved_at = clock.read()
+    saved_at, timed = clock.read(), list[float]()
 
     def progress() -> float:
         return budget.progress(training.updates, clock.seconds)
@@ -130,6 +134,11 @@ def _loop(run: Run, budget: Budget) -> None:
                 run.console.say(OVERFLOW)
                 training.leave_fp16()
             clock.read()
+            if phase is Phase.BOTH and len(timed) <= TIMED_UPDATES:
+                timed.append(clock.seconds)
+                if len(timed) > TIMED_UPDATES:
+                    each = max(statistics.median(after - before for before, after in itertools.pairwise(timed)), 1e-6)
+                    run.console.say(budget.outlook(training.updates, clock.seconds, each))
             if progress() < 1:
                 run.monitor.validate_if_due(budget, training.updates, clock.seconds)
                 if training.updates % every == 0 if every else clock.seconds - saved_at >= CHECKPOINT_SECONDS:

@@ -30,6 +30,8 @@ def _from_1(record: Record) -> None:
 
 
 def _from_2(record: Record) -> None:
+    if "rows" in record and "num_samples" in record:
+        record["rows"] = [{"kernel_error": None} | row for row in record["rows"]]
     if "chosen" in record:
         recipe, variance = record["recipe"], record["config"]["variance"]
         retired = {name: recipe.pop(name) for name in ("channel_covariance", "persistence", "clip") if name in recipe}

@@ -1,5 +1,6 @@
 """The mixed precision in which a teacher and its copies run."""
 
+import math
 from collections.abc import Callable
 
 from hsivi_diffusers.hardware.precision import DTYPES, choose_layout, choose_precision, has_bf16
@@ -13,7 +14,7 @@ OVERFLOW = "This network overflows in fp16, so it runs in float32 from here on."
 
 def precision_for(teacher: Denoiser, asked: str | None, say: Callable[[str], object], launcher: str = "no") -> str:
     """What was asked for or else what suits the device, unless the teacher itself overflows in it."""
-    precision = asked or choose_precision(teacher.device, min(teacher.widths), launcher)
+    precision = asked or choose_precision(teacher.device, min(teacher.widths), launcher, math.prod(teacher.shape))
     if precision == "bf16" and teacher.device.type == "cuda" and not has_bf16(teacher.device):
         say("This GPU only emulates bf16, which is slow. --mixed_precision fp16 uses its tensor cores.")
     teacher.autocast = DTYPES[precision]

@@ -5,7 +5,9 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, Shift, geometric, place_levels
-from hsivi_diffusers.core.layer import Gaussian, LogGamma, channel_gain, channel_offsets, ddim_layer, diffuse
+from hsivi_diffusers.core.layer import Gaussian, LogGamma, ddim_layer, diffuse
+from hsivi_diffusers.core.layers import Layers
+from hsivi_diffusers.distillation.format2 import channel_gain
 from tests.models import seeded
 
 
@@ -26,7 +28,9 @@ def test_with_the_channel_gain_pure_noise_reaches_the_next_rungs_colours():
     variances, axes = torch.linalg.eigh(torch.linalg.solve(rung, rung_next))
     x = torch.randn(200_000, 2, 2, 2, generator=seeded())
     flowed = x.sum((2, 3)) / 2 @ (axes * variances.sqrt() @ axes.T)
-    added = 2 * channel_offsets(x, channel_gain(covariance, abar, abar_next)).flatten(1)
+    layers = Layers(torch.stack([abar_next, abar]), 0, gain=channel_gain(covariance, abar, abar_next))
+    plain = ddim_layer(x, x, abar, abar_next, 0, torch.zeros(())).mean
+    added = (layers.gaussian(x, x, 0, torch.zeros(())).mean - plain).sum((2, 3)) / 2
     assert flowed.T.cov()[0, 0] < 0.3 * rung_next[0, 0]
     assert_close((flowed + added).T.cov(), rung_next, rtol=0.02, atol=0)
 

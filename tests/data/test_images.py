@@ -43,6 +43,25 @@ def test_an_unreadable_image_is_named(folder):
         list(load_images(folder).batches((1, 4, 4), 8, 5))
 
 
+@pytest.mark.parametrize("form", ["save_to_disk", "splits", "parquet file", "parquet folder"])
+def test_a_table_on_disk_is_read(form, tmp_path):
+    rows, source = datasets.Dataset.from_dict({"img": [Image.new("L", (2, 2), 7)] * 3}), tmp_path / "data"
+    if "parquet" in form:
+        rows.to_parquet(source / "train.parquet")
+    else:
+        (datasets.DatasetDict(train=rows) if form == "splits" else rows).save_to_disk(source)
+    data = load_images(source / "train.parquet" if form == "parquet file" else source)
+    assert (len(data), data.tensor(2, (1, 1, 1)).item(), data.on_hub) == (3, 7, False)
+
+
+def test_a_float_tiff_keeps_its_brightness_or_is_named(tmp_path):
+    for name, value in {"a": 0.4, "b": -3.0}.items():
+        Image.fromarray(np.full((2, 2), value, np.float32)).save(tmp_path / f"{name}.tif")
+    assert load_images(tmp_path).tensor(0, (1, 1, 1)).item() == 102
+    with pytest.raises(HSIVIError, match=r"b\.tif.*Scale them"):
+        load_images(tmp_path).tensor(1, (1, 1, 1))
+
+
 def test_a_hub_data_set_is_read_whatever_its_columns_are_called(monkeypatch):
     features = datasets.Features({"img": datasets.Image(), "kind": datasets.ClassLabel(names=["x", "y"])})
     rows = datasets.Dataset.from_dict({"img": [Image.new("L", (2, 2), 7)], "kind": [1]}, features)

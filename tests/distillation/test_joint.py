@@ -11,16 +11,21 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, place_levels
 from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.saturate import Saturate
 from hsivi_diffusers.distillation.chains import roll_out
+from hsivi_diffusers.distillation.format2 import Retired
 from hsivi_diffusers.distillation.joint import JointTraining
-from hsivi_diffusers.distillation.matching import Matching, Saturate
+from hsivi_diffusers.distillation.matching import Matching
 from hsivi_diffusers.distillation.optimizer import Optimizer
-from hsivi_diffusers.distillation.recipes import Phase, fast_recipe, paper_recipe
+from hsivi_diffusers.distillation.recipes import Paper, Phase
+from hsivi_diffusers.distillation.resnet import ResNetFeatures
 from hsivi_diffusers.distillation.student import Inputs, Student
 from hsivi_diffusers.distillation.warm_start import WarmStart, solve
+from hsivi_diffusers.hardware.cluster import open_cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.teacher.adapter import load_teacher
-from tests.models import mixture_teacher, seeded, tiny_unet
+from hsivi_diffusers.options.distill import DistillConfig
+from hsivi_diffusers.run import assembly
+from tests.models import QUICK, fast_recipe, mixture_teacher, paper_recipe, resnet18, seeded, tiny_unet
 
 
 def new_training(teacher, eta=0.2, paper=False, min_steps=None, limit=None, **changes):
@@ -61,7 +66,13 @@ def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
 
 
 def test_a_dial_reaches_the_target_at_every_count_and_trains_its_first_layers_most():
-    changes = {"rate": 3e-4, "critic_rate": 1e-2, "batch_size": 512, "warmup_ratio": 0.3, "persistence": 0.5}
+    changes = {
+        "rate": 3e-4,
+        "critic_rate": 1e-2,
+        "batch_size": 512,
+        "warmup_ratio": 0.3,
+        "retired": Retired(persistence=0.5),
+    }
     training = new_training(mixture_teacher([[1.5]], 0.5), 0.2, min_steps=1, **changes)
 
     def errors():
@@ -76,7 +87,7 @@ def test_a_dial_reaches_the_target_at_every_count_and_trains_its_first_layers_mo
     assert shares.tolist() == pytest.approx([1 / 7, 2 / 7, 4 / 7], abs=0.07)
 
 
-def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
+def test_the_three_phases_recover_both_modes_of_a_mixture_at_settings_for_one_dimension():
     changes = {"rate": 1e-3, "critic_rate": 2e-2, "variance_boost": 3, "reach": 300, "skew": 2, "warmup_ratio": 0.4}
     training = new_training(mixture_teacher([[-1.0], [1.0]], 0.3), 0.2, batch_size=512, **changes)
     phases = train(training, 1200)
@@ -88,7 +99,7 @@ def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
 
 @pytest.mark.parametrize("steps", [1, 2, 5])
 def test_regression_alone_finds_the_mean(steps):
-    teacher, recipe = mixture_teacher([[1.5]], 0.5), fast_recipe(steps, 16, regression_only=True)
+    teacher, recipe = mixture_teacher([[1.5]], 0.5), fast_recipe(steps, 16, warmup_ratio=1)
     student = Student(teacher, place_levels(teacher.abar, steps, recipe.top, recipe.power), 0.0, "shared")
     x = teacher.noise(20_000, seeded())
     for layer in reversed(range(steps)):
@@ -168,12 +179,18 @@ class HostReads(TorchDispatchMode):
         return operation(*args, **kwargs or {})
 
 
-@pytest.mark.parametrize("options", [{}, {"objective": "sm"}, {"paper": True}], ids=str)
-def test_no_update_reads_a_value_back_from_the_device(options):
-    teacher = load_teacher((tiny_unet(num_class_embeds=3), DDPMScheduler())).denoiser
-    training = new_training(teacher, batch_size=2, warmup_ratio=0.3, **options)
+@pytest.mark.parametrize("options", [{"min_steps": 1}, {"objective": "sm"}, {"recipe": "paper"}], ids=str)
+def test_no_update_reads_a_value_back_from_the_device(options, monkeypatch):
+    monkeypatch.setattr(Paper, "ROUND_LENGTH", 2)
+    features = ResNetFeatures(resnet18().state_dict(), (-1, 1), torch.device("cpu"))
+    monkeypatch.setattr(assembly, "load_pretrained", lambda *_: features)
+    config = DistillConfig(**QUICK | options, warmup_ratio=0.35)
+    teacher = tiny_unet(num_class_embeds=3, in_channels=3, out_channels=3), DDPMScheduler()
+    with open_cluster(None, "logs") as cluster:
+        training = assembly.assemble(config, teacher, cluster, None, 0)[0].training
+    assert config.recipe == "paper" or set(training.moments.terms) == {"coarse", "teacher", "pretrained"}
     with HostReads() as reads:
-        train(training, 21)
+        train(training, 5)
         during = list(reads.seen)
         training.optimizers["student"].dropped.item()
     assert (during, len(reads.seen)) == ([], 1)
@@ -213,15 +230,17 @@ def test_a_loss_that_is_not_finite_leaves_the_weights_alone(fp16, poison):
 
 def test_a_saturated_value_is_pulled_back_but_not_pushed_further():
     x = torch.tensor([-2.0, -2.0, 0.5, 0.5, 2.0, 2.0], requires_grad=True)
-    clamped = Saturate.apply(x, 1.0)
+    clamped = Saturate.apply(x, torch.tensor(1.0))
     clamped.backward(torch.tensor([1.0, -1.0] * 3))
     assert clamped.tolist() == [-1, -1, 0.5, 0.5, 1, 1] and x.grad.tolist() == [0, -1, 1, -1, 1, 0]
 
 
-@pytest.mark.parametrize(("steps", "clip", "matched"), [(1, 1.0, 1), (1, None, 3), (2, 1.0, 3)])
-def test_only_a_lone_layer_is_matched_as_its_teacher_clips(steps, clip, matched):
+@pytest.mark.parametrize(("clip", "matched"), [(1.0, 1), (None, 3)])
+def test_a_run_of_format_2_keeps_its_clamp(clip, matched):
     teacher = mixture_teacher([[0.0]], 1)
-    student = Student(teacher, place_levels(teacher.abar, steps), 0.2, "shared")
+    student = Student(teacher, place_levels(teacher.abar, 1), 0.2, "shared")
     layers, index = Gaussian(torch.full((4, 1), 3.0), torch.tensor(1e-4)), torch.zeros(4, dtype=torch.long)
-    draw = Matching(student, fast_recipe(steps, 4, clip=clip)).draw(layers, index, seeded())
+    draw = Matching(student, dataclasses.replace(fast_recipe(), retired=Retired(clip=clip))).draw(
+        layers, index, seeded()
+    )
     assert_close(draw.y, torch.full((4, 1), float(matched)), atol=0.01, rtol=0)

@@ -25,7 +25,13 @@ def test_both_distances_agree_with_clean_fids(monkeypatch):
     a, b = A.numpy(), B.numpy()
     theirs = fid.frechet_distance(a.mean(0), np.cov(a.T), b.mean(0), np.cov(b.T))
     assert frechet(summarise(A), summarise(B)) == pytest.approx(theirs, rel=1e-9)
-    assert distances.kernel_distance(A, B) == pytest.approx(fid.kernel_distance(a, b, num_subsets=1), rel=1e-9)
+    assert distances.kernel_distance(A, B)[0] == pytest.approx(fid.kernel_distance(a, b, num_subsets=1), rel=1e-9)
+
+
+def test_the_kernel_distances_error_is_its_spread_over_fresh_samples():
+    sets = torch.randn(300, 2, 100, 4, generator=seeded())
+    values, errors = torch.tensor([distances.kernel_distance(a, b + 0.7) for a, b in sets]).T
+    assert float(errors.mean()) == pytest.approx(float(values.std()), rel=0.15)
 
 
 def test_a_stream_has_every_rows_moments_but_keeps_few_rows(monkeypatch):

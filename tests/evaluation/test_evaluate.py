@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from cleanfid import downloads_helper, fid, inception_torchscript
-from diffusers import DDPMPipeline, UNet2DModel
+from diffusers import DDIMScheduler, DDPMPipeline, LDMPipeline, UNet2DModel
 from PIL import Image
 from torch import nn
 
@@ -14,17 +14,16 @@ from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
 from hsivi_diffusers.data.images import load_images
 from hsivi_diffusers.drawing.sets import draw
 from hsivi_diffusers.drawing.solvers import Solver
-from hsivi_diffusers.evaluation import distances, features, table
+from hsivi_diffusers.evaluation import features, measuring, table
 from hsivi_diffusers.evaluation.bench import Bench
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.sampling.pictures import to_pil
 from hsivi_diffusers.storage import download
 from hsivi_diffusers.teacher.adapter import load_teacher
-from hsivi_diffusers.teacher.source import DEMO_TEACHER
-from tests.models import QUICK, record, save_teacher
+from tests.models import QUICK, TRAINED, record, save_teacher, tiny_decoder, tiny_unet
 
 WEIGHTS = "inception-2015-12-05.pt"
-TRIAL = 2  # The passes with which a teacher is checked when it is loaded.
+TRIAL = 2  # The passes of one check of a teacher: when it is loaded, and when it is told from others for the cache.
 
 
 class StandInInception(nn.Module):
@@ -94,44 +93,71 @@ def rows(sampler):
     return [(row["sampler"], row["calls"], row["samples"]) for row in record(sampler, "evaluation.json")["rows"]]
 
 
-def test_all_baselines_are_every_solver_at_both_budgets(inception, one_setting, sampler, real, hsivi, monkeypatch):
-    monkeypatch.setattr(distances, "frechet", lambda a, b: float(a.total + b.total))  # 2,048² is slow.
-    output = hsivi("evaluate", sampler, "--dataset", real, "--num_samples", 8, "--baselines", "all")
-    solvers = [(name, steps, 8) for steps in (2, 4) for name in ("DDPM", "DDIM", "DPM-Solver++", "UniPC")]
-    assert rows(sampler) == [("HSIVI", 2, 8), *solvers]
-    assert all(
-        row["images_per_second"] > 0 and row["frechet"] == 18 for row in record(sampler, "evaluation.json")["rows"]
-    )
+def test_fid_is_the_distance_of_a_rows_images_from_the_data(inception, sampler, real, hsivi, monkeypatch):
+    seen, shown = [], Bench._shown
+    monkeypatch.setattr(Bench, "_shown", lambda *arguments: seen.append(shown(*arguments)) or seen[-1])
+    output = hsivi("evaluate", sampler, "--dataset", real, "--num_samples", 8, "--baselines", "none")
+    extract = features.load_extractor("inception", torch.device("cpu"))
+    ours, theirs = (extract(x).double() for x in (torch.cat(seen), *load_images(real).batches((1, 8, 8), 10, 10)))
+    # With A and B the centred rows over √(n - 1), the trace of the covariances' root is the nuclear norm of A Bᵀ.
+    a, b = ((x - x.mean(0)) / (len(x) - 1) ** 0.5 for x in (ours, theirs))
+    spread = a.square().sum() + b.square().sum() - 2 * torch.linalg.matrix_norm(a @ b.T, "nuc")
+    expected = float((ours.mean(0) - theirs.mean(0)).square().sum() + spread)
+    assert record(sampler, "evaluation.json")["rows"][0]["frechet"] == pytest.approx(expected, rel=1e-3)
     assert "Warning: 8 samples are too few for a covariance" in output
     card = (sampler / "README.md").read_text()
-    assert all(part in card for part in ("| FID ↓ | KID ↓ |", "real; 10 images", "type: fid"))
+    assert all(part in card for part in ("| KID ↓ | FID ↓ |", " ± ", "real; 10 images", "type: fid"))
+
+
+def test_all_baselines_are_every_solver_at_both_budgets_and_the_teacher(dinov2, one_setting, sampler, real):
+    result = evaluate(sampler, dataset=real, num_samples=8, baselines="all", features="dinov2")
+    solvers = [(name, steps, 8) for steps in (2, 4) for name in ("DDPM", "DDIM", "DPM-Solver++", "UniPC")]
+    assert rows(sampler) == [("HSIVI", 2, 8), *solvers, ("Teacher", 20, 8)]
+    assert all(row["images_per_second"] > 0 and row["kernel_error"] > 0 for row in result["rows"])
 
 
 def test_each_step_count_gets_a_row_and_a_rival(dinov2, one_setting, teacher, real, tmp_path, hsivi):
     distill(teacher, output_dir=(dial := tmp_path / "dial"), min_steps=1, **QUICK)
     command = "evaluate", dial, "--dataset", real, "--features=dinov2", "--num_samples=8"
     hsivi(*command)
-    assert [row[:2] for row in rows(dial)] == [("HSIVI", 2), ("HSIVI", 1), ("DDPM", 1), ("DDPM", 2), ("DDPM", 4)]
+    assert [row[:2] for row in rows(dial)[:-1]] == [("HSIVI", 2), ("HSIVI", 1), ("DDPM", 1), ("DDPM", 2), ("DDPM", 4)]
     first, second = record(dial, "evaluation.json")["rows"][:2]
     assert first["frechet"] != second["frechet"] and "| HSIVI | as trained | 1 |" in (dial / "README.md").read_text()
     hsivi(*command, "--num_inference_steps=1", "--baselines=none")
     assert [row["frechet"] for row in record(dial, "evaluation.json")["rows"]] == [second["frechet"]]
 
 
+def grain(images):
+    return (images.float().diff().abs().flatten(1).sort().values[:, 3::8] + 1).log() - 2.5
+
+
 def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):
-    monkeypatch.setattr(features, "_dinov2", lambda *_: lambda images: images[:, 0, 3::7, 3::7].flatten(1) / 64)
-    loaded, made_by = load_teacher(DEMO_TEACHER), Solver("DDIM", 2, "trailing", clipped=True)
+    monkeypatch.setattr(features, "_dinov2", lambda *_: grain)
+    monkeypatch.setattr(measuring, "teacher_job", lambda *_: table.Job("", 0, lambda _: [], tmp_path / "none.json"))
+    monkeypatch.setattr(table, "FEWEST", 16)
+    loaded, made_by = load_teacher(source := TRAINED), Solver("DDIM", 2, "leading", clipped=True)
     (tmp_path / "made").mkdir()
-    ((x, _),) = draw(made_by.on(loaded.denoiser), loaded.denoiser, range(64), "made", BatchLimit(64))
+    ((x, _),) = draw(made_by.on(loaded.denoiser), loaded.denoiser, range(256), "made", BatchLimit(256))
     for number, image in enumerate(loaded.images(x)):
         to_pil(image).save(tmp_path / "made" / f"{number}.png")
-    HSIVIPipeline.from_teacher(DEMO_TEACHER, 2).save_pretrained(sampler := tmp_path / "sampler")
+    HSIVIPipeline.from_teacher(source, 2).save_pretrained(sampler := tmp_path / "sampler")
     passes[0] = 0
-    result = evaluate(sampler, teacher=DEMO_TEACHER, dataset=tmp_path / "made", features="dinov2", num_samples=64)
+    result = evaluate(sampler, teacher=source, dataset=tmp_path / "made", features="dinov2", num_samples=256)
     assert [row["calls"] for row in result["rows"]] == [2, 2, 4]
-    assert result["rows"][1]["settings"].split(",")[0] in ("trailing", "linspace")  # At 2 steps they can coincide.
+    assert (result["rows"][1]["sampler"], result["rows"][1]["settings"]) == (made_by.family, made_by.settings)
     stated = int(re.search(r"This takes ([\d,]+) passes", capsys.readouterr().out)[1].replace(",", ""))
     assert stated == pytest.approx(passes[0], rel=0.01) and result == record(sampler, "evaluation.json")
+
+
+def test_the_cache_knows_the_decoder(dinov2, tmp_path):
+    def references_after(seed):
+        unet, _ = tiny_unet(), torch.manual_seed(seed)
+        source = LDMPipeline(tiny_decoder(), unet, DDIMScheduler())
+        HSIVIPipeline.from_teacher(source, 1).save_pretrained(folder := tmp_path / str(seed))
+        evaluate(folder, teacher=source, features="dinov2", num_samples=8, baselines="none")
+        return len(list(features.cache_folder().glob("reference-*")))
+
+    assert [references_after(seed) for seed in (1, 2, 1)] == [1, 2, 2]
 
 
 def test_rivals_meet_the_sampler_at_an_equal_count(dinov2, one_setting, sampler, real, monkeypatch):
@@ -139,7 +165,7 @@ def test_rivals_meet_the_sampler_at_an_equal_count(dinov2, one_setting, sampler,
     options = {"dataset": real, "features": "dinov2"}
     few = evaluate(sampler, num_samples=9, baselines="none", **options)["rows"]
     many = evaluate(sampler, num_samples=20, **options)["rows"]
-    assert rows(sampler) == [("HSIVI", 2, 20), ("HSIVI", 2, 9), ("DDPM", 2, 9), ("DDPM", 4, 9)]
+    assert rows(sampler)[:-1] == [("HSIVI", 2, 20), ("HSIVI", 2, 9), ("DDPM", 2, 9), ("DDPM", 4, 9)]
     assert len(few) == 1 and few[0]["frechet"] == pytest.approx(many[1]["frechet"], rel=1e-3)
 
 
@@ -156,7 +182,7 @@ def test_an_interrupted_evaluation_pays_only_for_what_is_left(dinov2, one_settin
         assert "| HSIVI | as trained | 2 |" in hsivi(*command, fails=True)
     passes[0] = 0
     output = hsivi(*command)
-    assert passes[0] == TRIAL + 8 * 4 and len(rows(sampler)) == 3
+    assert passes[0] == 2 * TRIAL + 8 * 4 and len(rows(sampler)) == 3
     assert "the teacher's own samples" in output and "| FD-DINOv2 ↓" in output and "| FID" not in output
 
 
@@ -165,7 +191,7 @@ def test_a_second_sampler_pays_only_for_its_own_row(dinov2, one_setting, sampler
     HSIVIPipeline.from_teacher(teacher, 2).save_pretrained(sampler)
     passes[0] = 0
     second = evaluate(sampler, features="dinov2", num_samples=8, teacher=DDPMPipeline.from_pretrained(teacher))["rows"]
-    assert passes[0] == 4 * TRIAL + 8 * 2  # A teacher in memory gets three more checks.
+    assert passes[0] == 5 * TRIAL + 8 * 2  # A teacher in memory gets three more checks.
     assert second[1:] == first[1:] and second[0]["frechet"] != first[0]["frechet"]
 
 
@@ -179,7 +205,7 @@ def test_published_statistics_are_used_for_cifar10_alone(files):
 
 
 def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_path, hsivi, monkeypatch):
-    monkeypatch.setattr(Bench, "images", lambda *_: pytest.fail("It sampled."))
+    monkeypatch.setattr(Bench, "features", lambda *_: pytest.fail("It sampled."))
     assert "or use --features dinov2" in hsivi("evaluate", sampler, fails=True)
     assert not list(features.cache_folder().iterdir())
     assert "Raise --num_samples" in hsivi("evaluate", sampler, "--num_samples", 3, fails=True)

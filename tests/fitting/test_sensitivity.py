@@ -2,17 +2,18 @@ import pytest
 import torch
 from diffusers import DDPMScheduler
 
-from hsivi_diffusers.distillation.recipes import fast_recipe
+from hsivi_diffusers.distillation.recipes import Measurements
 from hsivi_diffusers.fitting.sensitivity import measure_sensitivity
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.teacher.adapter import load_teacher
-from tests.models import same, seeded, tiny_unet
+from tests.models import fast_recipe, same, seeded, tiny_unet
 
 
 def kernel_rate(unet):
     teacher = load_teacher((unet, DDPMScheduler())).denoiser
     batches = [(x, {}) for x in teacher.noise(16, seeded(1)).split(2)]
-    recipe = fast_recipe(2, 16, sensitivity=measure_sensitivity(teacher, batches, [500, 200], BatchLimit(2)))
+    sensitivity = measure_sensitivity(teacher, batches, [500, 200], BatchLimit(2))
+    recipe = fast_recipe(2, 16, Measurements(sensitivity=sensitivity))
     assert same(teacher.network.state_dict(), unet.state_dict())
     return recipe.rate * recipe.orthogonal
 

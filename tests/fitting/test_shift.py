@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, Shift
-from hsivi_diffusers.fitting.shift import channel_covariance, covariance_norm, measure_shift, schedule_note
+from hsivi_diffusers.fitting.shift import covariance_norm, measure_shift, schedule_note
+from hsivi_diffusers.fitting.sources import TeacherSamples
 from hsivi_diffusers.hardware.memory import BatchLimit
 from tests.models import mixture_teacher, seeded
 
@@ -16,23 +17,9 @@ def test_few_samples_do_not_inflate_the_covariances_norm(variances):
     assert float(estimates.mean()) == pytest.approx(float(variances.norm()), rel=0.1)
 
 
-def test_colours_that_a_condition_settles_do_not_count_as_variance():
-    settled, free = (
-        torch.randn(1000, 1, 1, 1, generator=seeded()),
-        0.1 * torch.randn(2, 1000, 1, 1, 1, generator=seeded(1)),
-    )
-    halves = (settled + free).expand(-1, -1, -1, 4, 4)
-    assert channel_covariance([(x, {}) for x in halves]) == [[pytest.approx(16 * 1.01, rel=0.1)]]
-    assert channel_covariance([(x, {"condition": settled}) for x in halves]) == [[pytest.approx(16 * 0.01, rel=0.1)]]
-
-
-def test_objects_on_a_fixed_background_get_no_tint():
-    objects = torch.nn.functional.pad(torch.randn(64, 1, 1, 1, generator=seeded()).expand(-1, -1, 4, 4), [2] * 4)
-    assert channel_covariance([(objects, {})]) == [[0]]
-
-
 def test_data_on_a_larger_scale_shift_both_ends_by_its_square():
-    small, large = (measure_shift(mixture_teacher([[0.0] * 16], std), 64, BatchLimit(64))[0] for std in (1.0, 4.0))
+    teachers = [mixture_teacher([[0.0] * 16], std) for std in (1.0, 4.0)]
+    small, large = (measure_shift(teacher, TeacherSamples(teacher), 64, BatchLimit(64))[0] for teacher in teachers)
     assert (large.coarse / small.coarse, large.fine / small.fine) == pytest.approx((16, 16), rel=0.25)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
@@ -9,11 +10,14 @@ import numpy as np
 import torch
 from diffusers import DDPMScheduler, FlowMatchEulerDiscreteScheduler
 from PIL import Image
+from safetensors.torch import save_file
 from torch.distributions import AffineTransform, Normal
 
 from hsivi_diffusers import HSIVIPipeline, vi
 from hsivi_diffusers.cli import commands, main
-from tests.models import RUN, flags, record, save_teacher, tiny_decoder
+from hsivi_diffusers.distillation.recipes import Paper
+from hsivi_diffusers.drawing.solvers import candidates
+from tests.models import flags, record, resnet18, save_teacher, tiny_decoder
 from tests.pretend_device import pretend
 
 kind = sys.argv[1]
@@ -22,9 +26,22 @@ save_teacher("latent", DDPMScheduler(prediction_type="v_prediction"), num_class_
 tiny_decoder().save_pretrained("latent/vqvae")
 save_teacher("upscaler", FlowMatchEulerDiscreteScheduler(), in_channels=2)
 np.save("conditions.npy", np.random.default_rng(0).random((9, 1, 8, 8)))
-options = flags({name: value for name, value in RUN.items() if name != "mixed_precision"})
-# Only one run takes the device's own batch, which is large for so small a teacher.
-own_batch = [flag for flag in options if not flag.startswith("--train_batch_size")]
+save_teacher("colour", in_channels=3, out_channels=3)
+Path("images").mkdir()
+for number, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (40, 8, 8, 3), np.uint8)):
+    Image.fromarray(pixels).save(f"images/{number}.png")
+# Regression, the critic alone, and then both. Each operation is slow here, so the runs are as short as can be.
+SHORT = {"num_steps": 2, "max_train_steps": 5, "warmup_ratio": 0.35, "checkpointing_steps": 4}
+options = flags(SHORT | {"train_batch_size": 8})
+cheap = (
+    mock.patch.dict(commands.DEMO, SHORT, teacher="colour", train_batch_size=8, num_validation_images=0),
+    mock.patch("hsivi_diffusers.fitting.sources.STEPS", 2),
+    mock.patch("hsivi_diffusers.evaluation.reference.STEPS", 2),
+    mock.patch("hsivi_diffusers.validation.comparison.RESAMPLES", 2),
+    mock.patch("hsivi_diffusers.evaluation.table.candidates", lambda *given: candidates(*given)[::7]),
+    mock.patch("hsivi_diffusers.fitting.pretrained.hf_hub_download", lambda *_: "resnet.safetensors"),
+)
+save_file(resnet18().state_dict(), "resnet.safetensors")
 
 
 def hsivi(*arguments):
@@ -45,21 +62,19 @@ def check_posteriors():
         assert draws.device.type == kind and abs(float(draws.mean()) - 1) < 0.3
 
 
-with pretend(kind), mock.patch.dict(commands.DEMO, max_train_steps=2, train_batch_size=2, num_validation_images=8):
+with pretend(kind), ExitStack() as patches:
+    for patch in cheap:
+        patches.enter_context(patch)
     hsivi("demo", "--num_steps=1")
-    hsivi("distill", "--teacher=latent", "--output_dir=a", "--guidance_scale=2", "--null_class=2", *own_batch)
-    hsivi("distill", "--resume_from_checkpoint=a/checkpoint-9", "--output_dir=b")
-    hsivi(
-        "distill",
-        "--teacher=latent",
-        "--output_dir=c",
-        "--init_from=a",
-        "--recipe=paper",
-        "--train_batch_size=2",
-        "--max_train_steps=21",
-    )
-    hsivi("distill", "--teacher=upscaler", "--output_dir=d", "--conditions=conditions.npy", *options)
-    hsivi("distill", "--teacher=latent", "--output_dir=e", "--min_steps=1", *options)
+    guided = "--teacher=latent", "--guidance_scale=2", "--null_class=2"
+    hsivi("distill", *guided, "--output_dir=a", "--num_validation_images=8", *options)
+    hsivi("distill", "--resume_from_checkpoint=a/checkpoint-4", "--output_dir=b")
+    with mock.patch.object(Paper, "ROUND_LENGTH", 2):
+        hsivi("distill", "--teacher=latent", "--output_dir=c", "--init_from=a", "--recipe=paper", *options)
+    # This one takes the device's own batch, which is large for so small a teacher.
+    hsivi("distill", "--teacher=upscaler", "--output_dir=d", "--conditions=conditions.npy", *flags(SHORT))
+    with_images = "--dataset=images", "--min_steps=1", "--num_validation_images=8"
+    hsivi("distill", "--teacher=latent", "--output_dir=e", *with_images, *options)
     image = torch.rand(3, 16, 16)
     for sampler, editing in (("a", {"strength": 0.5}), ("e", {"mask_image": image[0] > 0.5})):
         pipe = HSIVIPipeline.from_pretrained(sampler).to(kind)
@@ -75,3 +90,4 @@ with pretend(kind), mock.patch.dict(commands.DEMO, max_train_steps=2, train_batc
     assert pipe(condition=torch.zeros(1, 8, 8)).images[0].size == (8, 8)
     check_posteriors()
 assert record(Path("a"))["cost"]["device"] in ("pretend", "mps")
+assert "pretrained" in record(Path("hsivi-demo"))["recipe"]["view_weights"] and record(Path("e"))["dataset"]

@@ -12,10 +12,12 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from hsivi_diffusers import distill
 from hsivi_diffusers.distillation.joint import JointTraining
+from hsivi_diffusers.distillation.recipes import Measurements
 from hsivi_diffusers.hardware.batch_size import Cost, accelerator_batch_size, count_cost
 from hsivi_diffusers.hardware.devices import capacity
-from hsivi_diffusers.hardware.precision import choose_precision, tf32
-from tests.models import QUICK, RUN, flags, record, same, tiny_unet, weights
+from hsivi_diffusers.hardware.memory import BatchLimit, no_swapping
+from hsivi_diffusers.hardware.precision import DTYPES, choose_precision, rounding_error, tf32
+from tests.models import QUICK, RUN, fast_recipe, flags, record, same, tiny_unet, weights
 
 CUDA = torch.device("cuda")
 # Multiprocessors, compute capability and memory.
@@ -51,6 +53,53 @@ def gpu(monkeypatch):
 def test_each_gpu_gets_the_precision_that_it_is_fast_in(name, precision, gpu):
     gpu(name)
     assert choose_precision(CUDA, width=128) == precision
+
+
+def test_large_samples_are_never_rounded_by_more_than_the_floor_of_their_gap(gpu):
+    gpu("A100")
+    sizes = [3 * side**2 for side in (32, 64, 256)]
+    assert [choose_precision(CUDA, 128, values=values) for values in sizes] == ["bf16", "fp16", "fp16"]
+    for values in sizes:
+        rounding = rounding_error(DTYPES[choose_precision(CUDA, 128, values=values)])
+        assert fast_recipe(measured=Measurements(values=values)).gap_floor > 2 * rounding
+    asked_for = Measurements(values=sizes[-1], rounding=rounding_error(torch.bfloat16))
+    assert fast_recipe(measured=asked_for).gap_floor == pytest.approx(2 * 7e-6, rel=0.1)
+
+
+def test_the_batch_obeys_its_estimate_of_memory(gpu):
+    batches = [
+        accelerator_batch_size(CELEBA_HQ, gpu("T4")._replace(memory=size), True, 4) for size in (8e9, 25e9, 48e9)
+    ]
+    assert batches == [1, 2, 4]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "GET was unable to find an engine to execute this computation",
+        "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`",
+        "cuDNN error: CUDNN_STATUS_NOT_SUPPORTED",
+        "MPS backend out of memory",
+    ],
+)
+def test_halving_knows_each_librarys_words_for_a_lack_of_memory(words):
+    def work(size, words=words):
+        if size > 2:
+            raise RuntimeError(words)
+        return size
+
+    assert BatchLimit(8).run(work) == 2
+    with pytest.raises(RuntimeError, match="shapes"):
+        BatchLimit(8).run(lambda size: work(size, "The shapes differ"))
+
+
+def test_a_mac_is_held_to_its_working_set_for_the_length_of_a_run(monkeypatch):
+    fractions = []
+    monkeypatch.setattr(torch.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.mps, "set_per_process_memory_fraction", fractions.append)
+    with no_swapping(torch.device("mps")):
+        assert fractions == [1]
+    assert fractions == [1, 1.7]
 
 
 def test_the_batch_grows_with_the_gpu_and_shrinks_with_the_teacher(gpu):

@@ -1,17 +1,6 @@
 from huggingface_hub import ModelCard
 
-from hsivi_diffusers.hub.card import update_card
-from hsivi_diffusers.storage.files import write_record
-
-
-def evaluate(folder, frechet, name="shoes"):
-    figures = {"images_per_second": 9.0, "frechet": frechet, "kernel": 0.1, "precision": 0.5, "recall": 0.4}
-    evaluation = {"features": "dinov2", "num_samples": 9, "batch_size": 3, "device": "CPU", "notes": []}
-    evaluation["reference"] = {"id": "local-images", "name": name, "split": None, "count": 9}
-    evaluation["rows"] = [{"sampler": "HSIVI", "settings": "as trained", "calls": 2, **figures}]
-    write_record(folder / "evaluation.json", evaluation)
-    update_card(folder)
-    return ModelCard.load(folder / "README.md")
+from tests.hub.cards import evaluate
 
 
 def test_a_new_card_has_the_run_and_admits_to_no_evaluation(finished_run):

@@ -6,10 +6,11 @@ import sys
 import numpy as np
 import pytest
 import torch
-from diffusers import UNet2DModel
+from diffusers import DDPMPipeline, UNet2DModel
 from huggingface_hub import ModelCard
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
+from hsivi_diffusers.storage.licenses import linked_files
 from tests.models import QUICK, flags, same, seeded, tiny_decoder, weights
 from tests.stand_in_hub import READ_TOKEN, WRITE_TOKEN
 
@@ -97,13 +98,28 @@ def test_saving_with_push_to_hub_keeps_the_local_card(sampler, hub):
     assert b"My words." in hub.repos["org/saved"].files["README.md"] == (sampler / "README.md").read_bytes()
 
 
-def test_the_trainer_pushes_with_the_teachers_name_and_licence(teacher, tmp_path, hub):
-    repo = hub.add("teachers/licensed", teacher)
-    repo.commit(repo.files | {"README.md": b"---\nlicense: apache-2.0\n---\n"})
-    distill("teachers/licensed", output_dir=tmp_path, push_to_hub=True, hub_model_id="org/trained", **QUICK)
-    data = ModelCard(hub.repos["org/trained"].files["README.md"].decode()).data
-    assert (data.base_model, data.license, data.library_name) == ("teachers/licensed", "apache-2.0", "diffusers")
+@pytest.mark.parametrize("load", [str, DDPMPipeline.from_pretrained], ids=["by name", "loaded"])
+def test_the_trainer_pushes_with_the_teachers_name_and_licence(load, teacher, tmp_path, hub):
+    repo, card = hub.add("teachers/licensed", teacher), b"---\nlicense: other\nlicense_link: TERMS.txt\n---\n"
+    repo.commit(repo.files | {"README.md": card, "TERMS.txt": b"Be kind."})
+    hub.repos.pop("org/trained", None)
+    distill(load("teachers/licensed"), output_dir=tmp_path, push_to_hub=True, hub_model_id="org/trained", **QUICK)
+    files = hub.repos["org/trained"].files
+    data = ModelCard(files["README.md"].decode()).data
+    assert (data.base_model, data.license, files[data.license_link]) == ("teachers/licensed", "other", b"Be kind.")
     assert data.pipeline_tag == "unconditional-image-generation" and "hsivi" in data.tags
+
+
+@pytest.mark.parametrize("link", ["../secret", "/etc/hostname", "run.json", "https://example.com/terms"])
+def test_a_card_cannot_have_any_other_file_published(link, tmp_path):
+    (tmp_path / "README.md").write_text(f"---\nlicense_link: {link}\n---\n")
+    assert linked_files(tmp_path) == []
+
+
+def test_a_rejected_card_comes_with_the_hubs_reason(sampler, hsivi):
+    card = sampler / "README.md"
+    card.write_text(card.read_text().replace("---\n", "---\nlicense: unheard-of\n", 1))
+    assert '"license" must be one of the known ones' in hsivi("push", sampler, "org/rejected", fails=True)
 
 
 @pytest.mark.parametrize("repo_id", ["org/new", "org/read-only"])

@@ -9,8 +9,9 @@ import sys
 import pytest
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
+from hsivi_diffusers.distillation import recipes
 from hsivi_diffusers.distillation.joint import JointTraining
-from hsivi_diffusers.run import checkpoints, recipe
+from hsivi_diffusers.run import checkpoints
 from hsivi_diffusers.validation.validator import Validator
 from tests.models import QUICK, RUN, flags, record, same, save_teacher, weights
 
@@ -154,6 +155,14 @@ def test_a_finished_sampler_is_kept_when_an_earlier_checkpoint_is_resumed(sample
     assert str(kept) in output and same(HSIVIPipeline.from_pretrained(kept).unet.state_dict(), weights(finished_run))
 
 
+def test_latest_is_the_branch_that_was_resumed_last_and_the_other_is_kept(sampler):
+    distill(output_dir=sampler, resume_from_checkpoint="checkpoint-9", max_train_steps=11)
+    distill(output_dir=sampler, resume_from_checkpoint="latest")
+    assert record(sampler)["cost"]["updates"] == 11
+    distill(output_dir=sampler, resume_from_checkpoint="abandoned-1-checkpoint-14", max_train_steps=15)
+    assert record(sampler)["cost"]["updates"] == 15
+
+
 @pytest.mark.parametrize("off", ["--no_push_to_hub", "--no-push-to-hub", "--push_to_hub=false"])
 def test_a_resumed_run_can_switch_a_flag_off(off, sampler, hsivi):
     state = sampler / "checkpoint-14" / "state.json"
@@ -179,7 +188,7 @@ def test_what_cannot_be_resumed_is_explained(sampler, tmp_path, hsivi):
 
 
 def test_a_run_resumes_with_its_own_recipe_when_the_defaults_have_changed(finished_run, tmp_path, monkeypatch):
-    make = recipe.fast_recipe
-    monkeypatch.setattr(recipe, "fast_recipe", lambda *given: dataclasses.replace(make(*given), top=300, orthogonal=9))
+    make = recipes._fast
+    monkeypatch.setattr(recipes, "_fast", lambda *given: dataclasses.replace(make(*given), top=300, orthogonal=9))
     distill(resume_from_checkpoint=finished_run / "checkpoint-9", output_dir=tmp_path)
     assert_same_end(tmp_path, finished_run)

@@ -3,13 +3,16 @@ from unittest.mock import Mock
 
 import pytest
 import torch
-from diffusers import DDPMPipeline
+from diffusers import UNet2DModel
+from diffusers.models.resnet import ResnetBlock2D
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from hsivi_diffusers import HSIVIError, distill
 from hsivi_diffusers.distillation.joint import JointTraining
+from hsivi_diffusers.distillation.optimizer import Optimizer
+from hsivi_diffusers.distillation.recipes import Phase
 from hsivi_diffusers.run.budget import Budget, Forecast
-from tests.models import QUICK, RUN, flags, record, same, save_teacher, weights
+from tests.models import QUICK, RUN, fast_recipe, flags, record, same, save_teacher, weights
 
 
 def test_flags_override_a_config_file_and_match_keywords(teacher, tmp_path, hsivi):
@@ -42,15 +45,28 @@ def test_each_option_trains(options, teacher, tmp_path):
     assert pipe().images[0].size == (8, 8)
 
 
-def test_gradient_checkpointing_changes_nothing_else(teacher, tmp_path):
-    for saving in (False, True):
-        distill(teacher, output_dir=tmp_path / str(saving), gradient_checkpointing=saving, **QUICK)
-    torch.testing.assert_close(weights(tmp_path / "True"), weights(tmp_path / "False"))
+def test_gradient_checkpointing_recomputes_and_changes_nothing_else(teacher, quick_run, tmp_path, monkeypatch):
+    forward, backward, counts = ResnetBlock2D.forward, Optimizer.backward, {"forward": 0, "recomputed": 0}
+
+    def counting(*arguments):
+        counts["forward"] += 1
+        return forward(*arguments)
+
+    def watching(*arguments, **options):
+        before = counts["forward"]
+        backward(*arguments, **options)
+        counts["recomputed"] += counts["forward"] - before
+
+    monkeypatch.setattr(ResnetBlock2D, "forward", counting)
+    monkeypatch.setattr(Optimizer, "backward", watching)
+    distill(teacher, output_dir=tmp_path, gradient_checkpointing=True, **QUICK)
+    assert counts["recomputed"] == 3 * (1 + 2 * 3)  # Three blocks, in one regression and three joint updates.
+    torch.testing.assert_close(weights(tmp_path), weights(quick_run))
 
 
 def test_the_variance_is_learnt(teacher, tmp_path):
     log_gamma = distill(teacher, output_dir=tmp_path, **QUICK | {"train_batch_size": 16}).scheduler.config.log_gamma
-    assert torch.tensor(log_gamma).shape == (1, 1, 8, 8) and torch.tensor(log_gamma).abs().max() > 1e-3
+    assert torch.tensor(log_gamma).shape == (2, 1, 1, 1) and torch.tensor(log_gamma).abs().max() > 1e-3
 
 
 def test_a_time_budget_covers_what_comes_before_and_after_training():
@@ -67,22 +83,54 @@ def test_a_budget_that_is_too_small_is_told_with_one_that_would_do():
     assert "about 1,000 updates" in enough and "too few" not in enough
 
 
+@pytest.mark.parametrize(
+    ("budget", "batch"), [((None, 6000), 16), ((None, 4000), 8), ((None, 60), 4), ((100, 4000), 16), ((9, None), 16)]
+)
+def test_the_batch_is_halved_until_the_time_buys_enough_updates(budget, batch):
+    forecast = Forecast(Budget(*budget), update_passes=130, pass_seconds=0.06, spent=0)  # 12 s for each update.
+    assert forecast.fitting_batch(largest=16, smallest=4) == batch
+
+
+def test_a_run_keeps_to_its_time_and_mends_its_forecast(teacher, tmp_path, capsys, monkeypatch):
+    """On a clock by which only updates take time, a second each."""
+    ticks, update = [], JointTraining.update
+    monkeypatch.setattr(JointTraining, "update", lambda *arguments: ticks.append(1) or update(*arguments))
+    for module in ("hardware.clock", "commands.distill"):
+        monkeypatch.setattr(f"hsivi_diffusers.{module}.now", lambda: len(ticks))
+    monkeypatch.setattr("hsivi_diffusers.run.assembly.time_a_pass", lambda *_: 0.1)
+    distill(teacher, output_dir=tmp_path, max_minutes=0.5, num_validation_images=0)
+    run, forecast = record(tmp_path), re.search(r"ends after about (\d+) updates", capsys.readouterr().out)[1]
+    assert (run["cost"]["updates"], run["chosen"]["train_batch_size"], forecast) == (29, 4, "28")
+
+
 def test_the_forecast_comes_before_the_teacher_is_sampled(teacher, tmp_path, hsivi, monkeypatch):
-    monkeypatch.setattr("hsivi_diffusers.run.recipe.measure_shift", Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr("hsivi_diffusers.fitting.measuring.measure_shift", Mock(side_effect=KeyboardInterrupt))
     assert "too few to help" in hsivi(
         "distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(QUICK), fails=True
     )
 
 
-def test_it_trains_in_inference_mode(teacher, tmp_path):
-    loaded = DDPMPipeline.from_pretrained(teacher)
-    with torch.inference_mode():
-        distill(loaded, output_dir=tmp_path, **QUICK)
-    assert not same(weights(tmp_path), weights(teacher))
+@pytest.mark.parametrize("objective", ["lb", "sm"])
+def test_compiled_networks_train_as_plain_ones_do(objective, teacher, tmp_path, monkeypatch):
+    """AOTAutograd has the checks that Inductor has. One block of each network is enough to meet them."""
+    monkeypatch.setattr(UNet2DModel, "compile", lambda unet: unet.conv_norm_out.compile(backend="aot_eager"))
+    torch.compiler.reset()
+    for compiled in (False, True):
+        distill(teacher, output_dir=tmp_path / str(compiled), compile=compiled, objective=objective, **QUICK)
+    assert weights(tmp_path / "True" / "checkpoint-4", "done")["game"] > 0
+    torch.testing.assert_close(weights(tmp_path / "True"), weights(tmp_path / "False"), atol=1e-4, rtol=0)
 
 
-def test_init_from_starts_at_a_sampler_of_more_steps(teacher, tmp_path):
-    distill(teacher, output_dir=(start := tmp_path / "start"), **QUICK)
+@pytest.mark.parametrize(("ratio", "joint"), [(0.8, 3), (0.9, 1), (1, 0)])
+def test_a_long_warm_up_still_ends_in_joint_training_and_says_how_much(ratio, joint):
+    recipe, done = fast_recipe(warmup_ratio=ratio), dict.fromkeys(Phase, 0)
+    for update in range(25):
+        done[recipe.phase(done, update / 25)] += 1
+    assert done[Phase.BOTH] == joint and "--warmup_ratio" in recipe.note and fast_recipe().note is None
+
+
+def test_init_from_starts_at_a_sampler_of_more_steps(teacher, quick_run, tmp_path):
+    start = quick_run
     options = QUICK | {"num_steps": 1, "init_from": start, "learning_rate": 0}
     assert len(distill(teacher, output_dir=tmp_path / "out", **options).scheduler.timesteps) == 1
     assert same(weights(tmp_path / "out"), weights(start)) and not same(weights(start), weights(teacher))

@@ -8,6 +8,7 @@ from PIL import Image
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline
+from hsivi_diffusers.sampling.editing import read_images, read_mask
 from tests.models import seeded, student_pipeline, tiny_decoder
 
 IMAGE = torch.rand(2, 1, 8, 8, generator=seeded(5)).mul(255).round() / 255
@@ -63,7 +64,54 @@ def test_every_form_of_image_and_mask_agrees(pipe):
         assert_close(other, first)
 
 
+STROKES = (MASK[0, 0] > 0).numpy()
+ALPHA = STROKES * np.uint8(255)
+
+
+def strokes(*colour):
+    return np.dstack([*(np.full((8, 8), value, np.uint8) for value in colour), ALPHA])
+
+
+def on_a_palette():
+    image = Image.fromarray(STROKES.astype(np.uint8)).convert("P")
+    image.putpalette([255, 255, 255, 200, 0, 0])
+    image.info["transparency"] = 0
+    return image
+
+
+MASKS = {
+    "white strokes": Image.fromarray(strokes(255, 255, 255)),
+    "black strokes": Image.fromarray(strokes(0, 0, 0)),
+    "LA": Image.fromarray(strokes(90)),
+    "palette": on_a_palette(),
+    "RGBA array": strokes(255, 0, 0),
+    "RGB array": np.dstack([ALPHA] * 3),
+    "0 and 1": STROKES.astype(np.uint8),
+    "0 and 1 in an image": Image.fromarray(STROKES.astype(np.uint8)),
+    "floats": Image.fromarray(STROKES.astype(np.float32)),
+    "32 bits": Image.fromarray(STROKES.astype(np.int32)),
+}
+
+
+@pytest.mark.parametrize("name", MASKS)
+def test_masks_as_people_have_them(name):
+    assert torch.equal(read_mask(MASKS[name], (8, 8), (8, 8)), MASK.bool())
+
+
+@pytest.mark.parametrize(("fill", "kept"), [(0, "everything"), (255, "nothing")])
+def test_a_mask_of_one_colour_gets_a_word(fill, kept):
+    with pytest.warns(UserWarning, match=f"keeps {kept}"):
+        read_mask(Image.new("L", (8, 8), fill), (8, 8), (8, 8))
+
+
+@pytest.mark.parametrize(("dtype", "white"), [("float32", 1), ("float32", 255), ("int32", 255), ("int32", 65535)])
+def test_float_and_deep_images_keep_their_brightness(dtype, white):
+    image = Image.fromarray((IMAGE[0, 0].double().numpy() * white + 0.01 * (dtype == "int32")).astype(dtype))
+    assert_close(read_images(image, (1, 8, 8), "image"), IMAGE[:1], atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize("kind", ["vq", "kl"])
+@pytest.mark.filterwarnings("ignore:A mask_image keeps")
 @torch.no_grad()
 def test_latents_are_encoded_as_they_are_decoded(pipe, kind):
     blocks = {"down_block_types": ["DownEncoderBlock2D"] * 2, "up_block_types": ["UpDecoderBlock2D"] * 2}
@@ -84,6 +132,7 @@ def test_latents_are_encoded_as_they_are_decoded(pipe, kind):
         ({"image": IMAGE, "strength": 1.5}, "from 1/4 to 1"),
         ({"image": 2 * IMAGE - 1}, r"Scale them to \[0, 1\]"),
         ({"image": IMAGE[..., :4]}, "resize it"),
+        ({"image": Image.fromarray(np.full((8, 8), -1000, np.int32))}, "values from -1000"),
         ({"image": "cat.png"}, "must be a PIL image"),
         ({"image": IMAGE, "batch_size": 3}, "same number of images"),
     ],

@@ -91,12 +91,6 @@ def test_variance_exploding():
     assert_close(images, latents.clamp(0, 1))  # As `ScoreSdeVePipeline` has them.
 
 
-@pytest.mark.parametrize(("prediction_type", "expected"), [("epsilon", 3), ("v_prediction", 0.9**0.5), ("sample", 1)])
-def test_how_far_each_prediction_magnifies_an_error(prediction_type, expected):
-    scheduler = DDPMScheduler(2, trained_betas=[0.5, 0.8], prediction_type=prediction_type)
-    assert load_teacher((tiny_unet(), scheduler)).denoiser.magnification(1) == pytest.approx(expected, rel=1e-4)
-
-
 def test_a_scheduler_objects_own_levels_count():
     scheduler, cosine = DDPMScheduler(), DDPMScheduler(beta_schedule="squaredcos_cap_v2")
     scheduler.alphas_cumprod = cosine.alphas_cumprod
@@ -118,9 +112,7 @@ def test_each_kind_distils_and_its_stored_sampler_is_what_was_trained(scheduler,
     pipe = distill(folder, output_dir=tmp_path / "out", num_validation_images=8, **QUICK)
     run, config = record(tmp_path / "out"), pipe.scheduler.config
     assert run["cost"]["dropped_gradients"] == 0 and run["verdict"]["rows"]["solver"]["distance"] > 0
-    student = Student(
-        load_teacher(folder).denoiser, config.levels, config.eta, "shared", run["recipe"]["channel_covariance"]
-    )
+    student = Student(load_teacher(folder).denoiser, config.levels, config.eta, "isotropic")
     student.denoiser.network.load_state_dict(pipe.unet.state_dict())
     student.log_gamma.weight.copy_(torch.tensor(config.log_gamma))
     stored = pipe(latents=Z, generator=seeded(), output_type="latent").images

@@ -14,7 +14,7 @@ from hsivi_diffusers.drawing.solvers import reference_solver
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.validation.comparison import Reference
-from hsivi_diffusers.validation.descriptors import Describer
+from hsivi_diffusers.validation.descriptors import describe
 from hsivi_diffusers.validation.verdict import COLLAPSED
 from tests.models import mixture_teacher, seeded
 
@@ -32,7 +32,7 @@ def test_the_distance_between_normals():
 
 def test_the_floor_is_what_fresh_samples_of_the_reference_score():
     reference = Reference(normal(200, 0))
-    assert reference.floor() == pytest.approx(
+    assert reference.floor(200) == pytest.approx(
         sum(reference.distance(normal(200, k)) for k in range(1, 31)) / 30, rel=0.25
     )
 
@@ -49,7 +49,7 @@ def test_the_interval_finds_a_true_gain_and_seldom_a_false_one():
 
 def test_every_way_of_spoiling_real_samples_is_seen():
     teacher = load_teacher("hsivi:fashion-mnist").denoiser
-    sampler, describe = reference_solver(teacher, 8, Shift()).on(teacher), Describer(teacher, Shift())
+    sampler = reference_solver(teacher, 8, Shift()).on(teacher)
     (first, _), (own, _) = draw(sampler, teacher, range(256), 0, BatchLimit(128))
     reference, features = Reference(describe(first, {})), gray_judge().rows(own / 2 + 0.5)[:, :64]
     sets = {name: describe(x, {}) for name, x in (spoiled(own, features, 1) | {"own": own}).items()}
@@ -64,8 +64,8 @@ def test_every_way_of_spoiling_real_samples_is_seen():
 
 def test_a_fault_in_one_view_is_not_hidden_by_the_others():
     reference, rows = Reference(normal(20_000, 0)), normal(20_000, 1)
-    rows[:, 1] += 2  # A squared distance of 4, in one of two views, which together have a quarter of the weight.
-    assert reference.distance(rows) == pytest.approx(100 * 4 / 2 / 4, rel=0.03)
+    rows[:, 1] += 2  # A distance of 2 in one of two views, and so of 1 on average.
+    assert reference.distance(rows) == pytest.approx(100 * 1**2, rel=0.04)
 
 
 @pytest.mark.parametrize("batch", [1, 3, 8])

@@ -17,11 +17,11 @@ def validation_passes(monkeypatch):
     """For each set that validation draws, its purpose and the labels of each of its passes through a network."""
     sets, drawing, draw, output = [], [], Validator._draw, Denoiser.output
 
-    def noting_the_set(self, sampler, numbers, purpose):
+    def noting_the_set(self, sampler, passes, numbers, purpose):
         sets.append((purpose, drawing[:] or []))
         drawing.append(sets[-1][1])
         try:
-            return draw(self, sampler, numbers, purpose)
+            return draw(self, sampler, passes, numbers, purpose)
         finally:
             drawing.clear()
 
@@ -50,6 +50,7 @@ def test_all_sets_draw_the_same_classes_and_validation_takes_under_a_fifth(valid
     [
         ((0.7, 0.95), 0.9, True, "worked"),
         ((0.2, 1.1), 0.9, True, "no gain"),
+        ((1.1, 6.0), 0.9, True, "lost"),
         ((0.1, 0.2), 0.3, True, "failed"),
         ((0.1, 0.2), 0.9, False, "failed"),
     ],
@@ -69,6 +70,14 @@ def test_several_counts_are_judged_at_the_most_steps_that_gain(ratios, outcome, 
     verdict = verdict_on_counts(ratios)
     assert verdict["outcome"] == outcome and f"solver at {steps} step" in verdict["message"]
     assert ("With more steps" in verdict["message"]) is (steps < 3)
+
+
+@pytest.mark.parametrize(("upper", "data", "beats"), [(0.9, True, [5]), (1.1, True, []), (0.9, False, [])])
+def test_only_held_out_images_can_show_that_the_teacher_is_beaten(upper, data, beats):
+    roles = ["teacher", "ddim", "solver", "student", *["data"] * data]
+    rows = {role: Row(role, 5, 1.0, 1.0, torch.full((100,), role == "teacher"), None) for role in roles}
+    verdict = make_verdict(rows, lambda ours, theirs: (0.1, upper if theirs[0] else 0.2), True)
+    assert verdict["beats_teacher"] == beats and ("beats its own teacher" in verdict["message"]) == bool(beats)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3])

@@ -1,0 +1,22 @@
+from huggingface_hub import ModelCard
+
+from hsivi_diffusers.hub.card import update_card
+from hsivi_diffusers.storage.files import write_record
+
+
+def evaluate(folder, frechet, name="shoes"):
+    """Give a sampler an evaluation without measuring it, and return its card."""
+    figures = {
+        "images_per_second": 9.0,
+        "frechet": frechet,
+        "kernel": 0.1,
+        "kernel_error": 0.02,
+        "precision": 0.5,
+        "recall": 0.4,
+    }
+    evaluation = {"features": "dinov2", "num_samples": 9, "batch_size": 3, "device": "CPU", "notes": []}
+    evaluation["reference"] = {"id": "local-images", "name": name, "split": None, "count": 9}
+    evaluation["rows"] = [{"sampler": "HSIVI", "settings": "as trained", "calls": 2, "samples": 9, **figures}]
+    write_record(folder / "evaluation.json", evaluation)
+    update_card(folder)
+    return ModelCard.load(folder / "README.md")
