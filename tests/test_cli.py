@@ -53,7 +53,7 @@ def test_the_demo_is_the_trainer_on_the_embedded_teacher(tmp_path, hsivi, monkey
 
 
 def test_the_resumed_demo_keeps_its_own_budget(tmp_path, hsivi):
-    hsivi("demo", "--output_dir", tmp_path, "--max_minutes", 0.01, "--train_batch_size", 2)
+    hsivi("demo", "--output_dir", tmp_path, "--max_minutes", 0.01)
     hsivi("demo", "--output_dir", tmp_path, "--resume_from_checkpoint", "latest")
     assert json.loads((tmp_path / "run.json").read_text())["config"]["max_minutes"] == 0.01
 

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 import hsivi_diffusers
-from hsivi_diffusers import vi
 from hsivi_diffusers.cli.parser import parse
 from tests.reference import PAGE as REFERENCE
 from tests.reference import reference
@@ -23,18 +22,16 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-@pytest.mark.filterwarnings("ignore:POOR FIT")
 def test_snippets_run(page, teacher, finished_run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(teacher, "my-teacher")
     shutil.copytree(finished_run, "my-sampler")
     short = functools.partial(hsivi_diffusers.distill, max_train_steps=2, overwrite_output_dir=True)
     monkeypatch.setattr(hsivi_diffusers, "distill", short)
-    monkeypatch.setattr(vi, "fit", functools.partial(vi.fit, steps=2, num_layers=2))
     names = {}
     for snippet in blocks(page, "python"):
         exec(snippet, names)
-    assert names.get("pipe") or names.get("posterior")
+    assert names.get("pipe") or names["posterior"].diagnostic.ok
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

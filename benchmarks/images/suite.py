@@ -23,7 +23,7 @@ Row = dict[str, Any]
 KEY = ("teacher", "sampler", "updates", "steps")
 
 
-def scored(subject: Subject, name: str, sampler: Sampler | Solver, **row: object) -> Row:
+def scored(subject: Subject, name: str, sampler: Sampler | Solver, /, **row: object) -> Row:
     row |= subject.scores(subject.kept(name, lambda: subject.rows(sampler)))
     errors = {"condition_error": condition_error(subject, sampler)} if subject.usage.conditions else {}
     return {"teacher": subject.name, "updates": 0, "seed": 0} | row | errors

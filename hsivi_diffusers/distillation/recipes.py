@@ -221,7 +221,8 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     global_batch = batch_size * options.gradient_accumulation_steps * measured.processes
     scale = others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5
     warmup_ratio = 0.07 if options.warmup_ratio is None else options.warmup_ratio
-    top, power = LEVELS.get(fewest, (PAPER_TOP, 2))
+    # Pure noise is a poor match for a low rung, and only joint training makes up for that.
+    top, power = LEVELS[fewest] if fewest in LEVELS and warmup_ratio < 1 else (PAPER_TOP, 2)
     # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
     rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
     views = [name for name in VIEW_WEIGHTS if rank and (name != "pretrained" or measured.pretrained)]
@@ -230,7 +231,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         renoise=True,
         batch_size=batch_size,
         # The further its noisy steps take a student, the more variety it forgets. A longer run takes shorter ones.
-        rate=2.1e-5 * scale * (tuned.updates / max(measured.updates, 100)) ** 0.5,
+        rate=3e-5 * scale * (tuned.updates / max(measured.updates, 100)) ** 0.5,
         critic_rate=3e-4 * scale,
         warmup_ratio=warmup_ratio,
         critic_warmup=min(0.25, (1 - warmup_ratio) / 2),
@@ -238,7 +239,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         gap_floor=max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding),
         orthogonal=4 * kernels / others,
         critic_orthogonal=3 * kernels / others,
-        regression_boost=12 * all_adam / others,
+        regression_boost=25 * all_adam / others,
         variance_boost=100 / others,
         top=top,
         power=power,

@@ -11,16 +11,20 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, place_levels
 from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.moments import fit_targets
 from hsivi_diffusers.core.saturate import Saturate
 from hsivi_diffusers.distillation.chains import roll_out
 from hsivi_diffusers.distillation.format2 import Retired
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.distillation.matching import Matching
+from hsivi_diffusers.distillation.moment_term import MomentTerm
 from hsivi_diffusers.distillation.optimizer import Optimizer
-from hsivi_diffusers.distillation.recipes import Paper, Phase
+from hsivi_diffusers.distillation.recipes import Measurements, Paper, Phase
 from hsivi_diffusers.distillation.resnet import ResNetFeatures
 from hsivi_diffusers.distillation.student import Inputs, Student
+from hsivi_diffusers.distillation.views import View
 from hsivi_diffusers.distillation.warm_start import WarmStart, solve
+from hsivi_diffusers.fitting.sensitivity import measure_sensitivity
 from hsivi_diffusers.hardware.cluster import open_cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.options.distill import DistillConfig
@@ -87,10 +91,19 @@ def test_a_dial_reaches_the_target_at_every_count_and_trains_its_first_layers_mo
     assert shares.tolist() == pytest.approx([1 / 7, 2 / 7, 4 / 7], abs=0.07)
 
 
-def test_the_three_phases_recover_both_modes_of_a_mixture_at_settings_for_one_dimension():
-    changes = {"rate": 1e-3, "critic_rate": 2e-2, "variance_boost": 3, "reach": 300, "skew": 2, "warmup_ratio": 0.4}
-    training = new_training(mixture_teacher([[-1.0], [1.0]], 0.3), 0.2, batch_size=512, **changes)
-    phases = train(training, 1200)
+def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
+    """Only the learning rates are given: those that the recipe would choose are a UNet's."""
+    teacher, noise = mixture_teacher([[-1.0], [1.0]], 0.3), torch.randn(3, 4096, 1, generator=seeded())
+    real = noise[0].sign() + 0.3 * noise[1]
+    sensitivity = measure_sensitivity(teacher, [(x, {}) for x in real[:32].split(2)], [500, 200], BatchLimit(2))
+    measured = Measurements(values=1, sensitivity=sensitivity, references=len(real))
+    recipe = fast_recipe(5, 256, measured, learning_rate=1e-3, critic_learning_rate=2e-2)
+    student = Student(teacher, place_levels(teacher.abar, 5, recipe.top, recipe.power), recipe.eta, recipe.variance)
+    target = fit_targets([abar.sqrt() * real + (1 - abar).sqrt() * noise[2] for abar in student.abar[:5]], 1)
+    moments = MomentTerm(student, {"coarse": View(lambda x, *_: x, range(5))}, {"coarse": target}, recipe.view_weights)
+    training = JointTraining(teacher, student, recipe, moments=moments)
+    assert marginal(training.ema, 0).abs().mean() < 0.9
+    phases = train(training, 1000)
     assert list(dict.fromkeys(phases)) == [Phase.REGRESSION, Phase.CRITIC, Phase.BOTH]
     x = marginal(training.ema, 0)
     assert float((x > 0).float().mean()) == pytest.approx(0.5, abs=0.04)

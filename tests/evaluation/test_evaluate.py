@@ -127,15 +127,11 @@ def test_each_step_count_gets_a_row_and_a_rival(dinov2, one_setting, teacher, re
     assert [row["frechet"] for row in record(dial, "evaluation.json")["rows"]] == [second["frechet"]]
 
 
-def grain(images):
-    return (images.float().diff().abs().flatten(1).sort().values[:, 3::8] + 1).log() - 2.5
-
-
 def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):
-    monkeypatch.setattr(features, "_dinov2", lambda *_: grain)
+    monkeypatch.setattr(features, "_dinov2", lambda *_: lambda images: images.flatten(1) / 127.5 - 1)
     monkeypatch.setattr(measuring, "teacher_job", lambda *_: table.Job("", 0, lambda _: [], tmp_path / "none.json"))
     monkeypatch.setattr(table, "FEWEST", 16)
-    loaded, made_by = load_teacher(source := TRAINED), Solver("DDIM", 2, "leading", clipped=True)
+    loaded, made_by = load_teacher(source := TRAINED), Solver("DDPM", 2, "trailing", clipped=True)
     (tmp_path / "made").mkdir()
     ((x, _),) = draw(made_by.on(loaded.denoiser), loaded.denoiser, range(256), "made", BatchLimit(256))
     for number, image in enumerate(loaded.images(x)):

@@ -64,7 +64,9 @@ def test_each_variant_learns_a_curve_that_no_gaussian_has(options):
 
 
 def test_separate_modes_get_their_own_shares():
-    x = vi.fit(two_modes, 2, **QUICK | {"num_layers": 3}).sample(20_000, seeded())
+    posterior = vi.fit(two_modes, 2, **QUICK | {"num_layers": 3})
+    x = posterior.sample(20_000, seeded())
+    assert posterior.method == "hsivi"
     assert float((x[:, 0] > 0.5).float().mean()) == pytest.approx(0.25, abs=0.04)
 
 

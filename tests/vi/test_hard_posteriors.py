@@ -44,11 +44,14 @@ def test_a_point_that_fails_has_no_mass(failure, options):
     assert_close(torch.stack(torch.std_mean(x, 0)), torch.tensor([[0.5, 0.5], [1, 1]]), atol=0.05, rtol=0)
 
 
-@pytest.mark.parametrize(("steps", "updates"), [(None, 0), (7, 7)])
-def test_a_gaussian_takes_no_updates_unless_they_are_asked_for(steps, updates, monkeypatch):
+@pytest.mark.parametrize(("steps", "updates", "method"), [(None, 0, "gaussian"), (7, 7, "likelihood")])
+def test_a_gaussian_takes_no_updates_unless_they_are_asked_for(steps, updates, method, monkeypatch, tmp_path):
     ticks = []
     monkeypatch.setattr(fitting.tqdm, "update", lambda bar: ticks.append(1))
-    assert vi.fit(gaussian, 3, steps=steps, progress=False).diagnostic.ok and len(ticks) == updates
+    posterior = vi.fit(gaussian, 3, steps=steps, progress=False)
+    assert posterior.diagnostic.ok and len(ticks) == updates
+    posterior.save(path := tmp_path / "fit.safetensors")
+    assert posterior.method == vi.Posterior.load(path).method == method
 
 
 def test_training_stops_when_the_bound_stops_rising():
