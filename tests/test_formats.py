@@ -13,7 +13,7 @@ from hsivi_diffusers.storage.upgrade import upgrade
 from tests.models import record, seeded
 
 V1 = Path(__file__).with_name("formats") / "v1"
-V2 = V1.with_name("v2")
+V2, V3 = V1.with_name("v2"), V1.with_name("v3")
 DRAWN = load_file(V1 / "drawn.safetensors")
 
 
@@ -57,4 +57,26 @@ def test_a_version_2_sampler_draws_what_it_drew():
 def test_a_version_2_checkpoint_resumes_to_the_same_distances(tmp_path):
     distill(V2 / "teacher", resume_from_checkpoint=V2 / "checkpoint-3", output_dir=tmp_path)
     now, then = ([entry["distance"] for entry in record(folder)["history"]] for folder in (tmp_path, V2 / "sampler"))
+    assert now == pytest.approx(then, rel=0.02)
+
+
+@pytest.mark.parametrize("folder", [V2, V3], ids=["2", "3"])
+def test_a_range_of_steps_from_a_fitted_prior_draws_what_it_drew(folder):
+    pipe, drawn = HSIVIPipeline.from_pretrained(folder / "dial"), load_file(folder / "dial_and_posterior.safetensors")
+    for steps in (1, 2, 3):
+        samples = pipe(2, seeded(), class_labels=1, num_inference_steps=steps, output_type="latent").images
+        assert_close(samples, drawn[f"{steps} steps"], atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("folder", [V2, V3], ids=["2", "3"])
+def test_the_default_posterior_draws_what_it_drew(folder):
+    posterior = vi.Posterior.load(folder / "posterior.safetensors")
+    drawn = load_file(folder / "dial_and_posterior.safetensors")["posterior"]
+    assert_close(posterior.sample(16, seeded()), drawn, atol=1e-4, rtol=1e-4)
+    assert posterior.method == "likelihood"
+
+
+def test_a_version_3_checkpoint_resumes_to_the_same_distances(tmp_path):
+    distill(V2 / "teacher", resume_from_checkpoint=V3 / "checkpoint-3", output_dir=tmp_path)
+    now, then = ([entry["distance"] for entry in record(folder)["history"]] for folder in (tmp_path, V3 / "dial"))
     assert now == pytest.approx(then, rel=0.02)
