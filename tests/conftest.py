@@ -1,8 +1,10 @@
 """No test reaches the network or the user's caches: the Hub is a stand-in, set before any library reads its address."""
 
+import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -13,6 +15,14 @@ for name in [name for name in os.environ if name.startswith(("HF_", "ACCELERATE_
     del os.environ[name]
 os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME, HF_HUB_DISABLE_XET="1", HF_HUB_DISABLE_TELEMETRY="1")
 os.environ.update(OMP_NUM_THREADS="1", CUDA_VISIBLE_DEVICES="", NO_PROXY="127.0.0.1")
+os.environ["PYTHONPATH"] = str(Path(__file__).with_name("startup"))
+gc.disable()
+
+
+def pytest_collection_finish():
+    """All is imported by now, and need never be searched for garbage."""
+    gc.freeze()
+    gc.enable()
 
 
 def pytest_unconfigure():

@@ -4,24 +4,21 @@ import functools
 import re
 import shlex
 import shutil
-from pathlib import Path
 
 import pytest
 
 import hsivi_diffusers
 from hsivi_diffusers.cli.parser import parse
+from tests.manual import DOCS, blocks, table_rows
 from tests.reference import PAGE as REFERENCE
 from tests.reference import reference
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ROOT = DOCS.parent
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+WITH_SAMPLERS = [page for page in PAGES if blocks(page, "python") and page.name != "posteriors.md"]  # See test_fit.py.
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_SAMPLERS, ids=lambda page: page.name)
 def test_snippets_run(page, teacher, finished_run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(teacher, "my-teacher")
@@ -31,7 +28,7 @@ def test_snippets_run(page, teacher, finished_run, tmp_path, monkeypatch):
     names = {}
     for snippet in blocks(page, "python"):
         exec(snippet, names)
-    assert names.get("pipe") or names["posterior"].diagnostic.ok
+    assert names["pipe"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -41,6 +38,14 @@ def test_commands_parse_and_links_resolve(page):
             assert parse(shlex.split(line, comments=True)[1:])
     for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
+def test_every_table_of_figures_is_from_the_raw_results(page):
+    """A page may leave out rows and columns."""
+    measured = [row for file in (ROOT / "benchmarks" / "results").glob("*.md") for row in table_rows(file)]
+    shown = [row for row in table_rows(ROOT / page) if "Contents" not in row]
+    assert shown and [row for row in shown if not any(row.items() <= each.items() for each in measured)] == []
 
 
 def test_the_reference_is_not_stale():

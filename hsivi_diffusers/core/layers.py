@@ -35,7 +35,8 @@ class Layers(nn.Module):
     def start_from(self, prior: Prior) -> None:
         """From now on, the first layer turns its noise into a draw from this prior."""
         for name, value in prior._asdict().items():
-            self.register_buffer(f"prior_{name}", value.to(self.abar.device, copy=True))
+            laid_out = value.clone(memory_format=torch.contiguous_format)  # As a checkpoint has it, so that sums agree.
+            self.register_buffer(f"prior_{name}", laid_out.to(self.abar.device))
 
     @property
     def prior(self) -> Prior | None:

@@ -102,7 +102,9 @@ def reference_solver(teacher: Denoiser, steps: int, shift: Shift) -> Solver:
     ends = (-PAPER_ABAR[[shift.within(REFERENCE_TOP, teacher.abar), 0]].logit() / 2).exp() ** (1 / 7)
     sigmas = torch.linspace(ends[0], ends[1], steps, dtype=torch.float64) ** 7
     timesteps = shift.timesteps(teacher.abar)[nearest_timesteps(PAPER_ABAR, 1 / (1 + sigmas**2))]
-    distinct = tuple(sorted(set(timesteps.tolist()), reverse=True))
+    # The lowest levels lie closer together than timesteps do, so each is moved up past the one below.
+    rising = itertools.accumulate(reversed(timesteps.tolist()), lambda below, timestep: max(timestep, below + 1))
+    distinct = tuple(sorted({min(timestep, len(teacher.abar) - 1) for timestep in rising}, reverse=True))
     return Solver("SDE-DPM-Solver++", len(distinct), "karras", teacher.clip is not None, distinct)
 
 

@@ -72,6 +72,7 @@ def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
 def test_a_dial_reaches_the_target_at_every_count_and_trains_its_first_layers_most():
     changes = {
         "rate": 3e-4,
+        "regression_boost": 12,
         "critic_rate": 1e-2,
         "batch_size": 512,
         "warmup_ratio": 0.3,

@@ -1,5 +1,6 @@
 """Teachers that take a condition as extra channels, and guided ones."""
 
+import functools
 import shutil
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
 from hsivi_diffusers.data.conditions import load_conditions
+from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.teacher.adapter import Usage, load_teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from tests.models import QUICK, RUN, same, save_teacher, seeded, tiny_unet, weights
@@ -86,12 +88,16 @@ def test_the_pipeline_and_the_command_take_conditions_in_every_form(pictures, tm
     assert len(list((tmp_path / "out").iterdir())) == 3
 
 
-def test_a_condition_that_cannot_be_read_costs_no_training(pictures, tmp_path):
-    (pictures / "11.png").write_bytes(b"damaged")
+@pytest.mark.parametrize("during_training", [False, True])
+def test_a_condition_that_cannot_be_read_costs_no_training(during_training, pictures, tmp_path, monkeypatch):
+    damage, update = functools.partial((pictures / "11.png").write_bytes, b"damaged"), JointTraining.update
+    monkeypatch.setattr(JointTraining, "update", lambda *arguments: damage() and update(*arguments))
+    if not during_training:
+        damage()
     teacher, options = save_teacher(tmp_path / "teacher", in_channels=2), QUICK | {"max_train_steps": 60}
     with pytest.raises(HSIVIError, match=r"11\.png"):
         distill(teacher, output_dir=tmp_path / "out", conditions=pictures, num_validation_images=0, **options)
-    assert list(tmp_path.glob("out/checkpoint-*"))
+    assert any(tmp_path.glob("out/checkpoint-*")) == (tmp_path / "out").exists() == during_training
 
 
 def test_guidance_is_the_teachers_to_apply_and_the_students_to_learn(tmp_path):

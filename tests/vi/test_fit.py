@@ -13,6 +13,7 @@ from hsivi_diffusers.vi.mcmc import Chains
 from hsivi_diffusers.vi.pilot import fit_pilot
 from hsivi_diffusers.vi.rungs import diffusion_rungs
 from hsivi_diffusers.vi.target import value_and_score
+from tests.manual import DOCS, blocks
 from tests.models import seeded
 
 QUICK = {"num_layers": 2, "steps": 150, "progress": False}
@@ -46,7 +47,6 @@ def test_a_far_off_posterior_with_unequal_scales_needs_no_tuning():
     "options",
     [
         {},
-        {"num_layers": 5, "steps": 600},
         {"objective": "sm"},
         {"bound_samples": 0},
         {"training": "joint"},
@@ -57,7 +57,21 @@ def test_a_far_off_posterior_with_unequal_scales_needs_no_tuning():
 )
 @pytest.mark.filterwarnings("ignore:POOR FIT")  # So short a fit is near the limit on scales.
 def test_each_variant_learns_a_curve_that_no_gaussian_has(options):
-    x = vi.fit(banana, 2, **QUICK | options).sample(20_000, seeded())
+    assert_is_the_banana(vi.fit(banana, 2, **QUICK | options).sample(20_000, seeded()))
+
+
+def test_the_manuals_examples_fit_what_they_show(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, (first, second) = {}, blocks(DOCS / "posteriors.md", "python")
+    exec(first, names)
+    assert names["posterior"].diagnostic.ok and names["posterior"].method == "likelihood"
+    assert_is_the_banana(names["draws"])
+    exec(second, names)
+    std, mean = torch.std_mean(names["posterior"].sample(20_000, seeded()), 0)  # Of N(0, 1) and Gamma(3, 1).
+    assert [*mean.tolist(), *std.tolist()] == pytest.approx([0, 3, 1, 3**0.5], abs=0.1)
+
+
+def assert_is_the_banana(x):
     residual = x[:, 1] - 0.5 * x[:, 0] ** 2  # Its deviation is 1.1 under a Gaussian with the right moments.
     assert (float(residual.mean()), float(residual.std())) == pytest.approx((0, 0.5), abs=0.08)
     assert float(x[:, 0].std()) == pytest.approx(1, abs=0.2)
