@@ -6,6 +6,7 @@ import shlex
 import shutil
 
 import pytest
+from PIL import Image
 
 import hsivi_diffusers
 from hsivi_diffusers.cli.parser import parse
@@ -53,7 +54,9 @@ def test_the_reference_is_not_stale():
 
 
 def test_the_example_config_runs(teacher, tmp_path):
-    pipe = hsivi_diffusers.distill(
-        teacher, config=ROOT / "examples" / "cifar10.yaml", output_dir=tmp_path, max_train_steps=2
-    )
-    assert len(pipe.scheduler.timesteps) == 2
+    (images := tmp_path / "images" / "train").mkdir(parents=True)
+    for number in range(40):
+        Image.new("L", (8, 8), 6 * number).save(images / f"{number}.png")
+    given = {"dataset": images.parent, "output_dir": tmp_path / "out", "max_train_steps": 2}
+    pipe = hsivi_diffusers.distill(teacher, config=ROOT / "examples" / "cifar10.yaml", **given)
+    assert len(pipe.scheduler.timesteps) == 5 and pipe(num_inference_steps=1).images
