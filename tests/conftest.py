@@ -16,6 +16,7 @@ for name in [name for name in os.environ if name.startswith(("HF_", "ACCELERATE_
 os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME, HF_HUB_DISABLE_XET="1", HF_HUB_DISABLE_TELEMETRY="1")
 os.environ.update(OMP_NUM_THREADS="1", CUDA_VISIBLE_DEVICES="", NO_PROXY="127.0.0.1")
 os.environ["PYTHONPATH"] = str(Path(__file__).with_name("startup"))
+os.fsync = lambda _: None  # No test cuts the power.
 gc.disable()
 
 

@@ -94,7 +94,6 @@ class Generator(torch.Generator):
 
 @contextlib.contextmanager
 def pretend(kind):
-    """Accelerate keeps its device for the life of a process, so use one kind in each."""
     mode = Pretend(kind)
     with (
         mock.patch.dict(os.environ, ACCELERATE_TORCH_DEVICE=str(mode.device)),

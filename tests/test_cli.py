@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from accelerate.state import AcceleratorState
 from PIL import Image
 
 from hsivi_diffusers import HSIVIPipeline
@@ -58,7 +59,8 @@ def test_the_resumed_demo_keeps_its_own_budget(tmp_path, hsivi):
     assert json.loads((tmp_path / "run.json").read_text())["config"]["max_minutes"] == 0.01
 
 
-def test_train_teacher_makes_the_embedded_architecture_and_others(tmp_path):
+def test_train_teacher_makes_the_embedded_architecture_and_others(tmp_path, request):
+    request.addfinalizer(lambda: AcceleratorState._reset_state(True))  # A script, unlike the library, keeps it.
     for i in range(4):
         (tmp_path / "images" / str(i % 2)).mkdir(parents=True, exist_ok=True)
         Image.new("L", (28, 28), 60 * i).save(tmp_path / "images" / str(i % 2) / f"{i}.png")

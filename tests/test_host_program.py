@@ -45,7 +45,6 @@ def test_fitting_works_under_any_of_torchs_settings(setting, request):
 
 
 def test_accelerates_state_is_left_as_it_was_found(teacher, tmp_path):
-    AcceleratorState._reset_state(True)  # The script that trains teachers may have run in this process.
     distill(teacher, output_dir=tmp_path / "before", **QUICK)
     try:
         accelerator = Accelerator(mixed_precision="bf16", gradient_accumulation_steps=3)

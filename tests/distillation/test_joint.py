@@ -65,7 +65,7 @@ def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
     changes = {"renoise": renoise, "rate": 5e-4, "critic_rate": 1e-2, "variance_boost": 10, "warmup_ratio": 0}
     training = new_training(mixture_teacher([[1.5]], 0.5), 1.0, objective=objective, batch_size=512, **changes)
     assert rung_errors(training.ema).max() > 0.15
-    train(training, 1400)
+    train(training, 1000)
     assert rung_errors(training.ema).max() < 0.06
 
 

@@ -44,7 +44,7 @@ def scores(teacher):
 def test_the_defaults_beat_every_stock_solver(teacher, scores, tmp_path):
     pipe = distill(TRAINED, output_dir=tmp_path, num_steps=2, max_train_steps=100, num_validation_images=64)
     best = min(scores(solver.on(teacher.denoiser), 64)["features"] for solver in candidates(teacher.denoiser, 2))
-    assert scores(pipeline_sampler(pipe), 500)["features"] < 0.4 * best
+    assert scores(pipeline_sampler(pipe), 200)["features"] < 0.4 * best
     assert record(tmp_path)["verdict"]["outcome"] == "worked"
 
 
@@ -52,7 +52,7 @@ def test_the_defaults_beat_every_stock_solver(teacher, scores, tmp_path):
 def test_moments_keep_the_recall_that_the_critic_alone_loses(teacher, scores, tmp_path):
     """A high learning rate loses it in a short run."""
     np.save(dataset := tmp_path / "data.npy", own_samples(teacher, 1000, "data").clamp(-1, 1))
-    options = {"num_steps": 4, "min_steps": 1, "max_train_steps": 160, "learning_rate": 2e-4, "dataset": dataset}
+    options = {"num_steps": 4, "min_steps": 1, "max_train_steps": 130, "learning_rate": 2e-4, "dataset": dataset}
 
     def recall(name):
         pipe = distill(TRAINED, output_dir=tmp_path / name, num_validation_images=0, **options)

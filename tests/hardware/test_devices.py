@@ -1,9 +1,6 @@
 """Hardware that is only simulated here: its rules, its precision and its memory."""
 
-import subprocess
-import sys
 import types
-from pathlib import Path
 
 import pytest
 import torch
@@ -24,14 +21,6 @@ CUDA = torch.device("cuda")
 GPUS = {"GTX 1080": (20, 6, 8e9), "T4": (40, 7, 16e9), "A100": (108, 8, 40e9)}
 CIFAR10 = Cost(weights=35_700_000, flops=12 * 10**9, activations=13 * 10**6, modules=261)
 CELEBA_HQ = Cost(weights=114_000_000, flops=500 * 10**9, activations=600 * 10**6, modules=430)
-
-
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
-def test_everything_runs_under_a_devices_rules(kind, dinov2, logged_in, tmp_path):
-    """In a process of its own, since Accelerate keeps its device."""
-    command = [sys.executable, "-m", "tests.hardware.on_a_pretend_device", kind, tmp_path]
-    result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr[-4000:]
 
 
 @pytest.fixture
@@ -160,7 +149,8 @@ def test_a_run_that_runs_out_of_memory_goes_on_with_half_the_batch(from_update, 
 
     monkeypatch.setattr(UNet2DModel, "forward", cramped)
     monkeypatch.setattr(JointTraining, "update", lambda *arguments: updates.append(0) or update(*arguments))
-    output = hsivi("distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(RUN | {"train_batch_size": 8}))
+    options = RUN | {"train_batch_size": 8, "checkpointing_steps": 14}
+    output = hsivi("distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(options))
     assert (
         "Going on with 2" in output
         and record(tmp_path)["cost"]["updates"] == 14

@@ -1,5 +1,7 @@
 """Runs `training/train_hsivi.py` under a launcher, and notes what each process drew, ended with and wrote.
 
+With AGAIN, it then resumes that checkpoint in a second folder.
+
 With SKEWED, time is made by updates alone. The second process starts later, and its clock runs at another speed.
 """
 
@@ -8,6 +10,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from safetensors.torch import save_file
 
@@ -31,7 +34,7 @@ def train_and_report(run, budget):
     networks["moments"] = run.training.moments.buffers()
     flat = {name: torch.cat([weight.flatten().float() for weight in weights]) for name, weights in networks.items()}
     counts = {"updates": torch.tensor(run.training.updates), "writes": torch.tensor(len(writes))}
-    save_file(flat | counts | {"x": run.training.chains.batches[0].x}, f"{OUTPUT}-{RANK}.safetensors")
+    save_file(flat | counts | {"x": run.training.chains.batches[0].x}, f"{run.folder}-{RANK}.safetensors")
 
 
 if "SKEWED" in os.environ:
@@ -42,4 +45,9 @@ if "SKEWED" in os.environ:
     assembly.time_a_pass = lambda *_: 0.001
 loop._train_and_conclude = train_and_report
 sys.addaudithook(note_writes)
-runpy.run_path(str(Path(__file__).parents[2] / "training" / "train_hsivi.py"), run_name="__main__")
+runs = [sys.argv[1:]]
+if "AGAIN" in os.environ:
+    runs.append([f"--resume_from_checkpoint={OUTPUT}/{os.environ['AGAIN']}", f"--output_dir={OUTPUT}-again"])
+for sys.argv[1:] in runs:
+    with pytest.raises(SystemExit, match=r"^0$"):
+        runpy.run_path(str(Path(__file__).parents[2] / "training" / "train_hsivi.py"), run_name="__main__")

@@ -26,6 +26,10 @@ def launch(launcher, folder, options, **environment):
     command = [sys.executable, "-m", *launcher, str(port), str(script), f"--output_dir={folder}", *flags(options)]
     environment |= {"PROBED_OUTPUT": str(folder), "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
     subprocess.run(command, env=os.environ | environment, check=True, timeout=240)
+    return probed(folder)
+
+
+def probed(folder):
     first, second = (load_file(f"{folder}-{rank}.safetensors") for rank in (0, 1))
     assert all(torch.equal(first[name], second[name]) for name in ("student", "critic", "moments", "updates"))
     assert not torch.isclose(first["x"], second["x"]).all()
@@ -35,10 +39,10 @@ def launch(launcher, folder, options, **environment):
 
 def test_torchrun_trains_on_a_data_set_validates_and_resumes(teacher, tmp_path):
     np.save(array := tmp_path / "data.npy", np.random.default_rng(0).uniform(-1, 1, (50, 1, 8, 8)))
-    unbroken = launch(TORCHRUN, tmp_path / "a", RUN | {"teacher": teacher, "checkpointing_steps": 8, "dataset": array})
-    resumed = launch(TORCHRUN, tmp_path / "b", {"resume_from_checkpoint": tmp_path / "a" / "checkpoint-8"})
+    options = RUN | {"teacher": teacher, "checkpointing_steps": 8, "dataset": array}
+    unbroken, resumed = launch(TORCHRUN, tmp_path / "a", options, AGAIN="checkpoint-8"), probed(tmp_path / "a-again")
     assert torch.equal(unbroken["student"], resumed["student"])
-    assert same(weights(tmp_path / "a"), weights(tmp_path / "b"))
+    assert same(weights(tmp_path / "a"), weights(tmp_path / "a-again"))
 
 
 def test_processes_whose_clocks_disagree_take_every_timed_branch_together(teacher, tmp_path):

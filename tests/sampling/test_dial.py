@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
 from tests.models import RUN, flags, record, same, seeded, student_pipeline, weights
 
-DIAL = RUN | {"num_steps": 3, "min_steps": 1}
+DIAL = RUN | {"num_steps": 3, "min_steps": 1, "checkpointing_steps": 7}
 
 
 @torch.no_grad()

@@ -52,7 +52,8 @@ def test_the_network_gets_the_condition_in_its_place_and_validation_gets_unseen_
 
     monkeypatch.setattr(Denoiser, "output", noting)
     folder = save_teacher(tmp_path / "teacher", in_channels=2)
-    pipe = distill(folder, output_dir=tmp_path / "out", conditions=pictures, condition_first=first, **RUN)
+    options = RUN | {"checkpointing_steps": 9}
+    pipe = distill(folder, output_dir=tmp_path / "out", conditions=pictures, condition_first=first, **options)
     held_out = load_teacher(folder, Usage(str(pictures))).denoiser.conditioning.numbered(range(8), "cpu")["condition"]
     held_out = {round(float(each.mean()), 3) for each in held_out}
     assert len(held_out) == 2 and held_out <= seen[False] and len(seen[True]) > 8 and not held_out & seen[True]

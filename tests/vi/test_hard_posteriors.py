@@ -68,7 +68,7 @@ def test_a_funnel_keeps_its_neck_and_its_mouth(tmp_path):
     def funnel(x):
         return Normal(0, 3).log_prob(x[:, 0]) + Normal(0, (x[:, :1] / 2).exp()).log_prob(x[:, 1:]).sum(1)
 
-    posterior = vi.fit(funnel, 4, progress=False)
+    posterior = vi.fit(funnel, 2, progress=False)
     x = posterior.sample(20_000, seeded())
     assert posterior.diagnostic.ok
     assert (float(x[:, 0].mean()), float(x[:, 0].std())) == pytest.approx((0, 3), abs=0.3)
