@@ -1,11 +1,12 @@
 """The defaults on the teachers of the suite, beside stock solvers, by an independent judge of real images.
 
 Each distillation is given only the teacher, the steps, a budget in updates and any --set options. Rows are added to
-those of earlier calls, so the suite can be run in parts.
+those of earlier calls, so the suite can be run in parts. Each teacher's folder gets a picture of the last call's.
 """
 
 import argparse
 import functools
+import itertools
 import statistics
 from collections.abc import Iterator
 from typing import Any
@@ -21,12 +22,14 @@ from hsivi_diffusers.sampling.pictures import labelled_rows
 
 Row = dict[str, Any]
 KEY = ("teacher", "sampler", "updates", "steps")
+PICTURED = 16
 
 
 def scored(subject: Subject, name: str, sampler: Sampler | Solver, /, **row: object) -> Row:
     row |= subject.scores(subject.kept(name, lambda: subject.rows(sampler)))
     errors = {"condition_error": condition_error(subject, sampler)} if subject.usage.conditions else {}
-    return {"teacher": subject.name, "updates": 0, "seed": 0} | row | errors
+    images = subject.teacher.images(next(subject.samples(sampler, range(PICTURED)))[0]).cpu()
+    return {"teacher": subject.name, "updates": 0, "seed": 0, "images": images} | row | errors
 
 
 def condition_error(subject: Subject, sampler: Sampler | Solver) -> float:
@@ -59,7 +62,7 @@ def rival_rows(subject: Subject, counts: list[int]) -> Iterator[Row]:
 
 
 def student_rows(subject: Subject, most: int, seed: int, options: argparse.Namespace) -> Iterator[Row]:
-    """At its two fewest counts and its most. Their pictures go into the run's folder."""
+    """At its two fewest counts and its most."""
     given, updates = dict(setting.split("=") for setting in options.set), options.max_train_steps
     fewest = int(given.get("min_steps", most))
     sampler = ", ".join(["HSIVI", *["with images"] * options.with_images, *(f"`{each}`" for each in options.set)])
@@ -68,12 +71,9 @@ def student_rows(subject: Subject, most: int, seed: int, options: argparse.Names
     folder, record = subject.run(
         name, num_steps=most, max_train_steps=updates, seed=seed, num_validation_images=0, **given
     )
-    run, pictures = {"sampler": sampler, "updates": updates, "seed": seed, "seconds": record["cost"]["seconds"]}, {}
+    run = {"sampler": sampler, "updates": updates, "seed": seed, "seconds": record["cost"]["seconds"]}
     for steps in sorted({fewest, min(fewest + 1, most), most}):
-        student = subject.sampler(folder, steps)
-        yield scored(subject, f"{name}/judged-{steps}", student, steps=steps, **run)
-        pictures[f"{steps} step(s)"] = subject.teacher.images(next(subject.samples(student, range(32)))[0]).cpu()
-    labelled_rows(pictures).save(folder / "judged.png")
+        yield scored(subject, f"{name}/judged-{steps}", subject.sampler(folder, steps), steps=steps, **run)
 
 
 def table(rows: list[Row]) -> Iterator[list[object]]:
@@ -99,8 +99,10 @@ def main() -> None:
     options = parser.parse_args()
     for subject in (Subject(name, options) for name in options.teachers):
         runs = [student_rows(subject, most, seed, options) for most in options.num_steps for seed in options.seeds]
-        for rows in (*runs, rival_rows(subject, options.solver_steps)):
-            kept = keep_rows(options.results_dir / "suite.jsonl", list(rows), (*KEY, "seed"))
+        rows = [*itertools.chain(rival_rows(subject, options.solver_steps), *runs)]
+        pictures = {f"{row['sampler'].split(', `')[0]}: {row['steps']} step(s)": row.pop("images") for row in rows}
+        labelled_rows(pictures).save(subject.folder / "suite.png")
+        kept = keep_rows(options.results_dir / "suite.jsonl", rows, (*KEY, "seed"))
     header = ["Teacher", "Sampler", "Updates", "Steps", "Features", "Recall", "Pixels"]
     save_table(options.results_dir / "suite.md", header, table(kept))
 
