@@ -15,7 +15,6 @@ for name in [name for name in os.environ if name.startswith(("HF_", "ACCELERATE_
     del os.environ[name]
 os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME, HF_HUB_DISABLE_XET="1", HF_HUB_DISABLE_TELEMETRY="1")
 os.environ.update(OMP_NUM_THREADS="1", CUDA_VISIBLE_DEVICES="", NO_PROXY="127.0.0.1")
-os.environ["PYTHONPATH"] = str(Path(__file__).with_name("startup"))
 os.fsync = lambda _: None  # No test cuts the power.
 gc.disable()
 
@@ -24,6 +23,7 @@ def pytest_collection_finish():
     """All is imported by now, and need never be searched for garbage."""
     gc.freeze()
     gc.enable()
+    os.environ["PYTHONPATH"] = str(Path(__file__).with_name("startup"))  # Only now, or pytest's workers would get it.
 
 
 def pytest_unconfigure():
