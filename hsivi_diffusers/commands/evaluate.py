@@ -10,7 +10,7 @@ from hsivi_diffusers.hub.report import evaluation_table
 from hsivi_diffusers.options.declaring import parse_options
 from hsivi_diffusers.options.evaluate import EvaluateConfig
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import read_record, write_record
+from hsivi_diffusers.storage.files import optional_record, read_record, write_record
 from hsivi_diffusers.storage.samplers import locate_sampler, step_counts
 from hsivi_diffusers.teacher.source import locate
 
@@ -34,7 +34,7 @@ def evaluate(sampler: str | os.PathLike[str], *, teacher: Any = None, **options:
     if not folder.is_dir():
         raise HSIVIError(f"There is no folder {folder}. For a repo, first run: hf download REPO_ID --local-dir DIR")
     steps = step_counts(locate_sampler(folder), config.num_inference_steps)
-    run = read_record(folder / layout.RUN) if (folder / layout.RUN).is_file() else {}
+    run = optional_record(folder / layout.RUN)
     source = _find_teacher(folder, run.get("teacher", {}), teacher)
 
     from hsivi_diffusers.evaluation.measuring import measure

@@ -86,7 +86,7 @@ def load_images(source: str | os.PathLike[str], split: str | None = None, flag: 
     `flag` is the option that gave `source`, for errors to name.
     """
     path = Path(source).expanduser()
-    if not path.exists() or path.suffix.lower() == ".parquet" or any(any(path.glob(name)) for name in SAVED):
+    if not path.exists() or path.suffix.lower() == ".parquet" or _was_saved_to_disk(path):
         return _from_table(os.fspath(source), split, flag)
     if path.is_file() and not zipfile.is_zipfile(path):
         raise HSIVIError(f"{path} is not a whole zip file. Set {flag} to a folder, a zip or a Hub data set.")
@@ -110,6 +110,10 @@ def load_images(source: str | os.PathLike[str], split: str | None = None, flag: 
     return ImageSet(rows, path.resolve().name, split, fingerprint.hexdigest(), archive=archive)
 
 
+def _was_saved_to_disk(path: Path) -> bool:
+    return any(any(path.glob(name)) for name in SAVED)
+
+
 def _walk(folder: Path) -> list[str]:
     paths = (Path(parent, name) for parent, _, names in os.walk(folder, followlinks=True) for name in names)
     return [path.relative_to(folder).as_posix() for path in paths if path.is_file()]
@@ -131,7 +135,7 @@ def _load_table(name: str, flag: str) -> Any:
     try:
         if path.is_file():
             return datasets.Dataset.from_parquet(glob.escape(str(path)))
-        if any(any(path.glob(marker)) for marker in SAVED):
+        if _was_saved_to_disk(path):
             return datasets.load_from_disk(str(path))
         return datasets.load_dataset(str(path.resolve()) if path.exists() else name)
     except Exception as error:  # `datasets` reports the network, the Hub and the files by many types.

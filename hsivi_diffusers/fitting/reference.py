@@ -67,8 +67,9 @@ def fit_reference(
         wanted["prior", 0] = lambda x: F.adaptive_avg_pool2d(x.cpu(), (height, width))
     parts = defaultdict[tuple[str, int], list[Tensor]](list)
     for x, _ in batches:
+        shown = teacher.clipped(x.nan_to_num(0, 0, 0))
         for key, rows in wanted.items():
-            parts[key] += limit.map(rows, teacher.clipped(x.nan_to_num(0, 0, 0)))
+            parts[key] += limit.map(rows, shown)
     gathered = {key: cluster.gather(torch.cat(parts.pop(key))).nan_to_num(0, 0, 0) for key in wanted}
 
     def fit() -> Reference:

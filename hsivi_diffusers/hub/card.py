@@ -12,7 +12,7 @@ from hsivi_diffusers.hub.blocks import edits, refresh, seal
 from hsivi_diffusers.hub.provenance import card_stamp, stamped, withdraw_stale_figures
 from hsivi_diffusers.hub.report import METRIC_NAMES, as_text, evaluation_table
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import read_json, read_record, write_text
+from hsivi_diffusers.storage.files import optional_record, read_json, write_text
 from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.storage.samplers import scheduler_config, step_counts, steps_text
 
@@ -26,10 +26,6 @@ def _template() -> Path:
     """A wheel carries the template beside this file, and a checkout at its top."""
     beside = Path(__file__).with_name("model_card_template.md")
     return beside if beside.is_file() else Path(__file__).parents[2] / beside.name
-
-
-def _optional(path: Path) -> dict[str, Any] | None:
-    return read_record(path) if path.is_file() else None
 
 
 def _results(evaluation: dict[str, Any]) -> list[EvalResult]:
@@ -66,7 +62,7 @@ def _example_arguments(folder: Path) -> str:
 
 def render_card(folder: Path, repo_id: str | None = None) -> ModelCard:
     """The card that the folder's records give. Their text enters the template as values, never as template."""
-    run, evaluation = _optional(folder / layout.RUN), _optional(folder / layout.EVALUATION)
+    run, evaluation = optional_record(folder / layout.RUN), optional_record(folder / layout.EVALUATION)
     teacher, counts = run["teacher"] if run else {}, step_counts(folder)
     dataset = (run and run["dataset"]) or {}
     title = f"HSIVI sampler, {steps_text(counts)}"

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import read_record, set_aside
+from hsivi_diffusers.storage.files import optional_record, set_aside
 
 __all__ = ["card_stamp", "stamped", "withdraw_stale_figures"]
 
@@ -24,7 +24,7 @@ def withdraw_stale_figures(folder: Path, fingerprint: str, card_of: str) -> None
     """Move into the logs whatever is of other weights. Files that name none are of the same as the card."""
 
     def is_stale(name: str) -> bool:
-        record = read_record(folder / name) if (folder / name).is_file() else {}
+        record = optional_record(folder / name)
         return record.get("status") != "running" and record.get("weights", card_of) != fingerprint
 
     stale = [layout.EVALUATION] * is_stale(layout.EVALUATION)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import atomic, read_record, remove, set_aside
+from hsivi_diffusers.storage.files import atomic, optional_record, read_record, remove, set_aside
 
 __all__ = ["STATE", "check_output", "checkpoints", "find_checkpoint", "make_way", "prune_checkpoints"]
 
@@ -75,7 +75,7 @@ def make_way(folder: Path, checkpoint: Path | None, say: Callable[[str], object]
             remove(path)
         return checkpoint
     updates = read_record(checkpoint / STATE)["cost"]["updates"]
-    record = read_record(folder / layout.RUN) if (folder / layout.RUN).is_file() else {}
+    record = optional_record(folder / layout.RUN)
     if record.get("status") == "finished" and record["cost"]["updates"] > updates:
         aside = folder / layout.LOGS / f"finished-after-{record['cost']['updates']}-updates"
         with atomic(aside) as draft:

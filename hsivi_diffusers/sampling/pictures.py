@@ -7,13 +7,19 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-__all__ = ["are_pictures", "grid", "labelled_rows", "to_bytes", "to_pil"]
+__all__ = ["are_pictures", "bulk", "grid", "labelled_rows", "to_bytes", "to_pil"]
+
+
+def bulk(samples: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest of their values, but for a hundredth at each end."""
+    values = samples.flatten().cpu().sort().values
+    return values[len(values) // 100], values[-1 - len(values) // 100]
 
 
 def are_pictures(samples: Tensor, image_range: Sequence[float]) -> bool:
     """Whether nearly all values lie about `image_range`, and fill a fair part of it."""
-    values, (black, white) = samples.flatten().cpu().sort().values, image_range
-    low, high, margin = values[len(values) // 100], values[-1 - len(values) // 100], (white - black) / 4
+    (low, high), (black, white) = bulk(samples), image_range
+    margin = (white - black) / 4
     return samples.shape[1] in (1, 3, 4) and bool(black - margin < low < high - 0.4 * margin and high < white + margin)
 
 

@@ -21,6 +21,7 @@ __all__ = [
     "check_format",
     "finite_or_none",
     "merge_into",
+    "optional_record",
     "read_json",
     "read_record",
     "remove",
@@ -142,3 +143,8 @@ def read_record(path: Path) -> dict[str, Any]:
     record = read_json(path)
     check_format(record, path)
     return upgrade(record)
+
+
+def optional_record(path: Path) -> dict[str, Any]:
+    """Empty if there is no such file."""
+    return read_record(path) if path.is_file() else {}

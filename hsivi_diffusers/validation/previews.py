@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from hsivi_diffusers.sampling.pictures import are_pictures, grid, labelled_rows
+from hsivi_diffusers.sampling.pictures import are_pictures, bulk, grid, labelled_rows
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import atomic, merge_into
 from hsivi_diffusers.teacher.adapter import Teacher
@@ -21,8 +21,7 @@ def _stretched(x: Tensor, like: Tensor, bounds: tuple[float, float] = (-1, 1)) -
     """If `like` holds no pictures, the first channel or three of x, with `like`'s range stretched to [0, 1]."""
     if are_pictures(like, bounds):
         return None
-    values = like.flatten().sort().values
-    low, high = values[len(values) // 100], values[-1 - len(values) // 100]
+    low, high = bulk(like)
     return ((x[:, : 3 if x.shape[1] >= 3 else 1] - low) / (high - low)).clamp(0, 1)
 
 
