@@ -12,7 +12,7 @@ from hsivi_diffusers.core.objectives import critic_loss, lower_bound_loss, score
 from hsivi_diffusers.distillation.chains import Chains
 from hsivi_diffusers.distillation.matching import Draw, Matching, Renoising
 from hsivi_diffusers.distillation.moment_term import MomentTerm
-from hsivi_diffusers.distillation.optimizer import Optimizer
+from hsivi_diffusers.distillation.optimizer import Groups, Optimizer
 from hsivi_diffusers.distillation.recipes import Phase, Recipe
 from hsivi_diffusers.distillation.student import Inputs, Student
 from hsivi_diffusers.distillation.warm_start import WarmStart
@@ -52,10 +52,14 @@ class JointTraining:
         self.matching = (Renoising if recipe.renoise else Matching)(student, recipe)
         self.objective = {"sm": self._score_matching, "lb": self._lower_bound}[recipe.objective]
         fp16 = teacher.autocast == torch.float16
-        groups = [(student.denoiser.parameters(), 1.0), (student.log_gamma.parameters(), recipe.variance_boost)]
+        network, variance = student.denoiser.trained_weights(recipe.frozen), student.log_gamma.parameters()
+        groups: dict[str, Groups] = {
+            "student": [(network, 1.0), (variance, recipe.variance_boost)],
+            "critic": [(self.critic.trained_weights(recipe.critic_frozen), 1.0)],
+        }
         self.optimizers = {
             name: Optimizer(weights, average_, fp16, betas=recipe.betas, amsgrad=recipe.amsgrad)
-            for name, weights in {"student": groups, "critic": [(self.critic.parameters(), 1.0)]}.items()
+            for name, weights in groups.items()
         }
         self.done, self.overflowed = dict.fromkeys(Phase, 0), False
         self._averages: tuple[list[Tensor], list[Tensor]]

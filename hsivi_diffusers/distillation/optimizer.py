@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from hsivi_diffusers.distillation.orthogonal import Kernels
 
-__all__ = ["Optimizer"]
+__all__ = ["Groups", "Optimizer"]
+
+Groups = Iterable[tuple[Iterable[nn.Parameter], float]]
 
 
 class Optimizer:
@@ -25,13 +27,7 @@ class Optimizer:
         dropped: How many gradients were not finite.
     """
 
-    def __init__(
-        self,
-        groups: Iterable[tuple[Iterable[nn.Parameter], float]],
-        average_: Callable[[Tensor], None],
-        fp16: bool,
-        **adam: Any,
-    ) -> None:
+    def __init__(self, groups: Groups, average_: Callable[[Tensor], None], fp16: bool, **adam: Any) -> None:
         listed: list[dict[str, Any]] = [{"params": list(weights), "boost": boost} for weights, boost in groups]
         self.weights: list[Tensor] = [weight for group in listed for weight in group["params"]]
         sizes = [weight.numel() for weight in self.weights]

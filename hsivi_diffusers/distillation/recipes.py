@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple
@@ -98,6 +98,8 @@ class Recipe:
         gap_floor: The mean square gap between critic and teacher below which a sample's weight stops growing.
         orthogonal, critic_orthogonal: The multiples of the two learning rates at which convolutions take
             orthogonalised steps. At 0 they take Adam's.
+        frozen, critic_frozen: The parts of each UNet whose spatial convolutions are not trained. Those hold most of
+            its weights, and their gradients and steps would take half of an update's time.
         regression_boost: The multiple of the student's learning rate in the warm start.
         variance_boost: How much faster than the network `log_gamma` learns.
         top, power, shift: Where the levels are; see `place_levels`.
@@ -121,6 +123,8 @@ class Recipe:
     gap_floor: float = 1e-4
     orthogonal: float = 0
     critic_orthogonal: float = 0
+    frozen: Sequence[str] = ()
+    critic_frozen: Sequence[str] = ()
     regression_boost: float = 12
     variance_boost: float = 1.0
     eta: float = 0.2
@@ -239,6 +243,9 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         gap_floor=max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding),
         orthogonal=4 * kernels / others,
         critic_orthogonal=3 * kernels / others,
+        # The student needs its way up to draw in one step. The critic need only follow it, and stays near the teacher.
+        frozen=["down_blocks", "mid_block"],
+        critic_frozen=["down_blocks", "mid_block", "up_blocks"],
         regression_boost=25 * all_adam / others,
         variance_boost=100 / others,
         top=top,

@@ -1,7 +1,7 @@
 """A network as the rest of the package sees it: a noise predictor on a variance-preserving schedule."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -75,6 +75,16 @@ class Denoiser(nn.Module):
         student = copy.deepcopy(self).requires_grad_(True)
         student.guided = False
         return student
+
+    def trained_weights(self, frozen: Collection[str] = ()) -> list[nn.Parameter]:
+        """All but the spatial convolutions in the `frozen` parts of the network, which then get no gradients.
+
+        Their biases are frozen too: a CPU computes a kernel's gradient whenever its bias needs one.
+        """
+        for name, module in self.network.named_modules():
+            if isinstance(module, nn.Conv2d) and module.kernel_size != (1, 1):
+                module.requires_grad_(name.partition(".")[0] not in frozen)
+        return [weight for weight in self.parameters() if weight.requires_grad]
 
     def forward(self, x: Tensor, timesteps: Tensor, given: Given) -> Tensor:
         """x (N, ...) and timesteps (N,) -> the noise estimate (N, ...)."""
