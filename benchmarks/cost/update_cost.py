@@ -1,9 +1,12 @@
 """Where an update's time goes, for 1 to 5 steps, where every layer has every view. It needs an idle machine.
 
 "Networks" are the forward and backward passes that an update cannot avoid, timed with nothing around them. "Steps" are
-the two optimizers. Also counts an update's arithmetic, from which its cost on any device can be estimated.
+the two optimizers. "Speed-up" is over the same update with no convolution frozen. Also counts an update's arithmetic,
+from which its cost on any device can be estimated.
 """
 
+import copy
+import dataclasses
 import resource
 import tempfile
 from pathlib import Path
@@ -33,6 +36,17 @@ def bare_steps(training: JointTraining) -> None:
         optimizer.step(0, training.recipe.orthogonal)
 
 
+def unfrozen(training: JointTraining) -> JointTraining:
+    recipe = dataclasses.replace(training.recipe, frozen=(), critic_frozen=())
+    return JointTraining(training.teacher, copy.deepcopy(training.student), recipe, moments=training.moments)
+
+
+def peak_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated()
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def measure(training: JointTraining, generator: torch.Generator, repeats: int) -> dict[str, object]:
     moments = training.moments
 
@@ -40,15 +54,15 @@ def measure(training: JointTraining, generator: torch.Generator, repeats: int) -
         training.moments = moments if with_moments else None
         training.update(0.5, generator)
 
-    works = [lambda: update(False), update, lambda: bare_passes(training), lambda: bare_steps(training)]
-    without, whole, networks, steps = race(works, repeats)
     with FlopCounterMode(display=False) as counter:
         update()
-    on_gpu = training.teacher.device.type == "cuda"
-    peak = torch.cuda.max_memory_allocated() if on_gpu else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak, slow = peak_bytes(training.teacher.device), unfrozen(training)
+    works = [lambda: update(False), update, lambda: bare_passes(training), lambda: bare_steps(training)]
+    without, whole, networks, steps, all_trained = race([*works, lambda: slow.update(0.5, generator)], repeats)
     return {
         "Batch": training.recipe.batch_size,
         "Update, s": whole,
+        "Speed-up": all_trained / whole,
         "Over one without moments": whole / without,
         "Networks, %": round(100 * networks / whole),
         "Steps, %": round(100 * steps / whole),

@@ -11,7 +11,7 @@ import torch
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import save_table
 from hsivi_diffusers import HSIVIPipeline
-from hsivi_diffusers.distillation.recipes import VIEW_WEIGHTS
+from hsivi_diffusers.distillation import recipes
 from hsivi_diffusers.sampling.pictures import grid
 
 
@@ -46,10 +46,15 @@ def main() -> None:
             "train_batch_size": 16,
             "warmup_ratio": 0.02,
         },
+        "Convolutions frozen, as in a large network": {},
+    }
+    constants = {
+        "No moment term": {"VIEW_WEIGHTS": {}},
+        "Convolutions frozen, as in a large network": {"LARGE_NETWORK": 0},
     }
     rows = []
     for number, (name, changes) in enumerate(variants.items()):
-        with mock.patch.dict(VIEW_WEIGHTS, clear=name == "No moment term"):
+        with mock.patch.dict(vars(recipes), constants.get(name, {})):
             folder, _ = subject.run(f"ablation-{number}", **common | changes)
         scores = subject.scores(subject.rows(subject.sampler(folder)))
         rows.append([name, scores["features"], f"{scores['recall']:.2f}", scores["pixels"]])

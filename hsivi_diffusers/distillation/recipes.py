@@ -26,6 +26,9 @@ CHOSEN = {
 # magnifies the network's errors, so few layers start lower than the paper's.
 LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
 VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "pretrained": 1.0}
+# A large network has weights to spare, and their steps take long. But a student needs its way up to draw in one step.
+LARGE_NETWORK = 10_000_000
+FROZEN, CRITIC_FROZEN = ["down_blocks", "mid_block"], ["down_blocks", "mid_block", "up_blocks"]
 SAMPLES_PER_AXIS = 8  # Of the reference, for each direction in which its moments are believed.
 CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
 
@@ -52,6 +55,7 @@ class Measurements(NamedTuple):
         updates: About how many the budget buys.
         values: In one sample.
         rounding: The mean square error that the run's precision puts into a noise estimate.
+        weights: In the network.
         references: How many clean samples the run can afford for its reference.
         pretrained: Whether a pretrained network can look at the samples.
     """
@@ -61,6 +65,7 @@ class Measurements(NamedTuple):
     updates: int = 600
     values: int = 28 * 28
     rounding: float = 0.0
+    weights: int = 0
     shift: Shift = Shift()
     sensitivity: Sensitivity = Sensitivity(kernels=1070, others=1090, all_adam=2550)
     references: int = 0
@@ -98,8 +103,7 @@ class Recipe:
         gap_floor: The mean square gap between critic and teacher below which a sample's weight stops growing.
         orthogonal, critic_orthogonal: The multiples of the two learning rates at which convolutions take
             orthogonalised steps. At 0 they take Adam's.
-        frozen, critic_frozen: The parts of each UNet whose spatial convolutions are not trained. Those hold most of
-            its weights, and their gradients and steps would take half of an update's time.
+        frozen, critic_frozen: The parts of each UNet whose spatial convolutions are not trained.
         regression_boost: The multiple of the student's learning rate in the warm start.
         variance_boost: How much faster than the network `log_gamma` learns.
         top, power, shift: Where the levels are; see `place_levels`.
@@ -230,6 +234,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
     rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
     views = [name for name in VIEW_WEIGHTS if rank and (name != "pretrained" or measured.pretrained)]
+    is_large = measured.weights >= LARGE_NETWORK
     return Fast(
         objective="lb",
         renoise=True,
@@ -243,9 +248,8 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         gap_floor=max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding),
         orthogonal=4 * kernels / others,
         critic_orthogonal=3 * kernels / others,
-        # The student needs its way up to draw in one step. The critic need only follow it, and stays near the teacher.
-        frozen=["down_blocks", "mid_block"],
-        critic_frozen=["down_blocks", "mid_block", "up_blocks"],
+        frozen=FROZEN * is_large,
+        critic_frozen=CRITIC_FROZEN * is_large,
         regression_boost=25 * all_adam / others,
         variance_boost=100 / others,
         top=top,

@@ -59,6 +59,7 @@ def measure_teacher(
     return known._replace(
         values=torch.Size(denoiser.shape).numel(),
         rounding=rounding_error(denoiser.autocast),
+        weights=sum(weight.numel() for weight in denoiser.parameters()),
         shift=shift,
         sensitivity=measure_sensitivity(denoiser, regroup(samples, PROBE_BATCH, count), timesteps, limit),
         references=_affordable(budget, source.passes + VIEW_PASSES * levels, FEWEST_REFERENCES, most),

@@ -36,6 +36,26 @@ def test_resuming_in_any_phase_is_bit_identical(updates, finished_run, tmp_path)
     assert_same_end(tmp_path, finished_run)
 
 
+def test_a_large_network_keeps_its_frozen_convolutions_also_when_resumed(tmp_path, monkeypatch):
+    def unmoved(folder, part):
+        now, then = weights(folder / "checkpoint-14", part), weights(teacher)
+        kernels = [name for name, weight in then.items() if weight.shape[2:] == (3, 3)]
+        prefix = "network." if part == "critic" else "denoiser.network."
+        return {name.partition(".")[0] for name in kernels if now[prefix + name].equal(then[name])}
+
+    teacher = save_teacher(tmp_path / "teacher", mid_block_type="UNetMidBlock2D")
+    options = QUICK | {"max_train_steps": 14, "checkpointing_steps": 7, "gradient_checkpointing": True}
+    distill(teacher, output_dir=(small := tmp_path / "small"), **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(recipes, "LARGE_NETWORK", 1000)
+        distill(teacher, output_dir=(large := tmp_path / "large"), **options)
+    assert unmoved(large, "student") == unmoved(large, "ema") == {"down_blocks", "mid_block"}
+    assert unmoved(large, "critic") == {"down_blocks", "mid_block", "up_blocks"}
+    assert unmoved(small, "student") == unmoved(small, "critic") == set()
+    distill(resume_from_checkpoint=large / "checkpoint-7", output_dir=tmp_path / "resumed")
+    assert_same_end(tmp_path / "resumed", large)
+
+
 @pytest.mark.parametrize(
     "options",
     [
