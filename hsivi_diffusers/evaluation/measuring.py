@@ -15,8 +15,8 @@ from hsivi_diffusers.evaluation.bench import Bench, digest
 from hsivi_diffusers.evaluation.distances import KEPT_ROWS
 from hsivi_diffusers.evaluation.features import WIDTHS, load_extractor
 from hsivi_diffusers.evaluation.reference import DataReference, TeacherReference
-from hsivi_diffusers.evaluation.table import FEWEST, Job, compared_count, own_job, solver_jobs, teacher_job
-from hsivi_diffusers.hardware.devices import best_device, device_name
+from hsivi_diffusers.evaluation.table import FEWEST, Job, own_job, solver_jobs, teacher_job
+from hsivi_diffusers.hardware.devices import best_device, device_name, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory
 from hsivi_diffusers.hardware.precision import DTYPES, choose_layout, choose_precision
 from hsivi_diffusers.hardware.settings import standard_torch
@@ -40,9 +40,11 @@ def measure(
     folder: Path, run: dict[str, Any], source: Any, options: EvaluateConfig, step_counts: range
 ) -> dict[str, Any]:
     """The content of `evaluation.json`. All that can fail for want of something is tried before any sampling."""
-    device, compared = best_device(), compared_count(options.num_samples)
+    device, compared = best_device(), min(options.num_samples, options.num_teacher_samples)
     data = None if options.dataset is None else load_images(options.dataset, options.split)
     notes = _sample_size_notes(options, None if data is None else len(data))
+    if device.type == "cpu":
+        use_all_cores()
     teacher, usage = _load_teacher(folder, run, source, options, device)
     precision = precision_for(teacher.denoiser, options.mixed_precision, print)
     set_precision(teacher.denoiser, precision)
@@ -61,9 +63,8 @@ def measure(
         )
         shared = digest(*identity, reference.key, options.batch_size, device_name(device))  # Those two for the speed.
         jobs, weights = list[Job](), _sampler_digest(folder)
+        counts = sorted({options.num_samples, *([] if options.baselines == "none" else [compared])})
         for steps, sampler in samplers.items():
-            counts = sorted({options.num_samples, *([] if options.baselines == "none" else [compared])})
-            counts = [compared] if jobs else counts  # Only the first row gets all the samples.
             path = folder / layout.LOGS / f"evaluation-{digest(shared, counts, steps, weights)}.json"
             jobs.append(own_job(bench, sampler, steps, counts, path))
         jobs += solver_jobs(bench, options.baselines, step_counts, compared, shared)
@@ -139,6 +140,8 @@ def _guidance_notes(usage: Usage) -> list[str]:
 
 def _sample_size_notes(options: EvaluateConfig, references: int | None) -> list[str]:
     notes, samples, width = [], options.num_samples, WIDTHS[options.features]
+    if options.num_teacher_samples < FEWEST:
+        raise HSIVIError(f"A covariance takes at least {FEWEST} samples. Raise --num_teacher_samples.")
     for count, what, remedy in (
         (samples, "samples", "Raise --num_samples"),
         (references, "reference images", "Add more"),
@@ -148,7 +151,9 @@ def _sample_size_notes(options: EvaluateConfig, references: int | None) -> list[
         if count is not None and count <= width:
             notes.append(f"{count} {what} are too few for a covariance of {width} features.")
             print(f"Warning: {notes[-1]} {remedy}.", file=sys.stderr)
-    notes.append("Fréchet distances fall as samples are added, so compare only figures with the same count.")
+    notes.append(
+        "Fréchet distances, precision and recall depend on the number of samples. Compare equal counts."
+    )
     if samples > KEPT_ROWS:
         notes.append(f"The kernel distance, precision and recall use at most {KEPT_ROWS:,} images of each side.")
     return notes

@@ -14,19 +14,13 @@ from hsivi_diffusers.evaluation.distances import FeatureStream, Summary
 from hsivi_diffusers.storage.download import cache_folder
 from hsivi_diffusers.storage.files import read_record, write_record
 
-__all__ = ["FEWEST", "Job", "compared_count", "own_job", "solver_jobs", "teacher_job"]
+__all__ = ["FEWEST", "Job", "own_job", "solver_jobs", "teacher_job"]
 
 FEWEST = 8
-MOST_COMPARED = 10_000
 TEACHER_STEPS = 20
 # The families of solvers that compete for each row.
 FIELDS: dict[str, list[Sequence[str]]] = {"none": [], "best": [FAMILIES], "all": [(family,) for family in FAMILIES]}
 Row = dict[str, Any]
-
-
-def compared_count(num_samples: int) -> int:
-    """The samples in each row that is compared with another."""
-    return min(num_samples, MOST_COMPARED)
 
 
 @dataclass(frozen=True)

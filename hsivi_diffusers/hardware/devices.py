@@ -48,7 +48,7 @@ def device_name(device: torch.device) -> str:
 
 
 def use_all_cores() -> None:
-    """Prepare this process to train on the CPU."""
+    """Prepare this process to run networks on the CPU."""
     launched = "ACCELERATE_MIXED_PRECISION" in os.environ or "LOCAL_WORLD_SIZE" in os.environ
     if launched and torch.get_num_threads() == 1:  # Launchers expect a GPU to do the work, and leave one thread.
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

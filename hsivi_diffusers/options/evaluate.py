@@ -20,7 +20,10 @@ class EvaluateConfig:
     )
     split: str | None = option(None, "table", "A split of the data set, or a subfolder. Default on the Hub: train.")
     features: Literal["inception", "dinov2"] = option("inception", "table", "Only Inception's give a FID.")
-    num_samples: int = option(50_000, "table", "For the sampler's own row. Rivals get up to 10,000.", low=1)
+    num_samples: int = option(50_000, "table", "For each of the sampler's own rows.", low=1)
+    num_teacher_samples: int = option(
+        10_000, "table", "The most for each rival's row, and for a reference of the teacher's own samples.", low=1
+    )
     baselines: Literal["none", "best", "all"] = option(
         "best", "table", "No stock solver, the best one, or the best setting of each: at equal steps and twice as many."
     )

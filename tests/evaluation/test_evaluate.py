@@ -123,6 +123,8 @@ def test_each_step_count_gets_a_row_and_a_rival(dinov2, one_setting, teacher, re
     assert [row[:2] for row in rows(dial)[:-1]] == [("HSIVI", 2), ("HSIVI", 1), ("DDPM", 1), ("DDPM", 2), ("DDPM", 4)]
     first, second = record(dial, "evaluation.json")["rows"][:2]
     assert first["frechet"] != second["frechet"] and "| HSIVI | as trained | 1 |" in (dial / "README.md").read_text()
+    hsivi(*command, "--num_samples=9", "--num_teacher_samples=8")
+    assert rows(dial)[:5] == [("HSIVI", 2, 9), ("HSIVI", 2, 8), ("HSIVI", 1, 9), ("HSIVI", 1, 8), ("DDPM", 1, 8)]
     hsivi(*command, "--num_inference_steps=1", "--baselines=none")
     assert [row["frechet"] for row in record(dial, "evaluation.json")["rows"]] == [second["frechet"]]
 
@@ -156,9 +158,8 @@ def test_the_cache_knows_the_decoder(dinov2, tmp_path):
     assert [references_after(seed) for seed in (1, 2, 1)] == [1, 2, 2]
 
 
-def test_rivals_meet_the_sampler_at_an_equal_count(dinov2, one_setting, sampler, real, monkeypatch):
-    monkeypatch.setattr(table, "MOST_COMPARED", 9)
-    options = {"dataset": real, "features": "dinov2"}
+def test_rivals_meet_the_sampler_at_an_equal_count(dinov2, one_setting, sampler, real):
+    options = {"dataset": real, "features": "dinov2", "num_teacher_samples": 9}
     few = evaluate(sampler, num_samples=9, baselines="none", **options)["rows"]
     many = evaluate(sampler, num_samples=20, **options)["rows"]
     assert rows(sampler)[:-1] == [("HSIVI", 2, 20), ("HSIVI", 2, 9), ("DDPM", 2, 9), ("DDPM", 4, 9)]
@@ -205,6 +206,7 @@ def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_pat
     assert "or use --features dinov2" in hsivi("evaluate", sampler, fails=True)
     assert not list(features.cache_folder().iterdir())
     assert "Raise --num_samples" in hsivi("evaluate", sampler, "--num_samples", 3, fails=True)
+    assert "Raise --num_teacher_samples" in hsivi("evaluate", sampler, "--num_teacher_samples", 3, fails=True)
     assert "has no images" in hsivi("evaluate", sampler, "--dataset", real, "--split", "test", fails=True)
     other = save_teacher(tmp_path / "other", layers_per_block=2)
     assert "is not the model" in hsivi("evaluate", sampler, "--teacher", other, fails=True)
