@@ -9,7 +9,7 @@ from typing import Any
 
 from hsivi_diffusers import __version__
 from hsivi_diffusers.errors import HSIVIError, suggestion
-from hsivi_diffusers.options.declaring import declared, option_type
+from hsivi_diffusers.options.declaring import declared, option_type, takes_several
 from hsivi_diffusers.options.demo import DEMO
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.options.evaluate import EvaluateConfig
@@ -45,7 +45,7 @@ def _add_option(parser: Any, option: Field, default: object = None) -> None:
     name, (kind, choices), help = option.name, option_type(option), option.metadata["help"]
     if (default := default or option.default) is not None and kind is not bool:
         help = f"{help.partition(' Default:')[0]} Default: {default}."
-    shape: dict[str, Any] = {"metavar": "|".join(choices) or kind.__name__.upper()}
+    shape: dict[str, Any] = {"metavar": "|".join(choices) or kind.__name__.upper() + ",..." * takes_several(option)}
     if kind is bool:  # A resumed run, or one with a config file, may need to switch it off.
         shape = {"nargs": "?", "const": True, "metavar": "true|false"}
         parser.add_argument(f"--no_{name}", dest=name, action="store_false", default=SUPPRESS, help=SUPPRESS)

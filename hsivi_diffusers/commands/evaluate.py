@@ -11,7 +11,7 @@ from hsivi_diffusers.options.declaring import parse_options
 from hsivi_diffusers.options.evaluate import EvaluateConfig
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record, read_record, write_record
-from hsivi_diffusers.storage.samplers import locate_sampler, step_counts
+from hsivi_diffusers.storage.samplers import chosen_steps, locate_sampler
 from hsivi_diffusers.teacher.source import locate
 
 __all__ = ["evaluate"]
@@ -33,7 +33,7 @@ def evaluate(sampler: str | os.PathLike[str], *, teacher: Any = None, **options:
     folder, config = Path(sampler).expanduser(), EvaluateConfig(**parse_options(EvaluateConfig, options))
     if not folder.is_dir():
         raise HSIVIError(f"There is no folder {folder}. For a repo, first run: hf download REPO_ID --local-dir DIR")
-    steps = step_counts(locate_sampler(folder), config.num_inference_steps)
+    steps = chosen_steps(locate_sampler(folder), config.num_inference_steps or ())
     run = optional_record(folder / layout.RUN)
     source = _find_teacher(folder, run.get("teacher", {}), teacher)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.storage.samplers import locate_sampler, step_counts
+from hsivi_diffusers.storage.samplers import chosen_steps, locate_sampler
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -30,7 +30,7 @@ def sample(
     num_inference_steps: int | None,
 ) -> None:
     folder, suffix = locate_sampler(sampler), ".npy" if output_type == "latent" else ".png"
-    step_counts(folder, num_inference_steps)
+    chosen_steps(folder, [num_inference_steps] if num_inference_steps else [])
     if grid and output_type == "latent":
         raise HSIVIError("A grid is a picture, and latents are written as arrays. Leave --grid or --output_type out.")
     paths = [output_dir / f"{name}{suffix}" for name in (["grid"] if grid else [f"{i:05}" for i in range(num_samples)])]

@@ -37,7 +37,7 @@ __all__ = ["measure"]
 @advice_on_memory("Lower --batch_size.")
 @standard_torch()
 def measure(
-    folder: Path, run: dict[str, Any], source: Any, options: EvaluateConfig, step_counts: range
+    folder: Path, run: dict[str, Any], source: Any, options: EvaluateConfig, step_counts: list[int]
 ) -> dict[str, Any]:
     """The content of `evaluation.json`. All that can fail for want of something is tried before any sampling."""
     device, compared = best_device(), min(options.num_samples, options.num_teacher_samples)
@@ -115,7 +115,7 @@ def _load_teacher(
     return teacher, usage
 
 
-def _load_samplers(folder: Path, teacher: Teacher, precision: str, counts: range) -> dict[int, Sampler]:
+def _load_samplers(folder: Path, teacher: Teacher, precision: str, counts: list[int]) -> dict[int, Sampler]:
     """By steps, the most first: through its pipeline, as users run it, in the same precision as its rivals."""
     denoiser = teacher.denoiser
     pipeline = HSIVIPipeline.from_pretrained(folder, **teacher.custom_components(folder)).to(denoiser.device)
@@ -151,9 +151,7 @@ def _sample_size_notes(options: EvaluateConfig, references: int | None) -> list[
         if count is not None and count <= width:
             notes.append(f"{count} {what} are too few for a covariance of {width} features.")
             print(f"Warning: {notes[-1]} {remedy}.", file=sys.stderr)
-    notes.append(
-        "Fréchet distances, precision and recall depend on the number of samples. Compare equal counts."
-    )
+    notes.append("Fréchet distances, precision and recall depend on the number of samples. Compare equal counts.")
     if samples > KEPT_ROWS:
         notes.append(f"The kernel distance, precision and recall use at most {KEPT_ROWS:,} images of each side.")
     return notes

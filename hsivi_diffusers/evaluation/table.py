@@ -18,6 +18,7 @@ __all__ = ["FEWEST", "Job", "own_job", "solver_jobs", "teacher_job"]
 
 FEWEST = 8
 TEACHER_STEPS = 20
+FEWEST_IN_SEARCH = 4  # For each setting, in the first round. All get the same noise, so a few tell the poor ones.
 # The families of solvers that compete for each row.
 FIELDS: dict[str, list[Sequence[str]]] = {"none": [], "best": [FAMILIES], "all": [(family,) for family in FAMILIES]}
 Row = dict[str, Any]
@@ -84,9 +85,9 @@ def teacher_job(bench: Bench, count: int, identity: str) -> Job:
     return Job("The teacher", cost, measure, cache_folder() / f"row-{name}.json")
 
 
-def solver_jobs(bench: Bench, baselines: str, steps: range, count: int, identity: str) -> Iterator[Job]:
+def solver_jobs(bench: Bench, baselines: str, steps: list[int], count: int, identity: str) -> Iterator[Job]:
     """At each count of `steps`, and at twice the most. They are cached by `identity`, which names no sampler."""
-    denoiser, first = bench.teacher.denoiser, min(max(FEWEST, count // 32), 256)
+    denoiser, first = bench.teacher.denoiser, min(max(FEWEST_IN_SEARCH, count // 32), 256)
 
     def measure(budget: int, families: Sequence[str], reference: Summary) -> list[Row]:
         solver = bench.tuned(candidates(denoiser, budget, families), reference, first)

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from hsivi_diffusers.errors import HSIVIError, suggestion
 
-__all__ = ["declared", "option", "option_type", "parse_options"]
+__all__ = ["declared", "option", "option_type", "parse_options", "takes_several"]
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -25,11 +25,19 @@ def declared(config: type) -> dict[str, Field]:
     return {each.name: each for each in fields(config)}
 
 
+def _annotation(option: Field) -> Any:
+    """The option's type when it is not None."""
+    parts = typing.get_args(option.type)
+    return parts[0] if type(None) in parts else option.type
+
+
+def takes_several(option: Field) -> bool:
+    return typing.get_origin(_annotation(option)) is tuple
+
+
 def option_type(option: Field) -> tuple[type, tuple[str, ...]]:
-    """An option's type when it is not None, and its choices if it has any."""
-    annotation: Any = option.type
-    if type(None) in typing.get_args(annotation):
-        annotation = typing.get_args(annotation)[0]
+    """The type of each of an option's values, and its choices if it has any."""
+    annotation = typing.get_args(_annotation(option))[0] if takes_several(option) else _annotation(option)
     return (str, typing.get_args(annotation)) if typing.get_origin(annotation) is Literal else (annotation, ())
 
 
@@ -60,6 +68,12 @@ def _convert(option: Field, value: Any) -> Any:
     return kind(number)
 
 
+def _convert_each(option: Field, value: Any) -> tuple[Any, ...]:
+    """From one value, a list, or text with commas between the values."""
+    values = value if isinstance(value, list | tuple) and value else str(value).split(",")
+    return tuple(_convert(option, each) for each in values)
+
+
 def parse_options(config: type, options: Mapping[str, Any], where: str = "") -> dict[str, Any]:
     """Check and convert options from flags, a file or keywords. `-` stands for `_`, and None for not given."""
     parsed, known = {}, declared(config)
@@ -69,13 +83,13 @@ def parse_options(config: type, options: Mapping[str, Any], where: str = "") -> 
             raise HSIVIError(f"Unknown option {key!r}{where}. {suggestion(name.lower(), known)}")
         if name in parsed:
             raise HSIVIError(f"{name} is set twice{where}. Remove one.")
-        if isinstance(value, list | tuple | dict):
+        several = takes_several(known[name])
+        if isinstance(value, list | tuple | dict) and not several:
             raise HSIVIError(f"{name}{where} holds several values. Set it to one.")
         if value is not None:
             try:
-                parsed[name] = _convert(known[name], value)
+                parsed[name] = (_convert_each if several else _convert)(known[name], value)
             except ValueError as expected:
-                raise HSIVIError(
-                    f"{name}{where} cannot be {reprlib.repr(value)}. Set --{name} to {expected}."
-                ) from None
+                remedy = f"Set --{name} to {expected}{', or to several with commas between them' * several}."
+                raise HSIVIError(f"{name}{where} cannot be {reprlib.repr(value)}. {remedy}") from None
     return parsed

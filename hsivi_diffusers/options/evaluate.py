@@ -13,7 +13,9 @@ __all__ = ["EvaluateConfig"]
 class EvaluateConfig:
     teacher: str | None = option(None, "sampler", "A folder or repo id. Default: the one that the sampler came from.")
     conditions: str | None = option(None, "sampler", "If it takes any. Default: those held out from its training.")
-    num_inference_steps: int | None = option(None, "sampler", "Of those that it takes. Default: a row for each.", low=1)
+    num_inference_steps: tuple[int, ...] | None = option(
+        None, "sampler", "One or more of those that it takes, such as 1,2,5. Default: a row for each.", low=1
+    )
 
     dataset: str | None = option(
         None, "table", "A Hub data set, a folder or a zip. Default: the teacher's own samples."

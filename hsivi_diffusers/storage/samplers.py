@@ -1,6 +1,7 @@
 """Find a stored sampler and check its files. Needs no torch, so fails fast."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from hsivi_diffusers.storage.files import check_format, read_json
 from hsivi_diffusers.storage.licenses import linked_files
 from hsivi_diffusers.storage.weights import WEIGHTS_STEM, check_weights
 
-__all__ = ["locate_sampler", "read_index", "scheduler_config", "step_counts", "steps_text"]
+__all__ = ["chosen_steps", "locate_sampler", "read_index", "scheduler_config", "step_counts", "steps_text"]
 
 
 def read_index(folder: Path) -> dict[str, Any]:
@@ -54,17 +55,22 @@ def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, *
     return folder
 
 
-def step_counts(folder: Path, asked: int | None = None) -> range:
-    """The numbers of steps that a stored sampler takes, or only the one that is `asked` for."""
+def step_counts(folder: Path) -> range:
+    """The numbers of steps that a stored sampler takes."""
     config = scheduler_config(folder)
     most = len(config["levels"]) - 1
-    counts = range(config.get("min_steps") or most, most + 1)
-    if asked is not None and asked not in counts:
+    return range(config.get("min_steps") or most, most + 1)
+
+
+def chosen_steps(folder: Path, asked: Sequence[int]) -> list[int]:
+    """The numbers of steps that are `asked` of a stored sampler, rising, or else all that it takes."""
+    counts = list(step_counts(folder))
+    if refused := [steps for steps in asked if steps not in counts]:
         raise HSIVIError(
-            f"This sampler cannot take {asked!r} steps. Set --num_inference_steps to one of {list(counts)}, or distil "
+            f"This sampler cannot take {refused[0]!r} steps. Set --num_inference_steps to one of {counts}, or distil "
             "another with --num_steps and --min_steps."
         )
-    return counts if asked is None else range(int(asked), int(asked) + 1)
+    return [steps for steps in counts if steps in asked] or counts
 
 
 def steps_text(counts: range) -> str:

@@ -129,10 +129,18 @@ def test_each_step_count_gets_a_row_and_a_rival(dinov2, one_setting, teacher, re
     assert [row["frechet"] for row in record(dial, "evaluation.json")["rows"]] == [second["frechet"]]
 
 
+def test_only_the_named_step_counts_are_measured(dinov2, one_setting, teacher, real, tmp_path, hsivi):
+    distill(teacher, output_dir=(dial := tmp_path / "dial"), **QUICK | {"num_steps": 3, "min_steps": 1})
+    hsivi("evaluate", "--num_inference_steps", "3,1", dial, "--dataset", real, "--features=dinov2", "--num_samples=8")
+    assert [row[:2] for row in rows(dial)[:-1]] == [("HSIVI", 3), ("HSIVI", 1), ("DDPM", 1), ("DDPM", 3), ("DDPM", 6)]
+    with pytest.raises(HSIVIError, match=r"cannot take 4 steps.*one of \[1, 2, 3\]"):
+        evaluate(dial, num_inference_steps=[1, 4])
+
+
 def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):
     monkeypatch.setattr(features, "_dinov2", lambda *_: lambda images: images.flatten(1) / 127.5 - 1)
     monkeypatch.setattr(measuring, "teacher_job", lambda *_: table.Job("", 0, lambda _: [], tmp_path / "none.json"))
-    monkeypatch.setattr(table, "FEWEST", 16)
+    monkeypatch.setattr(table, "FEWEST_IN_SEARCH", 16)
     loaded, made_by = load_teacher(source := TRAINED), Solver("DDPM", 2, "trailing", clipped=True)
     (tmp_path / "made").mkdir()
     ((x, _),) = draw(made_by.on(loaded.denoiser), loaded.denoiser, range(256), "made", BatchLimit(256))

@@ -4,6 +4,8 @@ import pytest
 
 from hsivi_diffusers import HSIVIError
 from hsivi_diffusers.options.config_file import read_config
+from hsivi_diffusers.options.declaring import parse_options
+from hsivi_diffusers.options.evaluate import EvaluateConfig
 
 EXPECTED = {"learning_rate": 1e-4, "max_train_steps": 1000, "output_dir": "Modèles/mon essai", "mixed_precision": "no"}
 YAML = (
@@ -45,3 +47,14 @@ def test_a_bad_file_is_named_with_its_fault(content, message, tmp_path):
     with pytest.raises(HSIVIError, match=message) as error:
         read_config(tmp_path / "run.yaml")
     assert "run.yaml" in str(error.value)
+
+
+@pytest.mark.parametrize(("value", "expected"), [(2, (2,)), ("2", (2,)), ("1, 5", (1, 5)), ([1, 5], (1, 5))])
+def test_an_option_of_several_values_takes_one_a_list_or_commas(value, expected):
+    assert parse_options(EvaluateConfig, {"num_inference_steps": value}) == {"num_inference_steps": expected}
+
+
+@pytest.mark.parametrize("value", ["1,", "1 2", "1,0", [], [1, 2.5], {1: 2}])
+def test_each_of_several_values_is_checked(value):
+    with pytest.raises(HSIVIError, match="whole number of at least 1, or to several with commas"):
+        parse_options(EvaluateConfig, {"num_inference_steps": value})
