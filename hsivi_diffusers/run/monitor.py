@@ -48,7 +48,8 @@ class Monitor:
         if (validator := self.validator) is None or validator.rivals:
             return 0
         counts = self.best.student.step_counts
-        with self.console.bar(desc="Sampling the teacher and the stock solvers", unit=" passes", leave=False) as bar:
+        task, passes = "Sampling the teacher and the stock solvers", validator.plan.rival_passes(counts)
+        with self.console.bar(desc=task, total=passes // validator.cluster.size, unit=" passes", leave=False) as bar:
             validator.prepare(counts, dataset, bar.update)
         before = validator.seconds
         if updates == 0:

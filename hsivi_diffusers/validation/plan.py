@@ -32,11 +32,14 @@ class Plan:
     measure: str = "own"
     mirrored: bool = True
 
-    def passes(self, counts: range) -> float:
-        """The student and the best solver are drawn at each count, and DDIM and the untrained student at the last."""
-        each_count = (search_cost(self.solvers, self.search) + 2 * self.samples) * sum(counts)
-        most_steps = (self.validations + 2) * self.samples * counts[-1]
-        return self.samples * self.reference_steps + each_count + most_steps
+    def rival_passes(self, counts: range) -> int:
+        """For the teacher, for the best solver and its search at each count, and for DDIM at the last."""
+        searches = search_cost(self.solvers, self.search) * sum(counts)
+        return searches + self.samples * (self.reference_steps + sum(counts) + counts[-1])
+
+    def passes(self, counts: range) -> int:
+        """The student is validated at the last count, also before training, and is drawn at each for the verdict."""
+        return self.rival_passes(counts) + self.samples * ((1 + self.validations) * counts[-1] + sum(counts))
 
 
 def _plan(samples: int, num_steps: int, solvers: int, validations: int | None = None) -> Plan:

@@ -1,11 +1,14 @@
+import io
 import math
 
 import pytest
 import torch
 from diffusers import DDPMScheduler
+from tqdm import tqdm
 
 from hsivi_diffusers import distill
 from hsivi_diffusers.run.best import is_best
+from hsivi_diffusers.run.console import Console
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from hsivi_diffusers.validation.validator import Row, Validator, role_at
 from hsivi_diffusers.validation.verdict import make_verdict
@@ -43,6 +46,17 @@ def test_all_sets_draw_the_same_classes_and_validation_takes_under_a_fifth(valid
     assert len(whole) > 5 and all(classes == whole[0] for classes in whole)
     assert max(whole[0]) > 900 and max(first_search) > 700 and set(first_search) <= whole[0]
     assert sum(len(labels) for _, labels in validation_passes) < 0.2 * 20 * 128 * 7
+
+
+def test_the_wait_for_the_rivals_shows_its_end(teacher, tmp_path, monkeypatch):
+    bars = {}
+
+    def bar(self, **options):
+        return bars.setdefault(options.get("unit"), tqdm(file=io.StringIO(), **options))
+
+    monkeypatch.setattr(Console, "bar", bar)
+    distill(teacher, output_dir=tmp_path, **QUICK | {"num_validation_images": 16, "min_steps": 1})
+    assert bars[" passes"].n == bars[" passes"].total > 0
 
 
 @pytest.mark.parametrize(
