@@ -85,7 +85,12 @@ def make_verdict(rows: Mapping[str, Row], compare: Compare, trained: bool) -> di
         )
     fewest, remark = _fewest_steps(rows)
     beating = [each.student for each in contests if _beats_teacher(each.student, rows, compare)] if trained else []
-    message += f" At {_steps(beating[-1])}, it beats its own teacher on those images." if beating else remark
+    if beating:
+        remark = (
+            f" At {_steps(beating[-1])}, it beats its own teacher on those images' tones and textures. This distance "
+            "does not see objects, so confirm that with hsivi evaluate."
+        )
+    message += remark
     if samples < ROUGH:
         message += f" With only {samples} samples in each set, this is a rough verdict."
     table = {

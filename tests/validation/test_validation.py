@@ -92,6 +92,7 @@ def test_only_held_out_images_can_show_that_the_teacher_is_beaten(upper, data, b
     rows = {role: Row(role, 5, 1.0, 1.0, torch.full((100,), role == "teacher"), None) for role in roles}
     verdict = make_verdict(rows, lambda ours, theirs: (0.1, upper if theirs[0] else 0.2), True)
     assert verdict["beats_teacher"] == beats and ("beats its own teacher" in verdict["message"]) == bool(beats)
+    assert ("confirm that with hsivi evaluate" in verdict["message"]) == bool(beats)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3])
