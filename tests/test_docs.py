@@ -1,6 +1,7 @@
 """The manual's Python runs, its commands parse, and its links lead somewhere."""
 
 import functools
+import json
 import re
 import shlex
 import shutil
@@ -10,12 +11,14 @@ from PIL import Image
 
 import hsivi_diffusers
 from hsivi_diffusers.cli.parser import parse
+from hsivi_diffusers.hub.report import evaluation_table
 from tests.manual import DOCS, blocks, table_rows
 from tests.reference import PAGE as REFERENCE
 from tests.reference import reference
 
 ROOT = DOCS.parent
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+CARDS = sorted(DOCS.glob("cifar10*/README.md"))
 WITH_SAMPLERS = [page for page in PAGES if blocks(page, "python") and page.name != "posteriors.md"]  # See test_fit.py.
 
 
@@ -44,9 +47,16 @@ def test_commands_parse_and_links_resolve(page):
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
 def test_every_table_of_figures_is_from_the_raw_results(page):
     """A page may leave out rows and columns."""
-    measured = [row for file in (ROOT / "benchmarks" / "results").glob("*.md") for row in table_rows(file)]
+    files = [*(ROOT / "benchmarks" / "results").glob("*.md"), *CARDS]
+    measured = [row for file in files for row in table_rows(file)]
     shown = [row for row in table_rows(ROOT / page) if "Contents" not in row]
     assert shown and [row for row in shown if not any(row.items() <= each.items() for each in measured)] == []
+
+
+@pytest.mark.parametrize("card", CARDS, ids=lambda card: card.parent.name)
+def test_an_example_card_shows_its_own_evaluation(card):
+    evaluation = json.loads(card.with_name("evaluation.json").read_text("utf-8"))
+    assert evaluation_table(evaluation) in card.read_text("utf-8")
 
 
 def test_the_reference_is_not_stale():
