@@ -1,4 +1,4 @@
-"""The code and the tables in a page of Markdown."""
+"""The code, the anchors and the tables in a page of Markdown."""
 
 import re
 from pathlib import Path
@@ -8,6 +8,12 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def anchors(page):
+    """Those that GitHub gives the page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def table_rows(page):

@@ -12,12 +12,12 @@ from PIL import Image
 import hsivi_diffusers
 from hsivi_diffusers.cli.parser import parse
 from hsivi_diffusers.hub.report import evaluation_table
-from tests.manual import DOCS, blocks, table_rows
+from tests.manual import DOCS, anchors, blocks, table_rows
 from tests.reference import PAGE as REFERENCE
 from tests.reference import reference
 
 ROOT = DOCS.parent
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "benchmarks" / "README.md", *sorted(DOCS.glob("*.md"))]
 CARDS = sorted(DOCS.glob("cifar10*/README.md"))
 WITH_SAMPLERS = [page for page in PAGES if blocks(page, "python") and page.name != "posteriors.md"]  # See test_fit.py.
 
@@ -35,13 +35,15 @@ def test_snippets_run(page, teacher, finished_run, tmp_path, monkeypatch):
     assert names["pipe"]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_commands_parse_and_links_resolve(page):
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("hsivi "):
             assert parse(shlex.split(line, comments=True)[1:])
-    for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / link).exists(), link
+    for link in re.findall(r'(?:\]\(|src="|href=")(?!https:)([^)"]+)', page.read_text("utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), link
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
