@@ -1,9 +1,12 @@
 """What an evaluation measures against: real images, or else the teacher's own many-step samples."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
+from tqdm.auto import tqdm
 
 from hsivi_diffusers.data.images import ImageSet
 from hsivi_diffusers.evaluation.bench import Bench, digest
@@ -32,7 +35,7 @@ class TeacherReference:
         self.passes = 0 if is_cached else self.count * STEPS * self.bench.teacher.denoiser.passes
 
     def summary(self) -> Summary:
-        def batches() -> Any:
+        def batches() -> Iterator[Tensor]:
             solver = self.bench.many_steps(STEPS, self.count)
             yield from self.bench.solver_features(solver, range(self.count), "reference")
 
@@ -59,7 +62,12 @@ class DataReference:
         identifier = data.name if data.on_hub else "local-images"
         self.description = {"id": identifier, "name": data.name, "split": data.split, "count": len(data)}
 
+    def _features(self) -> Iterator[Tensor]:
+        with tqdm(desc="Real images", total=self.count, unit=" images", leave=False, mininterval=1) as bar:
+            for images in self.data.batches(self.shape, self.bench.limit.size, self.count):
+                yield self.bench.extract(images)
+                bar.update(len(images))
+
     def summary(self) -> Summary:
-        batches = self.data.batches(self.shape, self.bench.limit.size, self.count)
-        summary = self.bench.cached(self.key, map(self.bench.extract, batches), self.count)
+        summary = self.bench.cached(self.key, self._features(), self.count)
         return summary._replace(mean=self.published[0], covariance=self.published[1]) if self.published else summary

@@ -109,6 +109,15 @@ def test_fid_is_the_distance_of_a_rows_images_from_the_data(inception, sampler, 
     assert all(part in card for part in ("| KID ↓ | FID ↓ |", " ± ", "real; 10 images", "type: fid"))
 
 
+def test_real_images_are_read_once_and_with_a_progress_bar(dinov2, sampler, real, capsys):
+    def progress():
+        evaluate(sampler, dataset=real, num_samples=8, baselines="none", features="dinov2")
+        return capsys.readouterr().err
+
+    assert re.search(r"Real images: .*/10 ", progress())
+    assert "Real images" not in progress()
+
+
 def test_all_baselines_are_every_solver_at_both_budgets_and_the_teacher(dinov2, one_setting, sampler, real):
     result = evaluate(sampler, dataset=real, num_samples=8, baselines="all", features="dinov2")
     solvers = [(name, steps, 8) for steps in (2, 4) for name in ("DDPM", "DDIM", "DPM-Solver++", "UniPC")]
