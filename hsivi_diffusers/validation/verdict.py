@@ -15,6 +15,7 @@ ROUGH = 64  # With fewer samples than this, the search can miss the best solver 
 # A row matches the teacher if its distance is within this many times the teacher's own, with this much of its variety.
 MATCHING_DISTANCE, MATCHING_VARIETY = 2, 0.8
 ORDER = ("data", "teacher", "ddim", "solver", "student")
+CONFIRM = "This distance does not see objects, so confirm that with hsivi evaluate."
 
 Interval = tuple[float, float]
 Compare = Callable[[Tensor, Tensor], Interval]
@@ -86,10 +87,7 @@ def make_verdict(rows: Mapping[str, Row], compare: Compare, trained: bool) -> di
     fewest, remark = _fewest_steps(rows)
     beating = [each.student for each in contests if _beats_teacher(each.student, rows, compare)] if trained else []
     if beating:
-        remark = (
-            f" At {_steps(beating[-1])}, it beats its own teacher on those images' tones and textures. This distance "
-            "does not see objects, so confirm that with hsivi evaluate."
-        )
+        remark = f" At {_steps(beating[-1])}, it beats its own teacher on those images' tones and textures. {CONFIRM}"
     message += remark
     if samples < ROUGH:
         message += f" With only {samples} samples in each set, this is a rough verdict."
@@ -144,7 +142,7 @@ def _fewest_steps(rows: Mapping[str, Row]) -> tuple[int | None, str]:
         return fewest, ""
     if fewest is None:
         return None, f" No number of steps matches the teacher; {closest} comes closest."
-    return fewest, f" The fewest steps that match the teacher, as far as these samples can tell: {fewest}."
+    return fewest, f" The fewest steps that match the teacher's tones and textures: {fewest}. {CONFIRM}"
 
 
 def _cells(verdict: Mapping[str, Any]) -> dict[str, tuple[str, str, str, str]]:

@@ -125,6 +125,7 @@ def test_the_verdict_names_the_fewest_steps_that_match_the_teacher(one, two, few
     rows = {role: Row(role, *row, torch.zeros(100), None) for role, row in figures.items()}
     verdict = make_verdict(rows, lambda *sets: (0.1, 0.2), True)
     assert verdict["fewest_steps"] == fewest and (f": {fewest}." if fewest else "No number of") in verdict["message"]
+    assert ("confirm that with hsivi evaluate" in verdict["message"]) == (fewest is not None)
 
 
 @pytest.mark.parametrize(
