@@ -1,8 +1,8 @@
 """The networks whose features the distances are taken on: 8-bit images (N, C, H, W) -> rows (N, D)."""
 
-import shutil
 import urllib.request
 from collections.abc import Callable
+from http.client import HTTPException
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hsivi_diffusers.errors import HSIVIError, first_line, needs_eval_extra
 from hsivi_diffusers.storage.download import cache_folder
-from hsivi_diffusers.storage.files import atomic
+from hsivi_diffusers.storage.files import write_bytes
 
 __all__ = ["WIDTHS", "Extractor", "load_extractor", "published_statistics"]
 
@@ -28,10 +28,12 @@ def _download(url: str) -> Path:
     """clean-fid's own download is not atomic, so one broken transfer would break every later run."""
     path = cache_folder() / url.rsplit("/", 1)[-1]
     if not path.is_file():
-        with atomic(path) as draft, urllib.request.urlopen(url, timeout=20) as response, draft.open("wb") as file:
-            shutil.copyfileobj(response, file)
-            if file.tell() != int(response.headers.get("Content-Length", file.tell())):
-                raise OSError("the transfer broke off")
+        try:
+            with urllib.request.urlopen(url, timeout=20) as response:
+                content = response.read()
+        except HTTPException as error:
+            raise OSError("the transfer broke off") from error
+        write_bytes(path, content)
     return path
 
 

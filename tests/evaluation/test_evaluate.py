@@ -1,6 +1,8 @@
 import io
 import re
 import sys
+from http.client import HTTPResponse, IncompleteRead
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -216,6 +218,16 @@ def test_published_statistics_are_used_for_cifar10_alone(files):
     assert mean.tolist() == [1, 1] and covariance.trace() == 2
     assert features.published_statistics("uoft-cs/cifar10", "train", (3, 64, 64)) is None
     assert features.published_statistics("org/other", "train", (3, 32, 32)) is None
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [(IncompleteRead(b""), "broke off"), (TimeoutError("timed out"), "timed out")]
+)
+def test_a_failed_download_is_not_blamed_on_the_disk(fault, cause, inception, monkeypatch):
+    monkeypatch.setattr(HTTPResponse, "read", Mock(side_effect=fault))
+    with pytest.raises(HSIVIError, match=f"Cannot download .*{cause}") as caught:
+        features.load_extractor("inception", torch.device("cpu"))
+    assert "Cannot write" not in str(caught.value) and not list(features.cache_folder().iterdir())
 
 
 def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_path, hsivi, monkeypatch):
