@@ -30,6 +30,69 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
 FORMAT_VERSION = 3
 
 
+PREDICTION_TYPES = ("epsilon", "v_prediction", "sample")
+
+
+def predicted_mix(prediction_type: str, abar: Tensor) -> tuple[Tensor, Tensor]:
+    """The (p, q) for which one of Diffusers' prediction types is p x₀ + q ε."""
+    zero, one = torch.zeros_like(abar), torch.ones_like(abar)
+    mixes = {"epsilon": (zero, one), "v_prediction": (-(1 - abar).sqrt(), abar.sqrt()), "sample": (one, zero)}
+    return mixes[prediction_type]
+
+
+def noise_map(p: Tensor, q: Tensor, abar: Tensor) -> Tensor:
+    """For an output of p x₀ + q ε at each of K levels, the (K, 2) rows (a, b) for which ε = a x + b output."""
+    return torch.stack([-p, abar.sqrt()], 1) / (q * abar.sqrt() - p * (1 - abar).sqrt())[:, None]
+
+
+SIDE = 32  # Fine detail does not show at the top level, so a prior holds about this many blocks each way.
+
+
+def coarse_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """(C, H, W) -> (C, h, w), with sides that divide the sample's."""
+
+    def side(size: int) -> int:
+        return min((n for n in range(1, size + 1) if size % n == 0), key=lambda n: abs(math.log(n / SIDE)))
+
+    return shape[0], *map(side, shape[1:])
+
+
+class Prior(NamedTuple):
+    """The moments of a clean sample's block means: `mean` (C, h, w), and `variances` (K,) along `axes` (K, C, h, w).
+
+    At level ᾱ, the top rung has the mean √ᾱ μ and the covariance ᾱ Σ + 1 - ᾱ. Pure noise has neither, and a network is
+    slow to learn the difference: group normalisation even hides a sample's mean colour from it.
+    """
+
+    mean: Tensor
+    axes: Tensor
+    variances: Tensor
+
+    def from_noise(self, z: Tensor, abar: Tensor) -> Tensor:
+        """Standard noise (N, C, H, W) -> draws at level ᾱ."""
+        return self._scaled(z, abar, 0.5) + abar.sqrt() * _spread(self.mean[None], z)
+
+    def to_noise(self, x: Tensor, abar: Tensor) -> Tensor:
+        """The inverse of `from_noise`."""
+        return self._scaled(x - abar.sqrt() * _spread(self.mean[None], x), abar, -0.5)
+
+    def _scaled(self, x: Tensor, abar: Tensor, power: float) -> Tensor:
+        """(ᾱ Σ + 1 - ᾱ)^power x. Its products are sums, since autocast would round a matmul to half precision."""
+        blocks = F.avg_pool2d(x, block := _block(self.mean, x))
+        gains = (abar * self.variances * math.prod(block) + 1 - abar) ** power - (1 - abar) ** power
+        amounts = gains * (blocks[:, None] * self.axes).sum((2, 3, 4))
+        return (1 - abar) ** power * x + _spread((amounts[..., None, None, None] * self.axes).sum(1), x)
+
+
+def _block(coarse: Tensor, like: Tensor) -> tuple[int, int]:
+    return like.shape[-2] // coarse.shape[-2], like.shape[-1] // coarse.shape[-1]
+
+
+def _spread(coarse: Tensor, like: Tensor) -> Tensor:
+    height, width = _block(coarse, like)
+    return coarse.repeat_interleave(height, 2).repeat_interleave(width, 3)
+
+
 class Gaussian(NamedTuple):
     """N(mean, diag(std²)) for each of N samples. `mean` is (N, ...), and `std` broadcasts against it."""
 
@@ -103,71 +166,10 @@ def ddim_layer(x: Tensor, eps: Tensor, abar: Tensor, abar_next: Tensor, eta: flo
     return Gaussian(gain * x + eps_gain * eps, variance.sqrt() * log_gamma.exp())
 
 
-PREDICTION_TYPES = ("epsilon", "v_prediction", "sample")
-
-
-def predicted_mix(prediction_type: str, abar: Tensor) -> tuple[Tensor, Tensor]:
-    """The (p, q) for which one of Diffusers' prediction types is p x₀ + q ε."""
-    zero, one = torch.zeros_like(abar), torch.ones_like(abar)
-    mixes = {"epsilon": (zero, one), "v_prediction": (-(1 - abar).sqrt(), abar.sqrt()), "sample": (one, zero)}
-    return mixes[prediction_type]
-
-
-def noise_map(p: Tensor, q: Tensor, abar: Tensor) -> Tensor:
-    """For an output of p x₀ + q ε at each of K levels, the (K, 2) rows (a, b) for which ε = a x + b output."""
-    return torch.stack([-p, abar.sqrt()], 1) / (q * abar.sqrt() - p * (1 - abar).sqrt())[:, None]
-
-
-SIDE = 32  # Fine detail does not show at the top level, so a prior holds about this many blocks each way.
-
-
-def coarse_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """(C, H, W) -> (C, h, w), with sides that divide the sample's."""
-
-    def side(size: int) -> int:
-        return min((n for n in range(1, size + 1) if size % n == 0), key=lambda n: abs(math.log(n / SIDE)))
-
-    return shape[0], *map(side, shape[1:])
-
-
-class Prior(NamedTuple):
-    """The moments of a clean sample's block means: `mean` (C, h, w), and `variances` (K,) along `axes` (K, C, h, w).
-
-    At level ᾱ, the top rung has the mean √ᾱ μ and the covariance ᾱ Σ + 1 - ᾱ. Pure noise has neither, and a network is
-    slow to learn the difference: group normalisation even hides a sample's mean colour from it.
-    """
-
-    mean: Tensor
-    axes: Tensor
-    variances: Tensor
-
-    def from_noise(self, z: Tensor, abar: Tensor) -> Tensor:
-        """Standard noise (N, C, H, W) -> draws at level ᾱ."""
-        return self._scaled(z, abar, 0.5) + abar.sqrt() * _spread(self.mean[None], z)
-
-    def to_noise(self, x: Tensor, abar: Tensor) -> Tensor:
-        """The inverse of `from_noise`."""
-        return self._scaled(x - abar.sqrt() * _spread(self.mean[None], x), abar, -0.5)
-
-    def _scaled(self, x: Tensor, abar: Tensor, power: float) -> Tensor:
-        """(ᾱ Σ + 1 - ᾱ)^power x. Its products are sums, since autocast would round a matmul to half precision."""
-        blocks = F.avg_pool2d(x, block := _block(self.mean, x))
-        gains = (abar * self.variances * math.prod(block) + 1 - abar) ** power - (1 - abar) ** power
-        amounts = gains * (blocks[:, None] * self.axes).sum((2, 3, 4))
-        return (1 - abar) ** power * x + _spread((amounts[..., None, None, None] * self.axes).sum(1), x)
-
-
-def _block(coarse: Tensor, like: Tensor) -> tuple[int, int]:
-    return like.shape[-2] // coarse.shape[-2], like.shape[-1] // coarse.shape[-1]
-
-
-def _spread(coarse: Tensor, like: Tensor) -> Tensor:
-    height, width = _block(coarse, like)
-    return coarse.repeat_interleave(height, 2).repeat_interleave(width, 3)
-
-
 class Layers(nn.Module):
-    """Layer i takes a sample from the level `abar[i + 1]` to `abar[i]`. An `index` is one layer, or one per sample.
+    """A sampler but for its network. The student trains through this, and the scheduler samples through it.
+
+    Layer i takes a sample from the level `abar[i + 1]` to `abar[i]`. An `index` is one layer, or one per sample.
 
     Args:
         min_steps: The fewest steps after which a chain can stop. By default it takes all.

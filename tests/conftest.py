@@ -91,7 +91,7 @@ def sampler(finished_run, tmp_path):
 @pytest.fixture
 def hsivi(capsys):
     """Run a command in this process, and return what it printed. With `fails`, it must exit with an error."""
-    from hsivi_diffusers.cli import main
+    from hsivi_diffusers.commands import main
 
     def run(*arguments, fails=False):
         capsys.readouterr()

@@ -10,9 +10,9 @@ from torch import nn
 
 from hsivi_diffusers import HSIVIPipeline
 from hsivi_diffusers.core.bridge import PAPER_ABAR
+from hsivi_diffusers.distillation.calibration.reference import fit_prior
 from hsivi_diffusers.distillation.recipes import Measurements, make_recipe
 from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.fitting.reference import fit_prior
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser

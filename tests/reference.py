@@ -6,7 +6,7 @@ from pathlib import Path
 
 import hsivi_diffusers
 from hsivi_diffusers import vi
-from hsivi_diffusers.cli.parser import add_commands
+from hsivi_diffusers.commands.parser import add_commands
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 METHODS = {

@@ -11,7 +11,7 @@ from accelerate.state import AcceleratorState
 from PIL import Image
 
 from hsivi_diffusers import HSIVIPipeline
-from hsivi_diffusers.cli import commands
+from hsivi_diffusers.commands import demo as commands
 from hsivi_diffusers.teacher.adapter import load_teacher
 
 ROOT = Path(__file__).parents[1]

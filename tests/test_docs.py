@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import hsivi_diffusers
-from hsivi_diffusers.cli.parser import parse
+from hsivi_diffusers.commands.parser import parse
 from hsivi_diffusers.hub.report import evaluation_table
 from tests.manual import DOCS, anchors, blocks, table_rows
 from tests.reference import PAGE as REFERENCE

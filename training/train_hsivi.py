@@ -5,7 +5,7 @@ accelerate launch training/train_hsivi.py --teacher google/ddpm-cifar10-32 --out
 
 import sys
 
-from hsivi_diffusers.cli import main
+from hsivi_diffusers.commands import main
 
 if __name__ == "__main__":
     sys.exit(main(["distill", *sys.argv[1:]]))

@@ -18,12 +18,18 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from hsivi_diffusers import HSIVIError
-from hsivi_diffusers.cli.parser import positive, underscored
+from hsivi_diffusers.commands.parser import underscored
 from hsivi_diffusers.data.images import load_images
 from hsivi_diffusers.distillation.orthogonal import Kernels
 from hsivi_diffusers.hardware.devices import use_all_cores
 from hsivi_diffusers.teacher.models import load_model
 from hsivi_diffusers.teacher.source import locate
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"cannot be {text!r}; set it to a whole number of at least 1")
+    return int(text)
 
 
 def parse(arguments: list[str]) -> argparse.Namespace:

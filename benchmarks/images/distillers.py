@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.core.layer import per_sample
+from hsivi_diffusers.core.layers import per_sample
 from hsivi_diffusers.core.prior import Prior
 from hsivi_diffusers.distillation.student import normal
 from hsivi_diffusers.distillation.warm_start import solve
-from hsivi_diffusers.drawing.sets import Sampler
+from hsivi_diffusers.metrics.sets import Sampler
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["ConsistencyDistillation", "Distiller", "ScoreIdentityDistillation", "TrajectoryRegression"]

@@ -14,8 +14,8 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from hsivi_diffusers.distillation.resnet import MEAN, STD
-from hsivi_diffusers.evaluation.distances import frechet, precision_recall, summarise
-from hsivi_diffusers.evaluation.features import DINOV2
+from hsivi_diffusers.metrics.distances import frechet, precision_recall, summarise
+from hsivi_diffusers.metrics.features import DINOV2
 
 __all__ = ["Judge", "colour_judge", "gray_judge"]
 

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import save_table
-from hsivi_diffusers.fitting import measuring
+from hsivi_diffusers.distillation.calibration import measuring
 from hsivi_diffusers.hardware.precision import rounding_error
 
 # The type that values are rounded to, and the one that the floor of the gap allows for.

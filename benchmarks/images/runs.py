@@ -15,12 +15,12 @@ from benchmarks.images.judges import colour_judge, gray_judge
 from benchmarks.report import arguments
 from hsivi_diffusers import HSIVIPipeline
 from hsivi_diffusers.data.images import load_images
-from hsivi_diffusers.drawing.sets import Sampler, draw, pipeline_sampler
-from hsivi_diffusers.drawing.solvers import Solver, reference_solver
-from hsivi_diffusers.fitting.shift import measure_shift
-from hsivi_diffusers.fitting.sources import TeacherSamples
+from hsivi_diffusers.distillation.calibration.shift import measure_shift
+from hsivi_diffusers.distillation.calibration.sources import TeacherSamples
 from hsivi_diffusers.hardware.devices import best_device, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.metrics.sets import Sampler, draw, pipeline_sampler
+from hsivi_diffusers.metrics.solvers import Solver, reference_solver
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import atomic, read_record
 from hsivi_diffusers.teacher.adapter import Usage, load_teacher

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import keep_rows, save_table
-from hsivi_diffusers.drawing.sets import Sampler
-from hsivi_diffusers.drawing.solvers import Solver, best_solver, candidates
+from hsivi_diffusers.metrics.sets import Sampler
+from hsivi_diffusers.metrics.solvers import Solver, best_solver, candidates
 from hsivi_diffusers.sampling.pictures import labelled_rows
 
 Row = dict[str, Any]

@@ -16,12 +16,12 @@ from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.images.spoiling import spoiled
 from benchmarks.report import keep_rows, save_table
 from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.drawing.sets import Sampler
-from hsivi_diffusers.drawing.solvers import Solver
+from hsivi_diffusers.metrics.descriptors import describe
+from hsivi_diffusers.metrics.sets import Sampler
+from hsivi_diffusers.metrics.sliced import Reference
+from hsivi_diffusers.metrics.solvers import Solver
+from hsivi_diffusers.run.verdict import COLLAPSED
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.validation.comparison import Reference
-from hsivi_diffusers.validation.descriptors import describe
-from hsivi_diffusers.validation.verdict import COLLAPSED
 
 TEACHERS = ["fashion-28", "fashion-224", "cifar10", "cosine-v", "width-128"]
 COUNT = 160

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from hsivi_diffusers.pipeline import HSIVIPipeline
     from hsivi_diffusers.teacher.adapter import Teacher
 
-__all__ = ["distill", "run"]
+__all__ = ["command", "distill", "run"]
 
 # What a resumed run does not take over from the stored one.
 _PER_LAUNCH = ("output_dir", "overwrite_output_dir", "resume_from_checkpoint")
@@ -50,6 +50,10 @@ def distill(teacher: Any = None, *, config: str | os.PathLike[str] | None = None
 
     with standard_torch():
         return HSIVIPipeline.from_pretrained(folder, **loaded.custom_components(folder)).to("cpu")
+
+
+def command(config: str | None, **flags: Any) -> None:
+    run((read_config(config) if config is not None else {}) | parse_options(DistillConfig, flags))
 
 
 def run(options: dict[str, Any], teacher: Any = None) -> tuple[Path, "Teacher"]:

@@ -14,7 +14,7 @@ from hsivi_diffusers.storage.files import optional_record, read_record, write_re
 from hsivi_diffusers.storage.samplers import chosen_steps, locate_sampler
 from hsivi_diffusers.teacher.source import locate
 
-__all__ = ["evaluate"]
+__all__ = ["command", "evaluate"]
 
 
 def evaluate(sampler: str | os.PathLike[str], *, teacher: Any = None, **options: Any) -> dict[str, Any]:
@@ -37,13 +37,16 @@ def evaluate(sampler: str | os.PathLike[str], *, teacher: Any = None, **options:
     run = optional_record(folder / layout.RUN)
     source = _find_teacher(folder, run.get("teacher", {}), teacher)
 
-    from hsivi_diffusers.evaluation.measuring import measure
+    from hsivi_diffusers.run.evaluation import measure
 
     evaluation = measure(folder, run, source, config, steps)
     write_record(folder / layout.EVALUATION, evaluation)
     update_card(folder)
     print(f"\n{evaluation_table(evaluation)}\n\nWrote {folder / layout.EVALUATION} and {folder / layout.CARD}.")
     return read_record(folder / layout.EVALUATION)
+
+
+command = evaluate
 
 
 def _find_teacher(folder: Path, origin: dict[str, Any], given: Any) -> Any:

@@ -3,9 +3,11 @@
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.options.declaring import parse_options
+from hsivi_diffusers.options.sample import SampleConfig
 from hsivi_diffusers.storage.samplers import chosen_steps, locate_sampler
 
 if TYPE_CHECKING:
@@ -13,28 +15,17 @@ if TYPE_CHECKING:
 
     from hsivi_diffusers.pipeline import HSIVIPipeline
 
-__all__ = ["sample"]
+__all__ = ["command"]
 
 
-def sample(
-    sampler: str,
-    num_samples: int,
-    output_dir: Path,
-    grid: bool,
-    output_type: str,
-    class_labels: list[int] | None,
-    conditions: str | None,
-    overwrite_output_dir: bool,
-    batch_size: int,
-    seed: int,
-    num_inference_steps: int | None,
-) -> None:
+def command(sampler: str, **flags: Any) -> None:
+    options = SampleConfig(**parse_options(SampleConfig, flags))
+    num_samples, grid, output_type = options.num_samples, options.grid, options.output_type
+    output_dir, steps = Path(options.output_dir), options.num_inference_steps
     folder, suffix = locate_sampler(sampler), ".npy" if output_type == "latent" else ".png"
-    chosen_steps(folder, [num_inference_steps] if num_inference_steps else [])
-    if grid and output_type == "latent":
-        raise HSIVIError("A grid is a picture, and latents are written as arrays. Leave --grid or --output_type out.")
+    chosen_steps(folder, [steps] if steps else [])
     paths = [output_dir / f"{name}{suffix}" for name in (["grid"] if grid else [f"{i:05}" for i in range(num_samples)])]
-    if not overwrite_output_dir and (taken := next((path for path in paths if path.exists()), None)):
+    if not options.overwrite_output_dir and (taken := next((path for path in paths if path.exists()), None)):
         raise HSIVIError(f"{taken} exists. Choose another --output_dir, or add --overwrite_output_dir.")
 
     import numpy as np
@@ -48,7 +39,8 @@ def sample(
     if output_type != "latent" and pipeline.vqvae is None and pipeline.sample_shape[0] not in (1, 3, 4):
         print("These samples are no pictures. --output_type latent writes all their channels, unclamped, as arrays.")
     kind = "latent" if output_type == "latent" else "pt"
-    samples = _samples(pipeline, num_samples, batch_size, seed, class_labels, conditions, kind, num_inference_steps)
+    labels = [*map(int, options.class_labels or ())]
+    samples = _samples(pipeline, num_samples, options.batch_size, options.seed, labels, options.conditions, kind, steps)
     output_dir.mkdir(parents=True, exist_ok=True)
     with advice_on_memory("Lower --batch_size."):
         if grid:

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-__all__ = ["Moments", "Target", "fit_targets", "leading_axes"]
+__all__ = ["MomentTarget", "Moments", "fit_targets", "leading_axes"]
 
 # In each update. A mean takes few samples to measure, and a lag in it would make the student oscillate.
 MEAN_DECAY, COVARIANCE_DECAY = 0.9, 0.98
@@ -28,7 +28,7 @@ def leading_axes(offsets: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     return axes.T[:rank], values[:rank].square() / len(offsets)
 
 
-class Target(NamedTuple):
+class MomentTarget(NamedTuple):
     """For each of T layers, the reference's z = (row - `centre`) `basis` has no mean, and independent `variances`.
 
     The shapes are (T, D), (T, D, K) and (T, K).
@@ -39,7 +39,7 @@ class Target(NamedTuple):
     variances: Tensor
 
 
-def fit_targets(references: Sequence[Tensor], rank: int) -> Target:
+def fit_targets(references: Sequence[Tensor], rank: int) -> MomentTarget:
     """From each layer's reference rows (N, D), on their leading axes.
 
     Those are half whitened. Unwhitened, the first few would hide the rest; fully whitened, sampling error would.
@@ -49,8 +49,8 @@ def fit_targets(references: Sequence[Tensor], rank: int) -> Target:
         axes, variances = leading_axes(rows - rows.mean(0), rank)
         spreads = variances.clamp(min=1e-4 * float(variances[0]) + 1e-20).sqrt()
         scales = (spreads * spreads.sum()).rsqrt()
-        targets.append(Target(rows.mean(0), axes.T * scales, variances * scales.square()))
-    return Target(*map(torch.stack, zip(*targets, strict=True)))
+        targets.append(MomentTarget(rows.mean(0), axes.T * scales, variances * scales.square()))
+    return MomentTarget(*map(torch.stack, zip(*targets, strict=True)))
 
 
 class Moments(nn.Module):
@@ -79,7 +79,7 @@ class Moments(nn.Module):
     freedom: Tensor
     multipliers: Tensor
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: MomentTarget) -> None:
         super().__init__()
         for name, value in target._asdict().items():
             self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))

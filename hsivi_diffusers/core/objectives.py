@@ -12,7 +12,7 @@ import math
 
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.layers import Gaussian
 
 __all__ = ["conditional_noise", "critic_loss", "k_sample_loss", "lower_bound_loss", "score_matching_loss"]
 

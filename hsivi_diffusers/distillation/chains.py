@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import Gaussian, per_sample
+from hsivi_diffusers.core.layers import Gaussian, per_sample
 from hsivi_diffusers.distillation.student import Inputs, Student, normal
 
 __all__ = ["Chains", "roll_out"]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.layers import Gaussian
 from hsivi_diffusers.core.objectives import critic_loss, lower_bound_loss, score_matching_loss
 from hsivi_diffusers.distillation.chains import Chains
 from hsivi_diffusers.distillation.matching import Draw, Matching, Renoising

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import Gaussian, diffuse, per_sample
+from hsivi_diffusers.core.layers import Gaussian, diffuse, per_sample
 from hsivi_diffusers.core.objectives import conditional_noise
 from hsivi_diffusers.core.saturate import Saturate
 from hsivi_diffusers.distillation.recipes import Recipe

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor, nn
 
-from hsivi_diffusers.core.layer import Gaussian, per_sample
-from hsivi_diffusers.core.moments import Moments, Target
+from hsivi_diffusers.core.layers import Gaussian, per_sample
+from hsivi_diffusers.core.moments import Moments, MomentTarget
 from hsivi_diffusers.core.saturate import Saturate
 from hsivi_diffusers.distillation.student import Student, normal
 from hsivi_diffusers.distillation.views import View
@@ -27,7 +27,7 @@ class _ViewTerm(nn.Module):
     pending: Tensor
     layers: Tensor
 
-    def __init__(self, view: View, target: Target) -> None:
+    def __init__(self, view: View, target: MomentTarget) -> None:
         super().__init__()
         self.rows, self.moments = view.rows, Moments(target)
         self.register_buffer("size", torch.zeros(2))
@@ -58,7 +58,11 @@ class MomentTerm(nn.Module):
     bounds: Tensor
 
     def __init__(
-        self, student: Student, views: Mapping[str, View], targets: Mapping[str, Target], weights: Mapping[str, float]
+        self,
+        student: Student,
+        views: Mapping[str, View],
+        targets: Mapping[str, MomentTarget],
+        weights: Mapping[str, float],
     ) -> None:
         super().__init__()
         self.weights = weights
@@ -72,10 +76,12 @@ class MomentTerm(nn.Module):
         self.to(student.abar.device)
 
     @staticmethod
-    def stored_targets(state: Mapping[str, Tensor]) -> dict[str, Target]:
+    def stored_targets(state: Mapping[str, Tensor]) -> dict[str, MomentTarget]:
         """Those in a `state_dict`."""
         names = {key.partition(".")[0] for key in state}
-        return {name: Target(*(state[f"{name}.moments.{field}"] for field in Target._fields)) for name in names}
+        return {
+            name: MomentTarget(*(state[f"{name}.moments.{field}"] for field in MomentTarget._fields)) for name in names
+        }
 
     def attach(self, layers: Gaussian, index: Tensor, generator: torch.Generator) -> None:
         """Join the next backward pass through these layers. As in sampling, one that ends clean gives its mean."""

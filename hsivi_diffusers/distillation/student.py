@@ -7,8 +7,7 @@ import torch
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import Gaussian, LogGamma, layer_ends
-from hsivi_diffusers.core.layers import Layers
+from hsivi_diffusers.core.layers import Gaussian, Layers, LogGamma, layer_ends
 from hsivi_diffusers.distillation.format2 import channel_gain
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 from hsivi_diffusers.teacher.conditioning import Given

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.core.layer import per_sample
+from hsivi_diffusers.core.layers import per_sample
 from hsivi_diffusers.distillation.student import Generators, Student, normal
 from hsivi_diffusers.teacher.activations import activations
 from hsivi_diffusers.teacher.denoiser import Denoiser

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import Gaussian, per_sample
+from hsivi_diffusers.core.layers import Gaussian, per_sample
 from hsivi_diffusers.distillation.recipes import Recipe
 from hsivi_diffusers.distillation.student import Inputs, Student
 from hsivi_diffusers.teacher.conditioning import Given

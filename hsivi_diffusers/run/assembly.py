@@ -7,21 +7,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.distillation.calibration.dataset import Dataset, open_dataset
+from hsivi_diffusers.distillation.calibration.measuring import default_batch_sizes, measure_teacher, time_a_pass
+from hsivi_diffusers.distillation.calibration.pretrained import load_pretrained
+from hsivi_diffusers.distillation.calibration.reference import Reference, fit_reference, stored_reference
+from hsivi_diffusers.distillation.calibration.shift import measure_shift, schedule_note
+from hsivi_diffusers.distillation.calibration.sources import Source, TeacherSamples
 from hsivi_diffusers.distillation.recipes import Measurements, Recipe, make_recipe, stored_recipe
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.distillation.views import View, make_views
-from hsivi_diffusers.drawing.solvers import candidates
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.fitting.dataset import Dataset, open_dataset
-from hsivi_diffusers.fitting.measuring import default_batch_sizes, measure_teacher, time_a_pass
-from hsivi_diffusers.fitting.pretrained import load_pretrained
-from hsivi_diffusers.fitting.reference import Reference, fit_reference, stored_reference
-from hsivi_diffusers.fitting.shift import measure_shift, schedule_note
-from hsivi_diffusers.fitting.sources import Source, TeacherSamples
 from hsivi_diffusers.hardware.clock import Clock
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import device_name, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.metrics.solvers import candidates
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.run.best import BestWeights
 from hsivi_diffusers.run.budget import Budget, Forecast
@@ -29,13 +29,13 @@ from hsivi_diffusers.run.checkpoints import Checkpoint, read_checkpoint, restore
 from hsivi_diffusers.run.console import Console
 from hsivi_diffusers.run.monitor import Monitor
 from hsivi_diffusers.run.networks import make_student, make_training
+from hsivi_diffusers.run.plan import Plan, make_plan
 from hsivi_diffusers.run.state import Run
+from hsivi_diffusers.run.validator import Validator
 from hsivi_diffusers.storage.samplers import steps_text
 from hsivi_diffusers.teacher.adapter import Teacher, Usage, load_teacher
+from hsivi_diffusers.teacher.autocast import precision_for, set_precision
 from hsivi_diffusers.teacher.denoiser import Denoiser
-from hsivi_diffusers.teacher.precision import precision_for, set_precision
-from hsivi_diffusers.validation.plan import Plan, make_plan
-from hsivi_diffusers.validation.validator import Validator
 
 __all__ = ["assemble"]
 

@@ -11,10 +11,10 @@ import torch
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.run.validator import Row
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 from hsivi_diffusers.storage.files import finite_or_none, merge_into
 from hsivi_diffusers.teacher.models import load_stored_unet
-from hsivi_diffusers.validation.validator import Row
 
 __all__ = ["BestWeights", "is_best"]
 

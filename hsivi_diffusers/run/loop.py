@@ -21,12 +21,12 @@ from hsivi_diffusers.run.checkpoints import restore_best, save_checkpoint
 from hsivi_diffusers.run.console import TrainingBar
 from hsivi_diffusers.run.output import checkpoints, make_way
 from hsivi_diffusers.run.state import Run
+from hsivi_diffusers.run.verdict import verdict_text
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import write_bytes, write_record
 from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.teacher.adapter import Teacher
-from hsivi_diffusers.teacher.precision import OVERFLOW
-from hsivi_diffusers.validation.verdict import verdict_text
+from hsivi_diffusers.teacher.autocast import OVERFLOW
 
 __all__ = ["train"]
 

@@ -7,17 +7,17 @@ from typing import Any
 
 from torch import Tensor
 
+from hsivi_diffusers.distillation.calibration.dataset import Dataset
 from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.fitting.dataset import Dataset
 from hsivi_diffusers.run.best import BestWeights
 from hsivi_diffusers.run.budget import Budget
 from hsivi_diffusers.run.console import Console
+from hsivi_diffusers.run.plan import LIMIT
+from hsivi_diffusers.run.previews import Previews
+from hsivi_diffusers.run.validator import Row, Validator, role_at
+from hsivi_diffusers.run.verdict import captions, make_verdict, unvalidated_verdict
 from hsivi_diffusers.storage.files import finite_or_none
 from hsivi_diffusers.teacher.adapter import Teacher
-from hsivi_diffusers.validation.plan import LIMIT
-from hsivi_diffusers.validation.previews import Previews
-from hsivi_diffusers.validation.validator import Row, Validator, role_at
-from hsivi_diffusers.validation.verdict import captions, make_verdict, unvalidated_verdict
 
 __all__ = ["Monitor"]
 

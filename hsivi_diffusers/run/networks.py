@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
+from hsivi_diffusers.distillation.calibration.reference import Reference
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.distillation.moment_term import MomentTerm
 from hsivi_diffusers.distillation.recipes import Recipe
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.distillation.views import View
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.fitting.reference import Reference
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.options.distill import DistillConfig

@@ -7,9 +7,9 @@ from typing import Any
 
 from hsivi_diffusers import __version__
 from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.distillation.calibration.dataset import Dataset
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.distillation.recipes import CHOSEN
-from hsivi_diffusers.fitting.dataset import Dataset
 from hsivi_diffusers.hardware.clock import Clock
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import device_name

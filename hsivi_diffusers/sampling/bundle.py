@@ -8,7 +8,6 @@ __all__ = ["community_source"]
 
 SOURCES = (
     "storage/version.py",
-    "core/layer.py",
     "core/prediction.py",
     "core/prior.py",
     "core/layers.py",

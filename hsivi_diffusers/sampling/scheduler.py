@@ -13,8 +13,7 @@ from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import per_sample
-from hsivi_diffusers.core.layers import Layers
+from hsivi_diffusers.core.layers import Layers, per_sample
 from hsivi_diffusers.core.prediction import PREDICTION_TYPES, noise_map, predicted_mix
 from hsivi_diffusers.core.prior import Prior
 from hsivi_diffusers.storage.version import FORMAT_VERSION

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR
-from hsivi_diffusers.core.layer import per_sample
+from hsivi_diffusers.core.layers import per_sample
 from hsivi_diffusers.core.prediction import PREDICTION_TYPES, predicted_mix
 from hsivi_diffusers.hardware.precision import DTYPES
 from hsivi_diffusers.sampling.community import join_condition

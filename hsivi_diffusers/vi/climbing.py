@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hsivi_diffusers.vi.denoising import DenoisingHierarchy
 from hsivi_diffusers.vi.diagnostic import diagnose
-from hsivi_diffusers.vi.mcmc import CHAINS, Chains, Proposal
+from hsivi_diffusers.vi.mcmc import CHAINS, MarkovChains, Proposal
 from hsivi_diffusers.vi.pace import ROUND, paced
 from hsivi_diffusers.vi.pilot import Pilot
 from hsivi_diffusers.vi.target import Target
@@ -33,7 +33,7 @@ def fit_by_likelihood(
     """The layers, and points of the chains that they were not trained on."""
     hierarchy = DenoisingHierarchy(pilot.means.shape[1], HIDDEN, num_layers)
     hierarchy.loc[:], hierarchy.scale[:] = pilot.mean, torch.linalg.cholesky(pilot.covariance)
-    chains = Chains(target, pilot.mixture().sample((CHAINS,)), pilot)
+    chains = MarkovChains(target, pilot.mixture().sample((CHAINS,)), pilot)
     points = chains.settle(32)
     if steps is None and len(pilot.weights) == 1 and _is_gaussian(target, pilot, points):
         return hierarchy, points
@@ -75,7 +75,7 @@ def _trimming_loss(hierarchy: DenoisingHierarchy, target: Target, points: Tensor
 def _climb(
     hierarchy: DenoisingHierarchy,
     target: Target,
-    chains: Chains,
+    chains: MarkovChains,
     points: Tensor,
     steps: int | None,
     tick: Callable[[], object],

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor, nn
 
-from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.layers import Gaussian
 from hsivi_diffusers.vi.hierarchy import Hierarchy
 
 __all__ = ["DenoisingHierarchy"]

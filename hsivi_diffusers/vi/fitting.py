@@ -15,7 +15,7 @@ from hsivi_diffusers.hardware.settings import as_its_caller_runs_it, standard_to
 from hsivi_diffusers.vi.climbing import fit_by_likelihood
 from hsivi_diffusers.vi.diagnostic import diagnose
 from hsivi_diffusers.vi.hierarchy import Hierarchy
-from hsivi_diffusers.vi.mcmc import CHAINS, Chains, are_apart
+from hsivi_diffusers.vi.mcmc import CHAINS, MarkovChains, are_apart
 from hsivi_diffusers.vi.pilot import fit_pilot
 from hsivi_diffusers.vi.posterior import Posterior
 from hsivi_diffusers.vi.target import LogDensity, base_density, find_target
@@ -92,7 +92,7 @@ def fit(
         draws = hierarchy.unframe(hierarchy.descend(DRAWS)[-1], 0)
         target.require_mass(draws[: 4 * CHAINS])
         if objective != "ml":
-            points = Chains(target, draws[:CHAINS], pilot).settle(80)
+            points = MarkovChains(target, draws[:CHAINS], pilot).settle(80)
         diagnostic = diagnose(target.on_both_scales(draws), target.on_both_scales(points))
 
     posterior = Posterior(hierarchy.requires_grad_(False), bijection, diagnostic, device)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hsivi_diffusers.core.layer import Gaussian, LogGamma
+from hsivi_diffusers.core.layers import Gaussian, LogGamma
 
 __all__ = ["Hierarchy", "Networks", "ShiftingHierarchy"]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from hsivi_diffusers.vi.pilot import Pilot
 from hsivi_diffusers.vi.target import LogDensity, value_and_score
 
-__all__ = ["CHAINS", "Chains", "Proposal", "are_apart", "moments"]
+__all__ = ["CHAINS", "MarkovChains", "Proposal", "are_apart", "moments"]
 
 CHAINS = 512
 MOST_LEAPS = 20
@@ -26,7 +26,7 @@ class Proposal(NamedTuple):
     log_prob: LogDensity
 
 
-class Chains:
+class MarkovChains:
     """Points `x` (N, D), moved in ways that leave a density unchanged. They tune one step size for all together."""
 
     def __init__(self, log_density: LogDensity, x: Tensor, pilot: Pilot) -> None:
@@ -112,7 +112,7 @@ def are_apart(log_density: LogDensity, pilot: Pilot) -> bool:
     if (count := len(pilot.weights)) == 1:
         return False
     modes, homes = pilot.mixture().component_distribution, torch.arange(CHAINS) % count
-    chains = Chains(log_density, modes.sample((CHAINS,))[range(CHAINS), homes], pilot)
+    chains = MarkovChains(log_density, modes.sample((CHAINS,))[range(CHAINS), homes], pilot)
     for _ in range(12):
         chains.glide()
     ends = modes.log_prob(chains.x[:, None]).argmax(1)
@@ -132,7 +132,7 @@ def moments(log_density: LogDensity, pilot: Pilot) -> tuple[Tensor, Tensor]:
     the chains' own moments would only add noise.
     """
     root = torch.linalg.cholesky(pilot.covariance)
-    x = Chains(log_density, pilot.mixture().sample((CHAINS,)), pilot).settle(40)
+    x = MarkovChains(log_density, pilot.mixture().sample((CHAINS,)), pilot).settle(40)
     z = torch.linalg.solve_triangular(root, (x - pilot.mean).T, upper=False)
     variances, axes = torch.linalg.eigh(torch.atleast_2d(z.cov()))
     # The Marchenko-Pastur edge, with a margin. A chain's points count as three independent ones.

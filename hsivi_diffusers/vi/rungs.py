@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from hsivi_diffusers.core.bridge import geometric
-from hsivi_diffusers.core.layer import Gaussian, diffuse
+from hsivi_diffusers.core.layers import Gaussian, diffuse
 from hsivi_diffusers.vi.mcmc import moments
 from hsivi_diffusers.vi.pilot import Pilot, fit_pilot
 from hsivi_diffusers.vi.target import LogDensity

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.layers import Gaussian
 from hsivi_diffusers.core.objectives import (
     conditional_noise,
     critic_loss,

@@ -5,8 +5,7 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, Shift, geometric, place_levels
-from hsivi_diffusers.core.layer import Gaussian, LogGamma, ddim_layer, diffuse
-from hsivi_diffusers.core.layers import Layers
+from hsivi_diffusers.core.layers import Gaussian, Layers, LogGamma, ddim_layer, diffuse
 from hsivi_diffusers.distillation.format2 import channel_gain
 from tests.models import seeded
 

@@ -4,12 +4,14 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hsivi_diffusers.core.moments import Moments, Target, fit_targets
+from hsivi_diffusers.core.moments import Moments, MomentTarget, fit_targets
 from tests.models import seeded
 
 
 def standard(dim, layers=1):
-    return Moments(Target(torch.zeros(layers, dim), torch.eye(dim).expand(layers, -1, -1), torch.ones(layers, dim)))
+    return Moments(
+        MomentTarget(torch.zeros(layers, dim), torch.eye(dim).expand(layers, -1, -1), torch.ones(layers, dim))
+    )
 
 
 def settled_gradient(moments, rows, members=None):

@@ -6,7 +6,7 @@ from torch.distributions import Normal, kl_divergence
 from torch.testing import assert_close
 
 from hsivi_diffusers.core import objectives
-from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.layers import Gaussian
 from tests.models import seeded
 
 TARGET, SIGMA = Normal(1.0, 0.7), 0.5

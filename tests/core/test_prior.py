@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from hsivi_diffusers.core.prior import coarse_shape
-from hsivi_diffusers.fitting.reference import fit_prior
+from hsivi_diffusers.distillation.calibration.reference import fit_prior
 from tests.models import seeded
 
 

@@ -10,9 +10,10 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, place_levels
-from hsivi_diffusers.core.layer import Gaussian
+from hsivi_diffusers.core.layers import Gaussian
 from hsivi_diffusers.core.moments import fit_targets
 from hsivi_diffusers.core.saturate import Saturate
+from hsivi_diffusers.distillation.calibration.sensitivity import measure_sensitivity
 from hsivi_diffusers.distillation.chains import roll_out
 from hsivi_diffusers.distillation.format2 import Retired
 from hsivi_diffusers.distillation.joint import JointTraining
@@ -24,7 +25,6 @@ from hsivi_diffusers.distillation.resnet import ResNetFeatures
 from hsivi_diffusers.distillation.student import Inputs, Student
 from hsivi_diffusers.distillation.views import View
 from hsivi_diffusers.distillation.warm_start import WarmStart, solve
-from hsivi_diffusers.fitting.sensitivity import measure_sensitivity
 from hsivi_diffusers.hardware.cluster import open_cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.options.distill import DistillConfig

@@ -10,12 +10,12 @@ from benchmarks.images.enlarged import enlarged_teacher
 from benchmarks.images.judges import gray_judge
 from hsivi_diffusers import distill
 from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.distillation.calibration.shift import measure_shift
+from hsivi_diffusers.distillation.calibration.sources import TeacherSamples
 from hsivi_diffusers.distillation.recipes import VIEW_WEIGHTS
-from hsivi_diffusers.drawing.sets import draw, pipeline_sampler
-from hsivi_diffusers.drawing.solvers import candidates, reference_solver
-from hsivi_diffusers.fitting.shift import measure_shift
-from hsivi_diffusers.fitting.sources import TeacherSamples
 from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.metrics.sets import draw, pipeline_sampler
+from hsivi_diffusers.metrics.solvers import candidates, reference_solver
 from hsivi_diffusers.teacher.adapter import load_teacher
 from tests.models import TRAINED, record
 

@@ -3,8 +3,8 @@ from safetensors.torch import load_file, save
 from torch.testing import assert_close
 
 from hsivi_diffusers import distill
+from hsivi_diffusers.distillation.calibration import pretrained
 from hsivi_diffusers.distillation.resnet import MEAN, STD, ResNetFeatures
-from hsivi_diffusers.fitting import pretrained
 from tests.models import QUICK, record, resnet18, same, save_teacher, seeded, weights
 
 

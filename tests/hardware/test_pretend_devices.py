@@ -12,9 +12,9 @@ from safetensors.torch import save_file
 from torch.distributions import AffineTransform, Normal
 
 from hsivi_diffusers import HSIVIPipeline, vi
-from hsivi_diffusers.cli import commands
+from hsivi_diffusers.commands import demo as commands
 from hsivi_diffusers.distillation.recipes import Paper
-from hsivi_diffusers.drawing.solvers import candidates
+from hsivi_diffusers.metrics.solvers import candidates
 from tests.models import flags, record, resnet18, save_teacher, tiny_decoder
 from tests.pretend_device import pretend
 
@@ -44,11 +44,13 @@ def inputs(tmp_path, monkeypatch):
     save_file(resnet18().state_dict(), "resnet.safetensors")
     demo = {"teacher": "colour", "train_batch_size": 8, "num_validation_images": 0}
     monkeypatch.setattr(commands, "DEMO", commands.DEMO | SHORT | demo)
-    for name in ("fitting.sources.STEPS", "evaluation.reference.STEPS", "validation.comparison.RESAMPLES"):
+    for name in ("distillation.calibration.sources.STEPS", "run.references.STEPS", "metrics.sliced.RESAMPLES"):
         monkeypatch.setattr(f"hsivi_diffusers.{name}", 2)
-    for name in ("evaluation.table", "validation.validator"):
+    for name in ("run.table", "run.validator"):
         monkeypatch.setattr(f"hsivi_diffusers.{name}.candidates", lambda *given: candidates(*given)[::7])
-    monkeypatch.setattr("hsivi_diffusers.fitting.pretrained.hf_hub_download", lambda *_: "resnet.safetensors")
+    monkeypatch.setattr(
+        "hsivi_diffusers.distillation.calibration.pretrained.hf_hub_download", lambda *_: "resnet.safetensors"
+    )
 
 
 @pytest.mark.filterwarnings("ignore:CUDA is not available")  # Autocast is not fooled.

@@ -12,7 +12,7 @@ from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
 from hsivi_diffusers.distillation import recipes
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.run import checkpoints
-from hsivi_diffusers.validation.validator import Validator
+from hsivi_diffusers.run.validator import Validator
 from tests.models import QUICK, RUN, flags, record, same, save_teacher, weights
 
 PARTS = ("student", "critic", "ema", "student_optimizer", "critic_optimizer")
@@ -74,7 +74,7 @@ def test_resuming_is_bit_identical_with_other_options(options, tmp_path):
 
 KILLED_WHILE_WRITING = """
 import os, signal, sys
-from hsivi_diffusers.cli import main
+from hsivi_diffusers.commands import main
 from hsivi_diffusers.run import checkpoints
 
 save = checkpoints.save_file

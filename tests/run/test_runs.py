@@ -104,7 +104,9 @@ def test_a_run_keeps_to_its_time_and_mends_its_forecast(teacher, tmp_path, capsy
 
 
 def test_the_forecast_comes_before_the_teacher_is_sampled(teacher, tmp_path, hsivi, monkeypatch):
-    monkeypatch.setattr("hsivi_diffusers.fitting.measuring.measure_shift", Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(
+        "hsivi_diffusers.distillation.calibration.measuring.measure_shift", Mock(side_effect=KeyboardInterrupt)
+    )
     assert "too few to help" in hsivi(
         "distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(QUICK), fails=True
     )

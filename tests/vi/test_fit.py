@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, vi
 from hsivi_diffusers.vi.diagnostic import diagnose
-from hsivi_diffusers.vi.mcmc import Chains
+from hsivi_diffusers.vi.mcmc import MarkovChains
 from hsivi_diffusers.vi.pilot import fit_pilot
 from hsivi_diffusers.vi.rungs import diffusion_rungs
 from hsivi_diffusers.vi.target import value_and_score
@@ -141,7 +141,7 @@ def test_the_diagnostic_passes_exact_draws_and_fails_wrong_ones():
 
     def ok(log_density, draws):
         pilot = fit_pilot(log_density, 3 * torch.randn(16, 2))
-        return diagnose(draws.double(), Chains(log_density, draws[:512], pilot).settle(80)).ok
+        return diagnose(draws.double(), MarkovChains(log_density, draws[:512], pilot).settle(80)).ok
 
     exact = banana_draws(3000)
     assert ok(banana, exact)

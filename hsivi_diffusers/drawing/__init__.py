@@ -1,1 +1,0 @@
-"""One way to draw a set of samples from any sampler of a teacher, and Diffusers' own solvers."""

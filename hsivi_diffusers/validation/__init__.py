@@ -1,1 +1,0 @@
-"""Whether a run works: how its samples compare with those of the teacher and the stock solvers."""

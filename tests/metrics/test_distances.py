@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from cleanfid import fid
+from torch.testing import assert_close
+
+from hsivi_diffusers.metrics import distances
+from hsivi_diffusers.metrics.distances import FeatureStream, Summary, frechet, summarise
+from tests.models import seeded
+
+A = torch.randn(300, 12, generator=seeded(0)).double() @ torch.randn(12, 12, generator=seeded(1)).double()
+B = torch.randn(300, 12, generator=seeded(2)).double() + 1
+
+
+def test_frechet_between_diagonal_normals():
+    a = Summary(torch.tensor([0.0, 1.0]), torch.diag(torch.tensor([1.0, 9.0])), None, 0)
+    b = Summary(torch.tensor([2.0, 1.0]), torch.diag(torch.tensor([4.0, 0.0])), None, 0)
+    assert frechet(a, b) == pytest.approx(2**2 + (2 - 1) ** 2 + 3**2)
+
+
+def test_both_distances_agree_with_clean_fids(monkeypatch):
+    sqrtm = scipy.linalg.sqrtm  # clean-fid passes `disp`, which SciPy 1.18 no longer takes.
+    monkeypatch.setattr(scipy.linalg, "sqrtm", lambda matrix, disp: (sqrtm(matrix), 0))
+    a, b = A.numpy(), B.numpy()
+    theirs = fid.frechet_distance(a.mean(0), np.cov(a.T), b.mean(0), np.cov(b.T))
+    assert frechet(summarise(A), summarise(B)) == pytest.approx(theirs, rel=1e-9)
+    assert distances.kernel_distance(A, B)[0] == pytest.approx(fid.kernel_distance(a, b, num_subsets=1), rel=1e-9)
+
+
+def test_the_kernel_distances_error_is_its_spread_over_fresh_samples():
+    sets = torch.randn(300, 2, 100, 4, generator=seeded())
+    values, errors = torch.tensor([distances.kernel_distance(a, b + 0.7) for a, b in sets]).T
+    assert float(errors.mean()) == pytest.approx(float(values.std()), rel=0.15)
+
+
+def test_a_stream_has_every_rows_moments_but_keeps_few_rows(monkeypatch):
+    monkeypatch.setattr(distances, "KEPT_ROWS", 50)
+    stream = FeatureStream()
+    for rows in (A + 1e4).split(32):
+        stream.add(rows)
+    summary = stream.summary()
+    assert_close(summary[:3], (A.mean(0) + 1e4, A.T.cov(), (A[:50] + 1e4).float()))
+
+
+def test_a_lost_mode_costs_recall_and_not_precision():
+    samples, reference = torch.randn(2, 600, 2, generator=seeded())
+    reference[::2] += 100
+    precision, recall = distances.precision_recall(samples, reference)
+    assert precision > 0.93 and recall == pytest.approx(0.5, abs=0.04)

@@ -1,0 +1,247 @@
+import io
+import re
+import sys
+from http.client import HTTPResponse, IncompleteRead
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+import torch
+from cleanfid import downloads_helper, fid, inception_torchscript
+from diffusers import DDIMScheduler, DDPMPipeline, LDMPipeline, UNet2DModel
+from PIL import Image
+from torch import nn
+
+from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
+from hsivi_diffusers.data.images import load_images
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.metrics import features
+from hsivi_diffusers.metrics.sets import draw
+from hsivi_diffusers.metrics.solvers import Solver
+from hsivi_diffusers.run import evaluation as measuring
+from hsivi_diffusers.run import table
+from hsivi_diffusers.run.bench import Bench
+from hsivi_diffusers.sampling.pictures import to_pil
+from hsivi_diffusers.storage import download
+from hsivi_diffusers.teacher.adapter import load_teacher
+from tests.models import QUICK, TRAINED, record, save_teacher, tiny_decoder, tiny_unet
+
+WEIGHTS = "inception-2015-12-05.pt"
+TRIAL = 2  # The passes of one check of a teacher: when it is loaded, and when it is told from others for the cache.
+
+
+class StandInInception(nn.Module):
+    """What clean-fid expects of its TorchScript file: `layers`, from (N, 3, 299, 299) to 2,048 features."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.layers = nn.Sequential(nn.AdaptiveAvgPool2d(4), nn.Flatten(), nn.Linear(48, 2048))
+
+    def forward(self, x):
+        return self.layers(x)
+
+
+@pytest.fixture(autouse=True)
+def files(hub, tmp_path, monkeypatch):
+    """An empty cache, and a place on the stand-in Hub from which clean-fid's files are served."""
+    repo, url = hub.add("files/clean-fid"), f"{hub.url}/files/clean-fid/resolve/main"
+    monkeypatch.setattr(download, "cached_assets_path", lambda *_: tmp_path / "cache")
+    (tmp_path / "cache").mkdir()
+    monkeypatch.setattr(downloads_helper, "inception_url", f"{url}/{WEIGHTS}")
+    monkeypatch.setattr(features, "STATISTICS_URL", url)
+    return repo
+
+
+@pytest.fixture
+def inception(files):
+    torch.jit.save(torch.jit.script(StandInInception()), script := io.BytesIO())
+    files.commit({WEIGHTS: script.getvalue()})
+
+
+@pytest.fixture
+def real(tmp_path):
+    (tmp_path / "real").mkdir()
+    for i, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (10, 8, 8), np.uint8)):
+        Image.fromarray(pixels).save(tmp_path / "real" / f"{i}.png")
+    return tmp_path / "real"
+
+
+def test_our_inception_features_are_clean_fids_own(inception, real):
+    extract, data = features.load_extractor("inception", torch.device("cpu")), load_images(real)
+    ours = extract(torch.stack([data.tensor(i, (1, 8, 8)) for i in range(10)]))
+    network = inception_torchscript.InceptionV3W(str(features.cache_folder()), download=False)
+    theirs = fid.get_folder_features(str(real), network, num_workers=0, device="cpu", verbose=False)
+    assert np.allclose(ours, theirs, atol=1e-5)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Each sample's pass through any UNet, counted in `passes[0]`."""
+    count, forward = [0], UNet2DModel.forward
+
+    def counted(self, sample, *arguments, **options):
+        count[0] += len(sample)
+        return forward(self, sample, *arguments, **options)
+
+    monkeypatch.setattr(UNet2DModel, "forward", counted)
+    return count
+
+
+@pytest.fixture
+def one_setting(monkeypatch):
+    monkeypatch.setattr(table, "candidates", lambda _, steps, families: [Solver(families[0], steps, "leading", True)])
+
+
+def rows(sampler):
+    return [(row["sampler"], row["calls"], row["samples"]) for row in record(sampler, "evaluation.json")["rows"]]
+
+
+def test_fid_is_the_distance_of_a_rows_images_from_the_data(inception, sampler, real, hsivi, monkeypatch):
+    seen, shown = [], Bench._shown
+    monkeypatch.setattr(Bench, "_shown", lambda *arguments: seen.append(shown(*arguments)) or seen[-1])
+    output = hsivi("evaluate", sampler, "--dataset", real, "--num_samples", 8, "--baselines", "none")
+    extract = features.load_extractor("inception", torch.device("cpu"))
+    ours, theirs = (extract(x).double() for x in (torch.cat(seen), *load_images(real).batches((1, 8, 8), 10, 10)))
+    # With A and B the centred rows over √(n - 1), the trace of the covariances' root is the nuclear norm of A Bᵀ.
+    a, b = ((x - x.mean(0)) / (len(x) - 1) ** 0.5 for x in (ours, theirs))
+    spread = a.square().sum() + b.square().sum() - 2 * torch.linalg.matrix_norm(a @ b.T, "nuc")
+    expected = float((ours.mean(0) - theirs.mean(0)).square().sum() + spread)
+    assert record(sampler, "evaluation.json")["rows"][0]["frechet"] == pytest.approx(expected, rel=1e-3)
+    assert "Warning: 8 samples are too few for a covariance" in output
+    card = (sampler / "README.md").read_text()
+    assert all(part in card for part in ("| KID ↓ | FID ↓ |", " ± ", "real; 10 images", "type: fid"))
+
+
+def test_real_images_are_read_once_and_with_a_progress_bar(dinov2, sampler, real, capsys):
+    def progress():
+        evaluate(sampler, dataset=real, num_samples=8, baselines="none", features="dinov2")
+        return capsys.readouterr().err
+
+    assert re.search(r"Real images: .*/10 ", progress())
+    assert "Real images" not in progress()
+
+
+def test_all_baselines_are_every_solver_at_both_budgets_and_the_teacher(dinov2, one_setting, sampler, real):
+    result = evaluate(sampler, dataset=real, num_samples=8, baselines="all", features="dinov2")
+    solvers = [(name, steps, 8) for steps in (2, 4) for name in ("DDPM", "DDIM", "DPM-Solver++", "UniPC")]
+    assert rows(sampler) == [("HSIVI", 2, 8), *solvers, ("Teacher", 20, 8)]
+    assert all(row["images_per_second"] > 0 and row["kernel_error"] > 0 for row in result["rows"])
+
+
+def test_each_step_count_gets_a_row_and_a_rival(dinov2, one_setting, teacher, real, tmp_path, hsivi):
+    distill(teacher, output_dir=(dial := tmp_path / "dial"), min_steps=1, **QUICK)
+    command = "evaluate", dial, "--dataset", real, "--features=dinov2", "--num_samples=8"
+    hsivi(*command)
+    assert [row[:2] for row in rows(dial)[:-1]] == [("HSIVI", 2), ("HSIVI", 1), ("DDPM", 1), ("DDPM", 2), ("DDPM", 4)]
+    first, second = record(dial, "evaluation.json")["rows"][:2]
+    assert first["frechet"] != second["frechet"] and "| HSIVI | as trained | 1 |" in (dial / "README.md").read_text()
+    hsivi(*command, "--num_samples=9", "--num_teacher_samples=8")
+    assert rows(dial)[:5] == [("HSIVI", 2, 9), ("HSIVI", 2, 8), ("HSIVI", 1, 9), ("HSIVI", 1, 8), ("DDPM", 1, 8)]
+    hsivi(*command, "--num_inference_steps=1", "--baselines=none")
+    assert [row["frechet"] for row in record(dial, "evaluation.json")["rows"]] == [second["frechet"]]
+
+
+def test_only_the_named_step_counts_are_measured(dinov2, one_setting, teacher, real, tmp_path, hsivi):
+    distill(teacher, output_dir=(dial := tmp_path / "dial"), **QUICK | {"num_steps": 3, "min_steps": 1})
+    hsivi("evaluate", "--num_inference_steps", "3,1", dial, "--dataset", real, "--features=dinov2", "--num_samples=8")
+    assert [row[:2] for row in rows(dial)[:-1]] == [("HSIVI", 3), ("HSIVI", 1), ("DDPM", 1), ("DDPM", 3), ("DDPM", 6)]
+    with pytest.raises(HSIVIError, match=r"cannot take 4 steps.*one of \[1, 2, 3\]"):
+        evaluate(dial, num_inference_steps=[1, 4])
+
+
+def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):
+    monkeypatch.setattr(features, "_dinov2", lambda *_: lambda images: images.flatten(1) / 127.5 - 1)
+    monkeypatch.setattr(measuring, "teacher_job", lambda *_: table.Job("", 0, lambda _: [], tmp_path / "none.json"))
+    monkeypatch.setattr(table, "FEWEST_IN_SEARCH", 16)
+    loaded, made_by = load_teacher(source := TRAINED), Solver("DDPM", 2, "trailing", clipped=True)
+    (tmp_path / "made").mkdir()
+    ((x, _),) = draw(made_by.on(loaded.denoiser), loaded.denoiser, range(256), "made", BatchLimit(256))
+    for number, image in enumerate(loaded.images(x)):
+        to_pil(image).save(tmp_path / "made" / f"{number}.png")
+    HSIVIPipeline.from_teacher(source, 2).save_pretrained(sampler := tmp_path / "sampler")
+    passes[0] = 0
+    result = evaluate(sampler, teacher=source, dataset=tmp_path / "made", features="dinov2", num_samples=256)
+    assert [row["calls"] for row in result["rows"]] == [2, 2, 4]
+    assert (result["rows"][1]["sampler"], result["rows"][1]["settings"]) == (made_by.family, made_by.settings)
+    stated = int(re.search(r"This takes ([\d,]+) passes", capsys.readouterr().out)[1].replace(",", ""))
+    assert stated == pytest.approx(passes[0], rel=0.01) and result == record(sampler, "evaluation.json")
+
+
+def test_the_cache_knows_the_decoder(dinov2, tmp_path):
+    def references_after(seed):
+        unet, _ = tiny_unet(), torch.manual_seed(seed)
+        source = LDMPipeline(tiny_decoder(), unet, DDIMScheduler())
+        HSIVIPipeline.from_teacher(source, 1).save_pretrained(folder := tmp_path / str(seed))
+        evaluate(folder, teacher=source, features="dinov2", num_samples=8, baselines="none")
+        return len(list(features.cache_folder().glob("reference-*")))
+
+    assert [references_after(seed) for seed in (1, 2, 1)] == [1, 2, 2]
+
+
+def test_rivals_meet_the_sampler_at_an_equal_count(dinov2, one_setting, sampler, real):
+    options = {"dataset": real, "features": "dinov2", "num_teacher_samples": 9}
+    few = evaluate(sampler, num_samples=9, baselines="none", **options)["rows"]
+    many = evaluate(sampler, num_samples=20, **options)["rows"]
+    assert rows(sampler)[:-1] == [("HSIVI", 2, 20), ("HSIVI", 2, 9), ("DDPM", 2, 9), ("DDPM", 4, 9)]
+    assert len(few) == 1 and few[0]["frechet"] == pytest.approx(many[1]["frechet"], rel=1e-3)
+
+
+def test_an_interrupted_evaluation_pays_only_for_what_is_left(dinov2, one_setting, sampler, passes, hsivi, monkeypatch):
+    command, tuned = ["evaluate", sampler, "--features", "dinov2", "--num_samples", 8], Bench.tuned
+
+    def interrupt(self, solvers, *arguments):
+        if solvers[0].steps == 4:
+            raise KeyboardInterrupt
+        return tuned(self, solvers, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Bench, "tuned", interrupt)
+        assert "| HSIVI | as trained | 2 |" in hsivi(*command, fails=True)
+    passes[0] = 0
+    output = hsivi(*command)
+    assert passes[0] == 2 * TRIAL + 8 * 4 and len(rows(sampler)) == 3
+    assert "the teacher's own samples" in output and "| FD-DINOv2 ↓" in output and "| FID" not in output
+
+
+def test_a_second_sampler_pays_only_for_its_own_row(dinov2, one_setting, sampler, teacher, passes):
+    first = evaluate(sampler, features="dinov2", num_samples=8)["rows"]
+    HSIVIPipeline.from_teacher(teacher, 2).save_pretrained(sampler)
+    passes[0] = 0
+    second = evaluate(sampler, features="dinov2", num_samples=8, teacher=DDPMPipeline.from_pretrained(teacher))["rows"]
+    assert passes[0] == 5 * TRIAL + 8 * 2  # A teacher in memory gets three more checks.
+    assert second[1:] == first[1:] and second[0]["frechet"] != first[0]["frechet"]
+
+
+def test_published_statistics_are_used_for_cifar10_alone(files):
+    np.savez(stored := io.BytesIO(), mu=np.ones(2), sigma=np.eye(2))
+    files.commit({"cifar10_clean_train_32.npz": stored.getvalue()})
+    mean, covariance = features.published_statistics("uoft-cs/cifar10", "train", (3, 32, 32))
+    assert mean.tolist() == [1, 1] and covariance.trace() == 2
+    assert features.published_statistics("uoft-cs/cifar10", "train", (3, 64, 64)) is None
+    assert features.published_statistics("org/other", "train", (3, 32, 32)) is None
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [(IncompleteRead(b""), "broke off"), (TimeoutError("timed out"), "timed out")]
+)
+def test_a_failed_download_is_not_blamed_on_the_disk(fault, cause, inception, monkeypatch):
+    monkeypatch.setattr(HTTPResponse, "read", Mock(side_effect=fault))
+    with pytest.raises(HSIVIError, match=f"Cannot download .*{cause}") as caught:
+        features.load_extractor("inception", torch.device("cpu"))
+    assert "Cannot write" not in str(caught.value) and not list(features.cache_folder().iterdir())
+
+
+def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_path, hsivi, monkeypatch):
+    monkeypatch.setattr(Bench, "features", lambda *_: pytest.fail("It sampled."))
+    assert "or use --features dinov2" in hsivi("evaluate", sampler, fails=True)
+    assert not list(features.cache_folder().iterdir())
+    assert "Raise --num_samples" in hsivi("evaluate", sampler, "--num_samples", 3, fails=True)
+    assert "Raise --num_teacher_samples" in hsivi("evaluate", sampler, "--num_teacher_samples", 3, fails=True)
+    assert "has no images" in hsivi("evaluate", sampler, "--dataset", real, "--split", "test", fails=True)
+    other = save_teacher(tmp_path / "other", layers_per_block=2)
+    assert "is not the model" in hsivi("evaluate", sampler, "--teacher", other, fails=True)
+    with pytest.raises(HSIVIError, match="none, best, all"):
+        evaluate(sampler, baselines="some")
+    monkeypatch.setitem(sys.modules, "cleanfid", None)
+    assert 'pip install ".[eval]"' in hsivi("evaluate", sampler, fails=True)
