@@ -1,33 +1,60 @@
 """The package's pipeline: the community pipeline, plus teachers, the Hub, and loading that runs no stored code."""
 
 import contextlib
+import copy
 import os
 import tempfile
 from pathlib import Path
 from typing import Any, Self
 
+from diffusers import ModelMixin
+from torch import nn
+
 from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.hub.provenance import withdraw_stale_figures
 from hsivi_diffusers.sampling.bundle import community_source
 from hsivi_diffusers.sampling.community import CommunityPipeline
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import merge_into, set_aside, write_bytes
+from hsivi_diffusers.storage.files import merge_into, optional_record, write_bytes
 from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.storage.licenses import linked_files
 from hsivi_diffusers.storage.samplers import locate_sampler, read_index
+from hsivi_diffusers.storage.weights import WEIGHTS_STEM, variant_of
 
 __all__ = ["HSIVIPipeline"]
 
 _DOWNLOAD_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 
 
-def _make_room(folder: Path, draft: Path) -> None:
-    """If the folder holds another sampler than the draft, set its card and its figures aside."""
-    if present := [name for name in (layout.CARD, layout.RUN, *layout.FIGURES) if (folder / name).is_file()]:
-        with contextlib.suppress(HSIVIError):  # It holds none.
-            if (before := sampler_fingerprint(folder)) != sampler_fingerprint(draft):
-                set_aside(folder, present, f"of-weights-{before}")
-                print(f"These were of other weights, and are now in {folder / layout.LOGS}: {', '.join(present)}.")
+def _fingerprint(folder: Path) -> str | None:
+    with contextlib.suppress(HSIVIError):  # It holds no sampler.
+        return sampler_fingerprint(folder)
+    return None
+
+
+def _remove_outdated(folder: Path, saved: set[Path], is_same: bool) -> None:
+    """Earlier shards would be loaded in place of the weights that were just saved, and so would other weights' variants."""
+    variants = {(file.parent, variant_of(file.name)) for file in saved if file.name.startswith(WEIGHTS_STEM)}
+    for part in (folder / "unet", folder / "vqvae"):
+        for file in {*part.glob(f"{WEIGHTS_STEM}*"), *part.glob("config.json")} - saved:
+            if not is_same or (part, variant_of(file.name)) in variants:
+                file.unlink()
+        with contextlib.suppress(OSError):
+            part.rmdir()
+
+
+def _filled(network: nn.Module, folder: Path, variant: str | None) -> nn.Module:
+    """A copy of a plain module, with a sampler's weights."""
+    from hsivi_diffusers.teacher.models import load_stored_unet
+
+    try:
+        return load_stored_unet(copy.deepcopy(network), folder, variant)
+    except RuntimeError as error:
+        problem = " ".join(str(error).split())[:300]
+        raise HSIVIError(
+            f"The sampler's weights do not fit this unet ({problem}). Build it as the teacher's was."
+        ) from error
 
 
 class HSIVIPipeline(CommunityPipeline):
@@ -35,12 +62,26 @@ class HSIVIPipeline(CommunityPipeline):
 
     >>> pipe = HSIVIPipeline.from_pretrained("my-sampler")
     >>> images = pipe(batch_size=16).images
+
+    Attributes:
+        verdict, history: Those of the run that made it, if it was loaded from that run's folder.
     """
 
     # The card, its pictures and the evaluation, as loaded: they go wherever the pipeline is saved or pushed.
     _card_files: tuple[tuple[str, bytes], ...] = ()
     _loaded_as: str | None = None  # The fingerprint of the weights that those came with.
+    _run: dict[str, Any] | None = None
     _error = HSIVIError
+
+    @property
+    def verdict(self) -> dict[str, Any] | None:
+        """Its "outcome", "message", "recommended_steps", "faults" and "rows", as in `run.json`."""
+        return (self._run or {}).get("verdict")
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """Each validation's "updates", "seconds", "distance" and "distance_error"."""
+        return (self._run or {}).get("history", [])
 
     @classmethod
     def from_teacher(cls, teacher: Any, num_steps: int = 5, *, eta: float = 0.2, condition_first: bool = False) -> Self:
@@ -50,7 +91,8 @@ class HSIVIPipeline(CommunityPipeline):
             teacher: A folder, a Hub repo id, a loaded pipeline, or a `(unet, scheduler)` pair, which is copied.
             condition_first: Whether the network takes a condition before the noisy sample, and not after it.
         """
-        from hsivi_diffusers.teacher.adapter import Usage, load_teacher
+        from hsivi_diffusers.teacher.adapter import load_teacher
+        from hsivi_diffusers.teacher.usage import Usage
 
         if not 0 <= eta <= 1:
             raise HSIVIError(f"eta cannot be {eta}. Set it from 0 (deterministic DDIM) to 1 (as noisy as DDPM).")
@@ -59,9 +101,17 @@ class HSIVIPipeline(CommunityPipeline):
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: str | os.PathLike[str], **kwargs: Any) -> Self:
-        """Load from a folder or a repo id, with Diffusers' options. The code stored with a sampler is never run."""
+        """Load from a folder or a repo id, with Diffusers' options. The code stored with a sampler is never run.
+
+        For a sampler of a plain module, pass one as `unet`. The pipeline gets a copy of it, with the stored weights.
+        """
         download = {name: kwargs.pop(name) for name in _DOWNLOAD_OPTIONS if name in kwargs}
         folder = locate_sampler(pretrained_model_name_or_path, kwargs.get("variant"), **download)
+        if isinstance(network := kwargs.get("unet"), nn.Module) and not isinstance(
+            getattr(network, "_orig_mod", network), ModelMixin
+        ):
+            dtype = kwargs.get("dtype") or kwargs.get("torch_dtype")
+            kwargs["unet"] = _filled(network, folder, kwargs.get("variant")).to(dtype=dtype)
         try:
             pipeline = super().from_pretrained(folder, **kwargs | {"trust_remote_code": False, "use_safetensors": True})
         except HSIVIError:
@@ -71,6 +121,8 @@ class HSIVIPipeline(CommunityPipeline):
         present = [name for name in (*layout.CARD_FILES, *linked_files(folder)) if (folder / name).is_file()]
         pipeline._card_files = tuple((name, (folder / name).read_bytes()) for name in present)
         pipeline._loaded_as = sampler_fingerprint(folder) if present else None
+        with contextlib.suppress(HSIVIError):  # A damaged record is no reason to withhold the sampler.
+            pipeline._run = optional_record(folder / layout.RUN)
         return pipeline
 
     @classmethod
@@ -103,20 +155,25 @@ class HSIVIPipeline(CommunityPipeline):
         """
         folder = Path(save_directory).expanduser()
         self._check_components()
+        before = _fingerprint(folder)
         with merge_into(folder) as draft:
             super().save_pretrained(draft, safe_serialization, variant, max_shard_size)
-            _make_room(folder, draft)
+            saved, after = {folder / file.relative_to(draft) for file in draft.glob("*/*")}, sampler_fingerprint(draft)
+            if before is not None and before != after:
+                withdraw_stale_figures(folder, after, before, with_card=True)
             brings_card = bool(self._card_files) and not (folder / layout.CARD).exists()
             for name, content in self._card_files * brings_card:
                 write_bytes(draft / name, content)
-        if brings_card and self._loaded_as != sampler_fingerprint(folder):
+        _remove_outdated(folder, saved, before == after)
+        if brings_card and self._loaded_as != after:
             from hsivi_diffusers.hub.card import update_card
 
             update_card(folder, assumed=self._loaded_as)
         if push_to_hub:
             from hsivi_diffusers.hub.push import push_folder
 
-            push_folder(folder, repo_id or folder.resolve().name, **push_options)
+            user_data = push_options.pop("push_user_data", False)
+            push_folder(folder, repo_id or folder.resolve().name, user_data=user_data, **push_options)
 
     def push_to_hub(
         self,
@@ -126,11 +183,13 @@ class HSIVIPipeline(CommunityPipeline):
         token: str | None = None,
         create_pr: bool = False,
         variant: str | None = None,
+        *,
+        push_user_data: bool = False,
     ) -> str:
-        """Upload the sampler, its card and its pictures. Returns the repo's address."""
+        """Upload the sampler, its card, and the pictures that show no data of yours. Returns the repo's address."""
         from hsivi_diffusers.hub.push import push_folder
 
         with tempfile.TemporaryDirectory() as folder:
             self.save_pretrained(folder, variant=variant)
             retry = f"pipe.push_to_hub({repo_id!r})"
-            return push_folder(Path(folder), repo_id, private, token, commit_message, create_pr, retry)
+            return push_folder(Path(folder), repo_id, private, token, commit_message, create_pr, retry, push_user_data)

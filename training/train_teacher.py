@@ -13,14 +13,15 @@ import torch
 import torch.nn.functional as F
 from accelerate import Accelerator
 from accelerate.utils import set_seed
-from diffusers import DDPMPipeline, EMAModel, UNet2DModel
+from diffusers import DDPMPipeline, DiTTransformer2DModel, EMAModel, UNet2DModel
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from hsivi_diffusers import HSIVIError
 from hsivi_diffusers.commands.parser import underscored
-from hsivi_diffusers.data.images import load_images
-from hsivi_diffusers.distillation.orthogonal import Kernels
+from hsivi_diffusers.data.reader import open_rows
+from hsivi_diffusers.data.rows import Choice, Fitted
+from hsivi_diffusers.distillation.orthogonal import Matrices
 from hsivi_diffusers.hardware.devices import use_all_cores
 from hsivi_diffusers.teacher.models import load_model
 from hsivi_diffusers.teacher.source import locate
@@ -43,6 +44,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add("--class_dropout", type=float, default=0, help="The share of labels replaced by a null class, the last one.")
     add("--upscale", type=positive, metavar="K", help="Condition on the image shrunk K times, as extra channels.")
     add("--block_out_channels", type=positive, nargs="+", default=[16, 32, 32], help="Multiples of 8.")
+    add("--dit_layers", type=positive, help="Train a class-conditional DiT, as wide as the last of those channels.")
     add("--attention", action="store_true", help="Add self-attention to the deepest down block and up block.")
     add("--scheduler", choices=("ddpm", "flow", "edm"), default="ddpm", help="The next two apply to ddpm.")
     add("--beta_schedule", choices=("linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid"), default="linear")
@@ -50,9 +52,9 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add("--max_train_steps", type=positive, default=12_000)
     add("--train_batch_size", type=positive, default=32)
     add("--learning_rate", type=float, default=3e-3, help="The peak of one cycle.")
-    add("--optimizer", choices=("adamw", "muon"), default="adamw", help="Muon applies to the convolutions alone.")
+    add("--optimizer", choices=("adamw", "muon"), default="adamw", help="In a UNet, Muon moves convolutions alone.")
     add("--multiscale_loss", action="store_true", help="Also weigh coarse errors. It mends a small model's colours.")
-    add("--init_from", type=Path, help="Go on from a teacher that this script saved, in place of a new network.")
+    add("--init_from", help="Fine-tune this UNet2DModel, from a folder or a repo id, at any resolution.")
     add("--variant", choices=("fp16",), help="Save the weights in half precision.")
     add("--seed", type=int, default=0)
     return parser.parse_args(underscored(arguments))
@@ -60,9 +62,12 @@ def parse(arguments: list[str]) -> argparse.Namespace:
 
 def read_data(options: argparse.Namespace) -> tuple[Tensor, Tensor | None]:
     """All images in 8 bits, gray if the first hundred are, and their classes if those are wanted."""
-    data = load_images(options.dataset, options.split)
-    channels = 1 if all(data.open(i).mode == "L" for i in range(min(100, len(data)))) else 3
-    width, height = (options.resolution,) * 2 if options.resolution else data.open(0).size
+    data = open_rows(options.dataset, Choice(split=options.split))
+    if not data.are_pictures:
+        raise HSIVIError(f"{data.name} holds no images. Set --dataset to a Hub data set, a folder or a zip.")
+    first: list[Any] = [data.item(i) for i in range(min(100, len(data)))]
+    channels = 1 if all(image.mode in ("1", "L") or image.mode[0] in "IF" for image in first) else 3
+    width, height = (options.resolution,) * 2 if options.resolution else first[0].size
     stride = 2 ** (len(options.block_out_channels) - 1)
     if width % stride or height % stride or any(count % 8 for count in options.block_out_channels):
         raise HSIVIError(f"Set --resolution to a multiple of {stride}, and --block_out_channels to multiples of 8.")
@@ -70,8 +75,13 @@ def read_data(options: argparse.Namespace) -> tuple[Tensor, Tensor | None]:
         raise HSIVIError(f"{data.name} has no class labels. Leave --class_conditional out.")
     if options.class_dropout and not (options.class_conditional and 0 < options.class_dropout < 1):
         raise HSIVIError("Set --class_dropout between 0 and 1, and only with --class_conditional.")
-    images = [data.tensor(i, (channels, height, width)) for i in tqdm(range(len(data)), "Reading", mininterval=1)]
-    return torch.stack(images), torch.tensor(data.labels) if options.class_conditional else None
+    if options.dit_layers and (options.upscale or not options.class_conditional):
+        raise HSIVIError("A DiT takes a class and nothing else. Add --class_conditional, and leave --upscale out.")
+    print(fitted := Fitted(data, (channels, height, width), "--dataset"))
+    parts = [range(len(data))[start : start + 256] for start in range(0, len(data), 256)]
+    images = torch.cat([(255 * fitted.read(part)).round().byte() for part in tqdm(parts, "Reading", mininterval=1)])
+    numbers = {name: label for label, name in enumerate(data.class_names)}
+    return images, torch.tensor([numbers[name] for name in data.labels or ()]) if options.class_conditional else None
 
 
 def downscaled(images: Tensor, factor: int) -> Tensor:
@@ -79,10 +89,16 @@ def downscaled(images: Tensor, factor: int) -> Tensor:
     return F.interpolate(F.avg_pool2d(images, factor, ceil_mode=True), images.shape[2:])
 
 
-def make_unet(options: argparse.Namespace, shape: torch.Size, labels: Tensor | None) -> UNet2DModel:
-    if options.init_from:
-        return load_model(UNet2DModel, *locate(options.init_from).unet)
+def make_unet(options: argparse.Namespace, shape: torch.Size, labels: Tensor | None) -> Any:
     channels, height, width = shape
+    if options.init_from:
+        unet = load_model(UNet2DModel, *locate(options.init_from).unet)
+        unet.register_to_config(sample_size=height if height == width else (height, width))
+        return unet
+    if options.dit_layers and labels is not None:
+        heads = {"num_attention_heads": options.block_out_channels[-1] // 16, "attention_head_dim": 16}
+        sizes = {"in_channels": channels, "sample_size": height, "patch_size": 4, "num_layers": options.dit_layers}
+        return DiTTransformer2DModel(**heads, **sizes, num_embeds_ada_norm=int(labels.max()) + 1)
     kinds = [""] * (len(options.block_out_channels) - 1) + ["Attn" if options.attention else ""]
     return UNet2DModel(
         sample_size=height if height == width else (height, width),
@@ -141,12 +157,13 @@ def train(options: argparse.Namespace) -> None:
         use_all_cores()
     set_seed(options.seed, device_specific=True)
     unet, scheduler = make_unet(options, images.shape[1:], labels).to(accelerator.device), make_scheduler(options)
+    unet.train(not options.dit_layers)  # Each block of a DiT would drop labels of its own.
     optimizer = torch.optim.AdamW(unet.parameters(), fused=True)
     # A cycle needs a few steps to have both its rise and its fall.
     rates = torch.optim.lr_scheduler.OneCycleLR(optimizer, options.learning_rate, max(options.max_train_steps, 10))
     model, optimizer, rates = accelerator.prepare(unet, optimizer, rates)
     ema = EMAModel(unet.parameters(), decay=0.998)
-    kernels = Kernels(unet.parameters() if options.optimizer == "muon" else (), momentum=0.9)
+    kernels = Matrices(unet.parameters() if options.optimizer == "muon" else (), 0.9, not options.dit_layers)
 
     for _ in (bar := tqdm(range(options.max_train_steps), "Training", mininterval=1)):
         chosen = torch.randint(len(images), (options.train_batch_size,))
@@ -156,7 +173,9 @@ def train(options: argparse.Namespace) -> None:
             inputs = torch.cat([inputs, downscaled(clean, options.upscale)], 1)
         classes = None if labels is None else labels[chosen].to(clean.device)
         if classes is not None and options.class_dropout:
-            classes[torch.rand(len(classes)) < options.class_dropout] = unet.config.num_class_embeds - 1
+            classes[torch.rand(len(classes)) < options.class_dropout] = (
+                unet.config.get("num_embeds_ada_norm") or unet.config.num_class_embeds - 1
+            )
         loss = loss_of(model(inputs, timesteps, classes).sample - target, options.multiscale_loss)
         unet.zero_grad()
         accelerator.backward(loss)

@@ -14,7 +14,8 @@ from benchmarks.images.enlarged import enlarged_teacher
 from benchmarks.images.judges import colour_judge, gray_judge
 from benchmarks.report import arguments
 from hsivi_diffusers import HSIVIPipeline
-from hsivi_diffusers.data.images import load_images
+from hsivi_diffusers.data.reader import open_rows
+from hsivi_diffusers.data.rows import Choice, Fitted
 from hsivi_diffusers.distillation.calibration.shift import measure_shift
 from hsivi_diffusers.distillation.calibration.sources import TeacherSamples
 from hsivi_diffusers.hardware.devices import best_device, use_all_cores
@@ -23,8 +24,9 @@ from hsivi_diffusers.metrics.sets import Sampler, draw, pipeline_sampler
 from hsivi_diffusers.metrics.solvers import Solver, reference_solver
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import atomic, read_record
-from hsivi_diffusers.teacher.adapter import Usage, load_teacher
+from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.source import DEMO_TEACHER
+from hsivi_diffusers.teacher.usage import Usage
 
 __all__ = ["Subject", "suite_arguments"]
 
@@ -32,6 +34,7 @@ TEACHERS = Path(__file__).with_name("teachers")
 # Each data set's flag, its default and the split that samples are measured against.
 DATA = {
     "fashion_mnist": ("zalando-datasets/fashion_mnist", "test"),
+    "mnist": ("ylecun/mnist", "train"),
     "cifar10": ("uoft-cs/cifar10", "test"),
     "tiny_imagenet": ("zh-plus/tiny-imagenet", None),
 }
@@ -76,6 +79,8 @@ SUITE = {
     "flow": Entry("fashion_mnist"),
     "edm": Entry("fashion_mnist"),
     "upscaler": Entry("fashion_mnist"),
+    "digits": Entry("mnist"),
+    "dit": Entry("fashion_mnist"),
     "guided": Entry("fashion_mnist", usage=Usage(guidance_scale=2.0, null_class=10)),
 }
 
@@ -96,10 +101,10 @@ class Subject:
         self.name, self.entry, self.folder = name, SUITE[name], options.output_dir / name
         self.data = getattr(options, self.entry.data)
         self.source = self.entry.source() if self.entry.source else TEACHERS / name
-        self.usage = self.entry.usage._replace(conditions=self._conditions() if name == "upscaler" else None)
+        self.usage = self.entry.usage._replace(conditions=self._conditions()) if name == "upscaler" else self.entry.usage
         self.teacher = load_teacher(self.source, self.usage, best_device())
         self.denoiser, self.sizes = self.teacher.denoiser, self.entry.sizes
-        self.judge = gray_judge() if self.entry.data == "fashion_mnist" else colour_judge()
+        self.judge = gray_judge() if self.denoiser.shape[0] == 1 else colour_judge()
 
     def kept(self, name: str, make: Callable[[], Tensor]) -> Tensor:
         path = self.folder / f"{name}.safetensors"
@@ -109,9 +114,19 @@ class Subject:
                 save_file({"rows": rows.contiguous()}, draft)
         return load_file(path)["rows"]
 
+    def _real(self, shape: tuple[int, ...], count: int) -> tuple[Fitted, list[int]]:
+        rows = open_rows(self.data, Choice(split=DATA[self.entry.data][1]))
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count].tolist()
+        return Fitted(rows, shape, "--dataset"), order
+
     def _real_images(self, shape: tuple[int, ...], count: int) -> Tensor:
-        images = load_images(self.data, DATA[self.entry.data][1])
-        return torch.cat(list(images.batches(shape, 500, count))) / 255
+        images, order = self._real(shape, count)
+        return images.read(order)
+
+    def labelled_images(self, count: int) -> tuple[Tensor, Tensor]:
+        images, order = self._real(self.denoiser.shape, count)
+        names, labels = images.rows.class_names, images.rows.labels
+        return images.read(order), torch.tensor([names.index(labels[index]) for index in order])
 
     def _conditions(self) -> str:
         from training.train_teacher import downscaled
@@ -150,7 +165,9 @@ class Subject:
         """The folder and the record of a distillation, which is run first unless it is there."""
         from hsivi_diffusers import distill
 
-        usage = {name: value for name, value in self.usage._asdict().items() if name != "hold_out"}
+        usage = {
+            name: value for name, value in self.usage._asdict().items() if name != "hold_out" and value is not None
+        }
         folder, record = self.folder / name, self.folder / name / layout.RUN
         if not record.is_file() or read_record(record)["status"] != "finished":
             distill(self.source, output_dir=folder, overwrite_output_dir=True, **usage | options)

@@ -1,5 +1,6 @@
 """`hsivi demo`: a run on the built-in teacher."""
 
+from pathlib import Path
 from typing import Any
 
 from hsivi_diffusers.commands.distill import run
@@ -13,8 +14,11 @@ __all__ = ["command"]
 
 
 def command(**flags: Any) -> None:
+    has_run = (Path(flags.get("output_dir", DEMO["output_dir"])) / layout.RUN).is_file() or flags.get(
+        "resume_from_checkpoint"
+    ) != "latest"
     # A resumed run has its own teacher and budget.
-    defaults = {"output_dir": DEMO["output_dir"]} if "resume_from_checkpoint" in flags else DEMO
+    defaults = {"output_dir": DEMO["output_dir"]} if "resume_from_checkpoint" in flags and has_run else DEMO
     folder, _ = run(defaults | parse_options(DistillConfig, flags))
     write_text(folder / layout.TABLE, read_record(folder / layout.RUN)["verdict"]["text"] + "\n")
     if (folder / layout.COMPARISON).is_file():

@@ -1,6 +1,7 @@
 """The commands' flags. Each is spelt with `_` or `-` alike."""
 
 import argparse
+import re
 from argparse import SUPPRESS
 from collections.abc import Sequence
 from dataclasses import Field
@@ -21,8 +22,12 @@ DEMO_FLAGS = "output_dir num_steps min_steps prior seed max_minutes overwrite_ou
 
 
 def underscored(arguments: Sequence[str]) -> list[str]:
-    """--num-steps=2 -> --num_steps=2"""
-    parts = [argument.partition("=") for argument in arguments]
+    """--num-steps=2 -> --num_steps=2. A value such as -1,1 is joined to its flag, or it would pass for another."""
+    joined: list[str] = []
+    for argument in arguments:
+        is_value = joined and joined[-1].startswith("--") and re.fullmatch(r"-[\d.]+,.*", argument)
+        joined.append(f"{joined.pop()}={argument}" if is_value else argument)
+    parts = [argument.partition("=") for argument in joined]
     return [
         "--" + name[2:].replace("-", "_") + sign + value if name.startswith("--") else name + sign + value
         for name, sign, value in parts
@@ -43,7 +48,9 @@ def _add_option(parser: Any, option: Field, default: object = None, worded: bool
     if kind is bool:  # A resumed run, or one with a config file, may need to switch it off.
         shape = {"nargs": "?", "const": True, "metavar": "true|false"} if worded else {"action": "store_true"}
         parser.add_argument(f"--no_{name}", dest=name, action="store_false", default=SUPPRESS, help=SUPPRESS)
-    parser.add_argument(f"--{name}", default=SUPPRESS, help=help, **shape)
+    parser.add_argument(
+        *(f"--{each}" for each in (name, *option.metadata["aliases"])), default=SUPPRESS, help=help, **shape
+    )
 
 
 def _add_options(parser: argparse.ArgumentParser, config: type) -> None:
@@ -63,7 +70,7 @@ def add_commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
     for name in DEMO_FLAGS.split():
         _add_option(demo, declared(DistillConfig)[name], DEMO.get(name))
 
-    distill = command("distill", "Turn a pretrained UNet2DModel into a few-step sampler.")
+    distill = command("distill", "Turn a pretrained diffusion model into a few-step sampler.")
     distill.add_argument("--config", metavar="FILE", help="A YAML or JSON file of these options. Flags override it.")
     _add_options(distill, DistillConfig)
 
@@ -79,6 +86,8 @@ def add_commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
     push.add_argument("sampler", metavar="DIR", type=Path, help="A sampler's folder.")
     push.add_argument("repo_id", metavar="REPO_ID", help="Such as org/name.")
     push.add_argument("--private", action="store_true", help="Make a new repo private.")
+    push.add_argument("--dry_run", action="store_true", help="List what would be sent, and send nothing.")
+    _add_option(push, declared(DistillConfig)["push_user_data"], worded=False)
     return subparsers.choices
 
 

@@ -1,14 +1,18 @@
 """`hsivi sample`: write a stored sampler's samples as pictures or as arrays."""
 
-import os
+import csv
+import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.messages import say
 from hsivi_diffusers.options.declaring import parse_options
 from hsivi_diffusers.options.sample import SampleConfig
-from hsivi_diffusers.storage.samplers import chosen_steps, locate_sampler
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import write_text
+from hsivi_diffusers.storage.samplers import chosen_steps, locate_sampler, scheduler_config
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -19,16 +23,15 @@ __all__ = ["command"]
 
 
 def command(sampler: str, **flags: Any) -> None:
-    options = SampleConfig(**parse_options(SampleConfig, flags))
-    num_samples, grid, output_type = options.num_samples, options.grid, options.output_type
-    output_dir, steps = Path(options.output_dir), options.num_inference_steps
-    folder, suffix = locate_sampler(sampler), ".npy" if output_type == "latent" else ".png"
-    chosen_steps(folder, [steps] if steps else [])
-    paths = [output_dir / f"{name}{suffix}" for name in (["grid"] if grid else [f"{i:05}" for i in range(num_samples)])]
-    if not options.overwrite_output_dir and (taken := next((path for path in paths if path.exists()), None)):
-        raise HSIVIError(f"{taken} exists. Choose another --output_dir, or add --overwrite_output_dir.")
+    options, folder = SampleConfig(**parse_options(SampleConfig, flags)), locate_sampler(sampler)
+    chosen_steps(scheduler_config(folder), [steps] if (steps := options.num_inference_steps) else [])
+    output_dir, suffix = Path(options.output_dir).expanduser(), ".npy" if options.output_type == "latent" else ".png"
+    names = ["grid"] if options.grid else [f"{i:05}" for i in range(options.num_samples)]
+    paths = [output_dir / f"{name}{suffix}" for name in names]
+    _check_free(paths, options)
 
     import numpy as np
+    from PIL import PngImagePlugin
 
     from hsivi_diffusers.hardware.devices import best_device
     from hsivi_diffusers.hardware.memory import advice_on_memory
@@ -36,62 +39,89 @@ def command(sampler: str, **flags: Any) -> None:
     from hsivi_diffusers.sampling import pictures
 
     pipeline = HSIVIPipeline.from_pretrained(folder).to(best_device())
-    if output_type != "latent" and pipeline.vqvae is None and pipeline.sample_shape[0] not in (1, 3, 4):
-        print("These samples are no pictures. --output_type latent writes all their channels, unclamped, as arrays.")
-    kind = "latent" if output_type == "latent" else "pt"
-    labels = [*map(int, options.class_labels or ())]
-    samples = _samples(pipeline, num_samples, options.batch_size, options.seed, labels, options.conditions, kind, steps)
+    shape, classes = pipeline.sample_shape, pipeline._signature.classes
+    if options.output_type != "latent" and len(shape) != 3:
+        raise HSIVIError(
+            f"Samples of shape {shape} are no pictures. Add --output_type latent, to write them as arrays."
+        )
+    if options.output_type != "latent" and pipeline.vqvae is None and shape[0] not in (1, 3, 4):
+        say("These samples are no pictures. --output_type latent writes all their channels, unclamped, as arrays.")
+    labels, listing = _labels(pipeline, options), output_dir / "metadata.csv"
+    _check_free([listing] * bool(labels and not options.grid), options)
+    samples, marks = _samples(pipeline, labels, options), PngImagePlugin.PngInfo()
+    marks.add_text("Software", layout.SOFTWARE)
     output_dir.mkdir(parents=True, exist_ok=True)
     with advice_on_memory("Lower --batch_size."):
-        if grid:
-            pictures.grid(list(samples)).save(paths[0])
+        if options.grid and classes and len({*labels}) <= pictures.MOST_COLUMNS:
+            titles = {label: classes.title(label) for label in labels}
+            pictures.by_class(list(samples), labels, titles, len(labels)).save(paths[0], pnginfo=marks)
+        elif options.grid:
+            pictures.grid(list(samples)).save(paths[0], pnginfo=marks)
         else:
             for x, path in zip(samples, paths, strict=True):
-                if output_type == "latent":
+                if options.output_type == "latent":
                     np.save(path, x.numpy())
                 else:
-                    pictures.to_pil(x).save(path)
-    print(f"Wrote {paths[0]}." if len(paths) == 1 else f"Wrote {len(paths)} samples to {output_dir}.")
+                    pictures.to_pil(x).save(path, pnginfo=marks)
+    if classes and not options.grid:
+        rows = [(path.name, classes.title(label)) for path, label in zip(paths, labels, strict=True)]
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows([("file_name", "label"), *rows])
+        write_text(listing, text.getvalue())
+    say(f"Wrote {paths[0]}." if len(paths) == 1 else f"Wrote {len(paths)} samples to {output_dir}.")
 
 
-def _samples(
-    pipeline: "HSIVIPipeline",
-    count: int,
-    batch_size: int,
-    seed: int,
-    classes: Sequence[int] | None,
-    source: str | os.PathLike[str] | None,
-    output_type: str,
-    steps: int | None,
-) -> Iterator["Tensor"]:
-    """One at a time. The classes take turns, and so do the conditions, in their own order."""
+def _check_free(paths: Sequence[Path], options: SampleConfig) -> None:
+    if not options.overwrite_output_dir and (taken := next((path for path in paths if path.exists()), None)):
+        raise HSIVIError(f"{taken} exists. Choose another --output_dir, or add --overwrite_output_dir.")
+
+
+def _labels(pipeline: "HSIVIPipeline", options: SampleConfig) -> list[int]:
+    """Of each sample, if there are classes. They take turns."""
+    from hsivi_diffusers.sampling.arguments import read_labels
+
+    if (classes := pipeline._signature.classes) is None:
+        if options.class_labels:
+            raise HSIVIError(
+                "This sampler does not know any --class_labels. It has no classes, so leave that flag out."
+            )
+        return []
+    asked = [
+        part for each in options.class_labels or () for part in ([each] if each in classes.names else each.split(","))
+    ]
+    try:
+        labels = read_labels(asked or list(classes.labels), classes, pipeline.scheduler.config.null_class).tolist()
+    except ValueError as error:
+        raise HSIVIError(f"This sampler does not know the --class_labels {' '.join(asked)}. {error}") from None
+    return [labels[number % len(labels)] for number in range(options.num_samples)]
+
+
+def _samples(pipeline: "HSIVIPipeline", labels: list[int], options: SampleConfig) -> Iterator["Tensor"]:
+    """One at a time. The conditions take turns, in their own order."""
     import torch
     from tqdm.auto import tqdm
 
-    from hsivi_diffusers.data.conditions import load_conditions
+    from hsivi_diffusers.data.conditions import open_conditions
+    from hsivi_diffusers.data.rows import Choice
     from hsivi_diffusers.hardware.memory import BatchLimit
     from hsivi_diffusers.sampling.batches import in_batches
 
-    config = pipeline.scheduler.config
-    known = [label for label in range(pipeline.unet.config.num_class_embeds or 0) if label != config.null_class]
-    if classes and not set(classes) <= set(known):
-        remedy = f"Choose from {known[0]} to {known[-1]}" if known else "It has no classes, so leave that flag out"
-        raise HSIVIError(f"This sampler does not know the --class_labels {list(classes)}. {remedy}.")
-    if bool(config.condition_channels) != (source is not None):
-        needs = "takes a condition. Set" if config.condition_channels else "takes no condition. Leave out"
+    shape, _, specs = pipeline._signature
+    if bool(specs) != (options.conditions is not None):
+        needs = "takes a condition. Set" if specs else "takes no condition. Leave out"
         raise HSIVIError(f"This sampler {needs} --conditions.")
-    labels, shape = classes or known, (config.condition_channels, *pipeline.sample_shape[1:])
-    conditions = None if source is None else load_conditions(source, shape)
+    conditions, choice = None, Choice(column=options.conditioning_image_column)
+    if specs:
+        say(str(conditions := open_conditions(options.conditions, specs, shape[1:], choice, pipeline._preparation)))
     pipeline.set_progress_bar_config(disable=True)
 
     def draw(numbers: range, generators: list[torch.Generator]) -> "Tensor":
         return pipeline(
             generator=generators,
-            num_inference_steps=steps,
-            class_labels=[labels[number % len(labels)] for number in numbers] if labels else None,
+            num_inference_steps=options.num_inference_steps,
+            class_labels=labels[numbers.start : numbers.stop] or None,
             condition=conditions.read([number % len(conditions) for number in numbers]) if conditions else None,
-            output_type=output_type,
+            output_type="latent" if options.output_type == "latent" else "pt",
         )[0].cpu()
 
-    batches = in_batches(draw, range(count), seed, BatchLimit(batch_size, tqdm.write))
-    return iter(tqdm((x for batch in batches for x in batch), "Sampling", count, leave=False))
+    batches = in_batches(draw, range(options.num_samples), options.seed, BatchLimit(options.batch_size, say))
+    return iter(tqdm((x for batch in batches for x in batch), "Sampling", options.num_samples, leave=False))

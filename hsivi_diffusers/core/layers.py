@@ -1,13 +1,13 @@
 """The Gaussian conditional layers q_t(x_t | x_{t+1}) of a sampler (Definition 1; appendices C.1 and E.2)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
-from hsivi_diffusers.core.prior import Prior
+from hsivi_diffusers.core.prior import Prior, Regression
 
 __all__ = ["Gaussian", "Layers", "LogGamma", "ddim_layer", "diffuse", "layer_ends", "per_sample"]
 
@@ -98,6 +98,7 @@ class Layers(nn.Module):
     abar: Tensor
     ends: Tensor
     gain: Tensor | None
+    followed: tuple[str, ...] = ()
 
     def __init__(self, abar: Tensor, eta: float, min_steps: int | None = None, gain: Tensor | None = None) -> None:
         super().__init__()
@@ -107,16 +108,33 @@ class Layers(nn.Module):
         for name, value in {"abar": abar, "ends": ends, "gain": gain}.items():
             self.register_buffer(name, None if value is None else value.to(abar.device), persistent=False)
 
-    def start_from(self, prior: Prior) -> None:
-        """From now on, the first layer turns its noise into a draw from this prior."""
-        for name, value in prior._asdict().items():
-            laid_out = value.clone(memory_format=torch.contiguous_format)  # As a checkpoint has it, so that sums agree.
-            self.register_buffer(f"prior_{name}", laid_out.to(self.abar.device))
+    def start_from(self, prior: Prior, regressions: Mapping[str, Regression] | None = None) -> None:
+        """From now on, the first layer turns its noise into a draw from this prior, which follows these conditions."""
+        self.followed = tuple(regressions or ())
+        parts = {"prior": prior, **{f"follows_{name}": each for name, each in (regressions or {}).items()}}
+        for prefix, part in parts.items():
+            for name, value in part._asdict().items():  # Laid out as a checkpoint has it, so that sums agree.
+                laid_out = value.clone(memory_format=torch.contiguous_format)
+                self.register_buffer(f"{prefix}_{name}", laid_out.to(self.abar.device))
 
     @property
     def prior(self) -> Prior | None:
         parts = [getattr(self, f"prior_{name}", None) for name in Prior._fields]
         return None if parts[0] is None else Prior(*cast(list[Tensor], parts))
+
+    @property
+    def regressions(self) -> dict[str, Regression]:
+        return {
+            name: Regression(*[getattr(self, f"follows_{name}_{field}") for field in Regression._fields])
+            for name in self.followed
+        }
+
+    def starting_noise(self, z: Tensor, given: Mapping[str, Tensor]) -> Tensor:
+        """Standard noise, moved so that the prior's draw shows its class and its conditions, as the top rung does."""
+        if not self.followed or (prior := self.prior) is None:
+            return z
+        offsets = [each.offsets(given[name], prior.mean.shape) for name, each in self.regressions.items()]
+        return prior.moved(z, sum(offsets[1:], offsets[0]), self.abar[-1])
 
     def if_first(self, index: Tensor | int, changed: Callable[[], Tensor], x: Tensor) -> Tensor:
         """x, but `changed` for the samples at the first layer."""

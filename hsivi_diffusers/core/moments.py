@@ -1,4 +1,4 @@
-"""A Gaussian critic in closed form: it holds the mean and covariance of each layer's rows to a reference's.
+"""A Gaussian critic in closed form: it matches the mean and covariance of each layer's rows to a reference's.
 
 The reverse KL drops variety, and two networks' scores say little about brightness or the shares of classes. Moments
 see both at once, and need no training.

@@ -1,1 +1,1 @@
-"""Reading users' images and arrays, a batch at a time."""
+"""One reader of users' data sets and conditions, which says what it read."""

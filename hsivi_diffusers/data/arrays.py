@@ -1,57 +1,148 @@
-"""One array on disk, as `.npy` or `.safetensors`, read a row at a time."""
+"""Arrays: in `.npy`, `.npz` or `.safetensors` files, or in memory as tensors, lists and torch `Dataset`s."""
 
-import os
+import hashlib
+import uuid
+import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column
 from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.messages import printable
 
-__all__ = ["ArrayFile", "is_array"]
+__all__ = ["array_format", "as_row", "from_arrays", "from_items", "open_arrays"]
 
-
-def is_array(source: str | os.PathLike[str]) -> bool:
-    return Path(source).suffix.lower() in (".npy", ".safetensors")
-
-
-def _open(path: Path) -> tuple[Any, tuple[int, ...]]:
-    if path.suffix.lower() == ".npy":
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-        return array, array.shape
-    file = safe_open(path, "pt")
-    if len(names := file.keys()) != 1:
-        raise ValueError(f"it holds {len(names)} tensors")
-    return file.get_slice(names[0]), tuple(file.get_slice(names[0]).get_shape())
+MOST_LABELLED = 20_000  # Items of a `Dataset` that are read for their labels alone.
 
 
-class ArrayFile:
-    """Its rows must have `shape`. `flag` is the option that gave it, for errors to name."""
+def array_format(path: Path) -> str | None:
+    """By its first bytes too, since a link in the Hub's cache leads to a file with no suffix."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        head = file.read(9)
+    if zipfile.is_zipfile(path) and (names := zipfile.ZipFile(path).namelist()):
+        return "npz" if all(name.endswith(".npy") for name in names) else None
+    by_head = "npy" if head.startswith(b"\x93NUMPY") else "safetensors" if head[4:] == b"\0\0\0\0{" else None
+    return by_head or next((kind for kind in ("npy", "npz", "safetensors") if path.suffix.lower() == f".{kind}"), None)
 
-    def __init__(self, source: str | os.PathLike[str], shape: tuple[int, ...], flag: str) -> None:
-        self.path, self.shape = Path(source).expanduser(), shape
+
+class _Stored:
+    """One tensor of a safetensors file, read a row at a time."""
+
+    def __init__(self, part: Any) -> None:
+        self._part, self.shape = part, tuple(part.get_shape())
+
+    def __getitem__(self, index: Any) -> Tensor:
+        return self._part[index]
+
+
+def open_arrays(path: Path, flag: str) -> dict[str, Any]:
+    """By name. Those of a `.npz` file are held in memory."""
+    try:
+        if (kind := array_format(path)) == "safetensors":
+            file = safe_open(path, "pt")
+            return {name: _Stored(file.get_slice(name)) for name in file.keys()}  # noqa: SIM118
+        if kind == "npy":
+            return {"array": np.load(path, mmap_mode="r", allow_pickle=False)}
+        with np.load(path, allow_pickle=False) as stored:
+            return dict(stored)
+    except (OSError, EOFError, ValueError, SafetensorError, zipfile.BadZipFile) as error:
+        raise HSIVIError(f"Cannot read {path} ({first_line(error)}). Set {flag} to arrays of numbers.") from error
+
+
+def as_row(values: Any) -> Tensor:
+    """On the CPU, in float32, int64, uint8 or bool."""
+    if isinstance(values, Tensor):
+        row = values.detach().cpu()
+    else:
+        array = np.array(values)
+        row = torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
+    return row if row.dtype in (torch.uint8, torch.bool) else row.float() if row.is_floating_point() else row.long()
+
+
+def _names(labels: Any) -> list[str]:
+    """From numbers, words or one-hot rows."""
+    values = np.asarray(labels[:].tolist() if hasattr(labels, "shape") else [*labels])
+    values = values.reshape(len(values), -1)
+    values = values.argmax(1) if values.shape[1] > 1 else values[:, 0]
+    return [f"{value:g}" if isinstance(value, float) else str(value) for value in values.tolist()]
+
+
+def from_arrays(arrays: Mapping[str, Any], name: str, choice: Choice) -> Rows:
+    """One of them. Another that holds one number for each row is taken for labels."""
+    name, choice = printable(name), choice._replace(split=None) if len(arrays) > 1 else choice
+    if choice.split:
+        raise HSIVIError("An array has no splits. Leave --split out.")
+    columns = [key for key, array in arrays.items() if len(array.shape) > 1] or list(arrays)
+    if not columns:
+        raise HSIVIError(f"{name} holds no array. Check {choice.flag}.")
+    columns.sort(key=lambda key: ("train" not in key, -len(arrays[key].shape)))
+    column, where = choose_column(columns, choice, name)
+    array = arrays[column]
+    if (
+        not array.shape
+        or not array.shape[0]
+        or getattr(array.dtype if hasattr(array, "dtype") else 0, "kind", "f") not in "fiub"
+    ):
+        raise HSIVIError(f"{name} has no rows of numbers. Set {choice.flag} to an array of shape (N, ...).")
+    count = array.shape[0]
+    others = [key for key, each in arrays.items() if key != column and each.shape[:1] == (count,)]
+    scalars = [key for key in others if len(arrays[key].shape) == 1 or arrays[key].shape[1:] == (1,)]
+    labels = label_column(others, choice, name) or next(iter(scalars), None)
+
+    def item(index: int) -> Tensor:
+        return as_row(array[index])
+
+    def content(index: int) -> bytes:
+        return item(index).float().numpy().tobytes()
+
+    stamp = hashlib.sha256(repr(tuple(array.shape)).encode())
+    for index in range(0, count, -(-count // 1024)):
+        stamp.update(content(index))
+    find_labels = (lambda: _names(arrays[labels])) if labels else (lambda: None)
+    return Rows(name, count, item, content, stamp.hexdigest(), where, find_labels, are_pictures=False)
+
+
+def from_items(items: Sequence[Any], choice: Choice) -> Rows:
+    """Each is a picture or an array: alone, or first in a tuple with its label, or in a dict of columns."""
+    name = f"a {type(items).__name__}"
+    if not len(items):
+        raise HSIVIError(f"{choice.flag} is empty. Give it some rows.")
+    first, column, labels, where = items[0], None, None, ""
+    if isinstance(first, Mapping):
+        columns = [key for key, value in first.items() if isinstance(value, Image.Image) or getattr(value, "ndim", 0)]
+        column, where = choose_column(columns or list(first), choice, name)
+        labels = label_column([key for key in first if key != column], choice, name)
+    elif isinstance(first, tuple) or (isinstance(first, list) and not np.isscalar(first[0]) and np.isscalar(first[-1])):
+        column, labels = 0, 1 if len(first) > 1 and np.ndim(first[1]) == 0 else None
+
+    def item(index: int) -> Image.Image | Tensor:
+        row = items[index] if column is None else items[index][column]
         try:
-            self._array, found = _open(self.path)
-        except (OSError, EOFError, ValueError, SafetensorError) as error:
-            raise HSIVIError(f"Cannot read {self.path} ({first_line(error)}). Set {flag} to one array.") from error
-        if not (found[1:] == shape or (1, *found[1:]) == shape) or not found[0]:
-            wanted = ", ".join(map(str, shape))
-            raise HSIVIError(f"{self.path} has shape {found}. Set {flag} to an array of shape (N, {wanted}).")
-        self._count = found[0]
+            return row.copy() if isinstance(row, Image.Image) else as_row(row)
+        except (TypeError, ValueError) as error:
+            raise HSIVIError(f"{choice.flag} holds a {type(row).__name__}. Give it pictures or arrays.") from error
 
-    def __len__(self) -> int:
-        return self._count
+    def find_labels() -> list[str] | None:
+        if labels is None:
+            return None
+        known = getattr(items, "targets", None)  # As in torchvision, where it saves reading every picture.
+        if known is None or len(known) != len(items) or getattr(items, "target_transform", None):
+            if len(items) > MOST_LABELLED:
+                return None
+            known = [np.asarray(items[index][labels]).item() for index in range(len(items))]
+        return [order[int(each)] if order and each.isdecimal() else each for each in _names(known)]
 
-    def values(self, index: int) -> Tensor:
-        """In float32, whatever they are."""
-        row = self._array[index]
-        row = row.float() if isinstance(row, Tensor) else torch.from_numpy(np.array(row, np.float32))
-        return row.reshape(self.shape)
-
-    def tensor(self, index: int) -> Tensor:
-        if not (row := self.values(index)).isfinite().all():
-            raise HSIVIError(f"Row {index} of {self.path} is not finite. Mend or remove it.")
-        return row
+    order = [str(each) for each in getattr(items, "classes", ())] if labels is not None else []
+    # Random transforms can give other rows at each reading, so nothing is known of their content.
+    rows = Rows(name, len(items), item, lambda _: b"", uuid.uuid4().hex, where, find_labels, class_order=order)
+    rows.are_pictures = isinstance(item(0), Image.Image)
+    return rows

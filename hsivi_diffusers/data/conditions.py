@@ -1,46 +1,126 @@
-"""The conditions of a teacher that takes one as extra input channels: images, or one array."""
+"""A network's conditions: named columns with one number of rows, each read when it is wanted."""
 
+import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.data.arrays import ArrayFile, is_array
-from hsivi_diffusers.data.images import load_images
+from hsivi_diffusers.data.arrays import array_format, open_arrays
+from hsivi_diffusers.data.reader import open_rows
+from hsivi_diffusers.data.rows import Choice, Fitted, Rows
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.messages import listed
+from hsivi_diffusers.sampling.pixels import Preparation
 
-__all__ = ["Conditions", "load_conditions"]
+__all__ = ["Conditions", "open_conditions", "spread"]
+
+FLAG = "--conditions"
+MOST_HELD_OUT = 1024
+Specs = Mapping[str, Mapping[str, Any]]
+
+
+def spread(numbers: Sequence[int], count: int) -> list[int]:
+    """These places in an order of 0 to count - 1, repeated, in which any stretch is spread evenly over that range."""
+    golden = round(count * (math.sqrt(5) - 1) / 2)
+    stride = next(stride for stride in range(golden, count + 1) if math.gcd(stride, count) == 1)
+    return [number * stride % count for number in numbers]
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """Each is read from disk when it is wanted. `fingerprint` changes when they do."""
+    """`specs` holds the "shape" and "dtype" of each column's rows."""
 
-    count: int
-    one: Callable[[int], Tensor]
-    name: str
-    fingerprint: str
+    columns: Mapping[str, Fitted]
+    specs: Specs
 
     def __len__(self) -> int:
-        return self.count
+        return len(self.rows)
 
-    def read(self, indices: Sequence[int]) -> Tensor:
-        """(N, C, H, W) in float32."""
-        return torch.stack([self.one(index) for index in indices])
-
-
-def load_conditions(source: str | os.PathLike[str], shape: tuple[int, ...]) -> Conditions:
-    """Images are fitted to (C, H, W) and scaled to [-1, 1]. An array must have that shape, and is used as it is."""
-    if is_array(source):
-        array = ArrayFile(source, shape, "--conditions")
-        name, stat = array.path.name, array.path.stat()
-        return Conditions(len(array), array.tensor, name, f"{name} {stat.st_size} {stat.st_mtime_ns}")
-    if shape[0] not in (1, 3):
-        raise HSIVIError(
-            f"The condition has {shape[0]} channels, so it is no gray or RGB image. Set --conditions to a .npy or "
-            f".safetensors array of shape (N, {', '.join(map(str, shape))})."
+    def __str__(self) -> str:
+        return "\n".join(
+            str(column).replace(":", f" ({name}):", len(self.columns) > 1) for name, column in self.columns.items()
         )
-    images = load_images(source, flag="--conditions")
-    return Conditions(len(images), lambda i: images.tensor(i, shape) / 127.5 - 1, images.name, images.fingerprint)
+
+    @property
+    def rows(self) -> Rows:
+        """Of the first column."""
+        return next(iter(self.columns.values())).rows
+
+    @property
+    def stamp(self) -> str:
+        return repr([(name, column.rows.stamp) for name, column in self.columns.items()])
+
+    @property
+    def held_out(self) -> int:
+        """How many of the first places in `spread`'s order are kept from training."""
+        return min(math.ceil(len(self) / 10), MOST_HELD_OUT)
+
+    def read(self, indices: Sequence[int]) -> dict[str, Tensor]:
+        given = {}
+        for name, column in self.columns.items():
+            rows, (black, white) = column.read(indices), column.preparation.condition_range
+            rows = black + (white - black) * rows if column.rows.are_pictures else rows
+            given[name] = rows.to(getattr(torch, self.specs[name]["dtype"]))
+        return given
+
+
+def open_conditions(
+    source: Any,
+    expected: Specs,
+    size: Sequence[int],
+    choice: Choice = Choice(),
+    preparation: Preparation = Preparation(),
+) -> Conditions:
+    """From a dict of sources by name, a file of named arrays, or the one source of the one condition that is expected.
+
+    Args:
+        expected: What is known of the conditions that the network needs. Any others are taken as they come.
+        size: The height and width to which pictures are fitted, unless their shape is expected.
+    """
+    choice = choice._replace(flag=FLAG)
+    columns, specs = {}, {}
+    for name, each in _by_name(source, list(expected), choice).items():
+        rows = open_rows(each, choice._replace(column=None) if hasattr(each, "shape") else choice)
+        specs[name] = spec = expected.get(name) or _spec_of(rows, size)
+        own = () if rows.are_pictures else tuple(rows.item(0).shape)  # type: ignore[union-attr]
+        is_free = len(own) == len(spec["shape"])
+        shape = tuple(own[k] if side == -1 and is_free else side for k, side in enumerate(spec["shape"]))
+        if not isinstance(each, str | os.PathLike) and isinstance(source, str | os.PathLike):
+            rows.name = Path(source).name
+        columns[name] = Fitted(rows, shape, FLAG, preparation)
+    if missing := expected.keys() - columns.keys():
+        raise HSIVIError(f"The network also takes {listed(sorted(missing))}. Add that to {FLAG}.")
+    if len(counts := {name: len(column.rows) for name, column in columns.items()}) and len({*counts.values()}) > 1:
+        raise HSIVIError(
+            f"The conditions differ in their number of rows, {counts}. Give each one row for each example."
+        )
+    return Conditions(columns, specs)
+
+
+def _by_name(source: Any, expected: list[str], choice: Choice) -> Mapping[str, Any]:
+    if isinstance(source, Mapping) and not type(source).__module__.startswith("datasets."):
+        if not source or not all(isinstance(name, str) and name.isidentifier() for name in source):
+            raise HSIVIError(f"{FLAG} must name each condition as the network's forward does, such as {{'y': labels}}.")
+        return source
+    if isinstance(source, str | os.PathLike) and array_format(path := Path(source).expanduser()) and not choice.column:
+        arrays = open_arrays(path, FLAG)
+        if arrays.keys() >= {*expected} and arrays.keys() != {"array"}:
+            return arrays
+    if len(expected) != 1:
+        example = ", ".join(f"{name!r}: ..." for name in expected or ["y"])
+        raise HSIVIError(f"{FLAG} must name each condition: give a dict, {{{example}}}, or a file of named arrays.")
+    return {expected[0]: source}
+
+
+def _spec_of(rows: Rows, size: Sequence[int]) -> dict[str, Any]:
+    first = rows.item(0)
+    if isinstance(first, Tensor):
+        dtype = torch.long if first.dtype == torch.uint8 and not first.ndim else first.dtype
+        return {"shape": list(first.shape), "dtype": str(dtype).removeprefix("torch.")}
+    channels = 1 if first.mode[0] in "1LIF" else 3
+    return {"shape": [channels, *(size if len(size) == 2 else first.size[::-1])], "dtype": "float32"}

@@ -11,6 +11,8 @@ from hsivi_diffusers.distillation.student import Inputs, Student, normal
 
 __all__ = ["Chains", "roll_out"]
 
+GIVEN = "given:"  # In a checkpoint, before a condition's name.
+
 
 @torch.no_grad()
 def roll_out(
@@ -19,6 +21,7 @@ def roll_out(
     """Fresh inputs, each run from noise down to its layer (Algorithm 2). The layers take turns, from `first` on."""
     layers = sorted((first + k) % student.num_layers for k in range(count))
     x, given = student.denoiser.noise(count, generator), student.denoiser.conditioning.random(count, generator, host)
+    x = student.starting_noise(x, given)
     inputs = Inputs(x, ((first + torch.arange(count, device=x.device)) % student.num_layers).sort().values, given)
     for i in reversed(range(layers[0] + 1, student.num_layers)):
         n = sum(layer < i for layer in layers)  # Sorted, so the samples that pass through layer i come first.
@@ -58,10 +61,8 @@ class Chains:
         def restarted(fresh: Tensor, old: Tensor) -> Tensor:
             return torch.where(per_sample(finished, old), fresh, old)
 
-        x, fresh = (
-            restarted(normal(x, generator), x),
-            self.student.denoiser.conditioning.random(len(x), generator, self._host),
-        )
+        noise, fresh = normal(x, generator), self.student.denoiser.conditioning.random(len(x), generator, self._host)
+        x = restarted(self.student.starting_noise(noise, fresh), x)
         given = {name: restarted(fresh[name], old) for name, old in inputs.given.items()}
         return Inputs(x, (inputs.layer.masked_fill(finished, 0) - 1) % self.student.num_layers, given)
 
@@ -69,7 +70,7 @@ class Chains:
         return {
             f"{k}.{name}": gather(rows)
             for k, (x, layer, given) in enumerate(self.batches)
-            for name, rows in {"x": x, "layer": layer, **given}.items()
+            for name, rows in {"x": x, "layer": layer, **{GIVEN + key: given[key] for key in given}}.items()
         }
 
     def load_state_dict(self, state: dict[str, Tensor], rank: int) -> None:
@@ -78,4 +79,7 @@ class Chains:
             k, name = key.split(".")
             own[int(k)][name] = rows[rank * self.batch_size :][: self.batch_size].to(self.student.abar.device)
         if len(own[0].get("x", ())):  # A process that the stored run did not have rolls out chains of its own.
-            self.batches = [Inputs(parts.pop("x"), parts.pop("layer"), parts) for parts in own]
+            self.batches = [
+                Inputs(parts.pop("x"), parts.pop("layer"), {key.removeprefix(GIVEN): parts[key] for key in parts})
+                for parts in own
+            ]

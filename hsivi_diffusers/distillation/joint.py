@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -19,7 +19,9 @@ from hsivi_diffusers.distillation.warm_start import WarmStart
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["JointTraining"]
+__all__ = ["BACKING_OFF", "JointTraining"]
+
+BACKING_OFF = 0.25  # The factor on both learning rates, each time that training goes back.
 
 
 class JointTraining:
@@ -29,7 +31,7 @@ class JointTraining:
         accumulation: How many batches each update accumulates.
         average_: Averages a tensor across processes, in place.
         limit: How much of a batch fits in memory at once.
-        moments: What holds the layers to a reference, if the recipe has one.
+        moments: What matches the layers to a reference, if the recipe has one.
     """
 
     def __init__(
@@ -58,10 +60,10 @@ class JointTraining:
             "critic": [(self.critic.trained_weights(recipe.critic_frozen), 1.0)],
         }
         self.optimizers = {
-            name: Optimizer(weights, average_, fp16, betas=recipe.betas, amsgrad=recipe.amsgrad)
+            name: Optimizer(weights, average_, fp16, recipe.kernels_only, betas=recipe.betas, amsgrad=recipe.amsgrad)
             for name, weights in groups.items()
         }
-        self.done, self.overflowed = dict.fromkeys(Phase, 0), False
+        self.done, self.overflowed, self.setbacks = dict.fromkeys(Phase, 0), False, 0
         self._averages: tuple[list[Tensor], list[Tensor]]
         self._averages = list(self.ema.parameters()), list(student.parameters())
 
@@ -73,7 +75,7 @@ class JointTraining:
         """Do whichever update the recipe asks for when this share of the budget is spent."""
         phase = self.recipe.phase(self.done, progress)
         self.limit.run(functools.partial(self._accumulate, phase, generator))
-        self._step(phase, self.recipe.rate_factor(phase, progress))
+        self._step(phase, self.recipe.rate_factor(phase, progress) * BACKING_OFF**self.setbacks)
         self.done[phase] += 1
         return phase
 
@@ -149,8 +151,26 @@ class JointTraining:
             with torch.no_grad():
                 torch._foreach_lerp_(*self._averages, 1 - decay)
 
+    @torch.no_grad()
+    def go_back(self, student: Mapping[str, Tensor]) -> None:
+        """After a divergence: go on from this state of the student at lower learning rates, and forget the rest."""
+        self.setbacks, self.chains.batches = self.setbacks + 1, []
+        for each in (self.student, self.ema):
+            each.load_state_dict(student)
+        self.critic.load_state_dict(self.teacher.state_dict())
+        for optimizer in self.optimizers.values():
+            optimizer.adam.state.clear()
+        if self.moments is not None:
+            self.moments.forget()
+
+    @property
+    def dropped_gradients(self) -> int:
+        """How many were not finite. This waits for the device."""
+        overflows = [term.overflows for term in self.moments.terms.values()] if self.moments else []
+        return int(sum([*overflows, *(optimizer.dropped for optimizer in self.optimizers.values())]))
+
     def keeps_overflowing(self) -> bool:
-        """In fp16, a loss scale halves each time that it does, and below 1 only loses small gradients.
+        """Whether fp16 keeps overflowing. Each overflow halves the loss scale, so below 1, scaling cannot help.
 
         This waits for the device. Gradients are averaged before they are checked, so all processes have one scale.
         """
@@ -177,6 +197,8 @@ class JointTraining:
         for name, optimizer in self.optimizers.items():
             optimizer.load_state_dict(state[f"{name}_optimizer"])
         if self.moments is not None:
-            self.moments.load_state_dict({key: state["moments"][key] for key in self.moments.state_dict()})
+            self.moments.load_state_dict(
+                {key: state["moments"].get(key, own) for key, own in self.moments.state_dict().items()}
+            )
         self.done = {phase: int(state["done"][phase.value]) for phase in Phase}
         self.chains.load_state_dict(state.get("chains", {}), rank)

@@ -1,4 +1,4 @@
-"""The moment term of an update: each layer's draws are held to the reference, on every view."""
+"""The moment term of an update: each layer's draws are matched to the reference, on every view."""
 
 from collections.abc import Callable, Mapping
 
@@ -21,16 +21,21 @@ class _ViewTerm(nn.Module):
     Attributes:
         size: The decayed sums of the samples' squared gradients, and of their number.
         pending: The same for the present update.
+        headroom: A factor on the gradient's enlargement. Each of the `overflows` quarters it, and it slowly recovers.
     """
 
     size: Tensor
     pending: Tensor
     layers: Tensor
+    headroom: Tensor
+    overflows: Tensor
 
     def __init__(self, view: View, target: MomentTarget) -> None:
         super().__init__()
         self.rows, self.moments = view.rows, Moments(target)
         self.register_buffer("size", torch.zeros(2))
+        self.register_buffer("headroom", torch.ones(()))
+        self.register_buffer("overflows", torch.zeros(()))
         self.register_buffer("pending", torch.zeros(2), persistent=False)
         self.register_buffer("layers", torch.tensor(list(view.layers)), persistent=False)
 
@@ -40,8 +45,12 @@ class _ViewTerm(nn.Module):
         rows = self.rows(Saturate.apply(x := x.detach().requires_grad_(), bound), index, generator)
         force = self.moments.gradient(rows, (index[:, None] == self.layers).float())
         # A mean over an image spreads its gradient too thinly for fp16, so it goes back enlarged.
-        scale = x[0].numel() ** 0.5 / force.square().mean().sqrt().clamp(min=1e-20)
-        gradient = (torch.autograd.grad(rows, x, scale * force)[0] / scale).nan_to_num(0, 0, 0)
+        scale = self.headroom * x[0].numel() ** 0.5 / force.square().mean().sqrt().clamp(min=1e-20)
+        gradient = torch.autograd.grad(rows, x, scale * force)[0] / scale
+        overflowed = ~gradient.isfinite().all()
+        self.overflows += overflowed
+        self.headroom.copy_((self.headroom * (1.002 - 0.752 * overflowed)).clamp(1e-4, 1))
+        gradient = gradient.nan_to_num(0, 0, 0)
         self.pending[0] += gradient.square().sum()
         self.pending[1] += len(x)
         squares, count = self.size + self.pending
@@ -49,9 +58,10 @@ class _ViewTerm(nn.Module):
 
 
 class MomentTerm(nn.Module):
-    """It adds to the critic's gradient for the layers' means. Each view's has its `weights` times the size of that one.
+    """It adds to the critic's gradient for the layers' means.
 
-    So the balance is the same for every teacher, objective and loss scale.
+    Each view's gradient is scaled to its weight times the norm of the critic's gradient. So the balance is the same for
+    every teacher, objective and loss scale.
     """
 
     ends_noisy: Tensor
@@ -66,7 +76,9 @@ class MomentTerm(nn.Module):
     ) -> None:
         super().__init__()
         self.weights = weights
-        self.terms = {name: _ViewTerm(views[name], targets[name]) for name in weights if name in views}
+        self.terms = {
+            name: _ViewTerm(views[name], targets[name]) for name in weights if name in views and name in targets
+        }
         for name, term in self.terms.items():
             self.add_module(name, term)
         self.register_buffer("ends_noisy", student.ends > 0, persistent=False)
@@ -89,6 +101,18 @@ class MomentTerm(nn.Module):
         bound = per_sample(self.bounds[index], x)
         force = sum(self.weights[name] * term(x, bound, index, generator) for name, term in self.terms.items())
         layers.mean.register_hook(lambda gradient: gradient + gradient.norm() / len(gradient) ** 0.5 * force)
+
+    def forget(self) -> None:
+        """The running moments, and the sizes of their gradients."""
+        for term in self.terms.values():
+            for sums in (
+                term.size,
+                term.moments.sums,
+                term.moments.scatter,
+                term.moments.freedom,
+                term.moments.multipliers,
+            ):
+                sums.zero_()
 
     def begin(self) -> None:
         """Start an update, or start it again."""

@@ -1,4 +1,4 @@
-"""The optimizer of the student and of the critic: Adam, and orthogonalised steps for convolution kernels."""
+"""The optimizer of the student and of the critic: Adam, and orthogonalised steps for weight matrices."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hsivi_diffusers.distillation.orthogonal import Kernels
+from hsivi_diffusers.distillation.orthogonal import Matrices
 
 __all__ = ["Groups", "Optimizer"]
 
@@ -27,7 +27,9 @@ class Optimizer:
         dropped: How many gradients were not finite.
     """
 
-    def __init__(self, groups: Groups, average_: Callable[[Tensor], None], fp16: bool, **adam: Any) -> None:
+    def __init__(
+        self, groups: Groups, average_: Callable[[Tensor], None], fp16: bool, kernels_only: bool = False, **adam: Any
+    ) -> None:
         listed: list[dict[str, Any]] = [{"params": list(weights), "boost": boost} for weights, boost in groups]
         self.weights: list[Tensor] = [weight for group in listed for weight in group["params"]]
         sizes = [weight.numel() for weight in self.weights]
@@ -36,7 +38,7 @@ class Optimizer:
             weight.grad = part.as_strided(weight.shape, weight.stride())
         device = self.gradient.device.type
         self.adam = torch.optim.Adam(listed, fused=device in ("cpu", "cuda", "mps", "xpu"), **adam)
-        self.kernels = Kernels(self.weights)
+        self.matrices = Matrices(self.weights, kernels_only=kernels_only)
         self.scaler = torch.amp.GradScaler(device, enabled=fp16)  # Its own: each loss overflows at another scale.
         self.dropped = self.gradient.new_zeros(())
         self.average_ = average_
@@ -46,7 +48,7 @@ class Optimizer:
         self.scaler.scale(loss).backward(inputs=self.weights, retain_graph=keep_graph)
 
     def step(self, rate: float, orthogonal: float = 0, **settings: Any) -> None:
-        """With `orthogonal`, kernels take an orthogonalised step at that multiple of the rate, in place of Adam's.
+        """With `orthogonal`, matrices take an orthogonalised step at that multiple of the rate, in place of Adam's.
 
         The gradient is left for its owner to zero.
         """
@@ -59,8 +61,8 @@ class Optimizer:
         self.gradient.mul_(finite / norm.nan_to_num(1).clamp(min=1)).nan_to_num_(0, 0, 0)
         self.dropped += ~finite
         if orthogonal:
-            self.kernels.step(rate * orthogonal)
-        with _hidden_from_adam(self.kernels.weights if orthogonal else []):
+            self.matrices.step(rate * orthogonal)
+        with _hidden_from_adam(self.matrices.weights if orthogonal else []):
             self.scaler.step(self.adam)
         self.scaler.update()
 

@@ -1,6 +1,6 @@
 """Steps along orthogonalised gradients, as in Muon (Jordan et al., 2024).
 
-A kernel's gradient is dominated by a few directions, such as brightness, and those cap the learning rate.
+A weight matrix's gradient is dominated by a few directions, such as brightness, and those cap the learning rate.
 With its singular values evened out, all the other directions learn several times faster.
 
 `torch.optim.Muon` does not serve: it takes no convolutions, and works in bf16, which many CPUs only emulate.
@@ -14,11 +14,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-__all__ = ["Kernels", "orthogonalise"]
+__all__ = ["Matrices", "orthogonalise"]
 
 # Muon's odd quintic. Five rounds of it take every value from 0.002 to 1 into [0.68, 1.21].
 QUINTIC, ROUNDS = (3.4445, -4.7750, 2.0315), 5
-FEWEST_CHANNELS = 8  # The first and last convolutions have too few to even out.
+FEWEST_CHANNELS = 8  # The first and last layers have too few to even out.
 
 
 def _newton_schulz(x: Tensor, rounds: int) -> Tensor:
@@ -45,13 +45,14 @@ def orthogonalise(x: Tensor, exact: bool = True) -> Tensor:
     return functools.reduce(_newton_schulz, [ROUNDS] if exact else [1] * ROUNDS, x)
 
 
-class Kernels:
-    """The convolution kernels among some weights, in batches of one shape. Without `momentum` it holds no state."""
+class Matrices:
+    """The matrices and kernels among some weights, in batches of one shape. Without `momentum` it holds no state."""
 
-    def __init__(self, weights: Iterable[Tensor], momentum: float = 0) -> None:
+    def __init__(self, weights: Iterable[Tensor], momentum: float = 0, kernels_only: bool = False) -> None:
         self._momentum, self._velocities = momentum, dict[torch.Size, Tensor]()
         self._batches: dict[torch.Size, list[Tensor]] = defaultdict(list)
-        self.weights = [weight for weight in weights if weight.ndim == 4 and min(weight.shape[:2]) >= FEWEST_CHANNELS]
+        shaped = [weight for weight in weights if (weight.ndim == 4 if kernels_only else weight.ndim > 1)]
+        self.weights = [weight for weight in shaped if min(weight.shape[:2]) >= FEWEST_CHANNELS]
         for weight in self.weights:
             self._batches[weight.shape].append(weight)
 

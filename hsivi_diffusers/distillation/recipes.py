@@ -11,7 +11,18 @@ from hsivi_diffusers.core.bridge import PAPER_TOP, Shift
 from hsivi_diffusers.distillation.format2 import Retired
 from hsivi_diffusers.options.distill import DistillConfig
 
-__all__ = ["CHOSEN", "Fast", "Measurements", "Paper", "Phase", "Recipe", "Sensitivity", "make_recipe", "stored_recipe"]
+__all__ = [
+    "CHOSEN",
+    "Fast",
+    "Measurements",
+    "Paper",
+    "Phase",
+    "Recipe",
+    "Sensitivity",
+    "frozen_parts",
+    "make_recipe",
+    "stored_recipe",
+]
 
 # The options that a recipe chooses unless they are given, and its own names for them.
 CHOSEN = {
@@ -26,7 +37,7 @@ CHOSEN = {
 # magnifies the network's errors, so few layers start lower than the paper's.
 LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
 VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "pretrained": 1.0}
-# A large network has weights to spare, and their steps take long. But a student needs its way up to draw in one step.
+# A large network has weights to spare, and their steps take long. But a student needs its decoder to draw in one step.
 LARGE_NETWORK = 10_000_000
 FROZEN, CRITIC_FROZEN = ["down_blocks", "mid_block"], ["down_blocks", "mid_block", "up_blocks"]
 SAMPLES_PER_AXIS = 8  # Of the reference, for each direction in which its moments are believed.
@@ -37,7 +48,7 @@ class Sensitivity(NamedTuple):
     """‖Δε‖ for one sample, per unit of learning rate, for each kind of step.
 
     Args:
-        kernels: An orthogonalised step of the convolution kernels.
+        kernels: An orthogonalised step of the weight matrices and kernels.
         others: Adam's step of all other weights.
         all_adam: Adam's step of every weight, as in the warm start.
     """
@@ -52,12 +63,13 @@ class Measurements(NamedTuple):
 
     Args:
         batch_size: What suits the device.
-        updates: About how many the budget buys.
+        updates: About how many the budget allows.
         values: In one sample.
         rounding: The mean square error that the run's precision puts into a noise estimate.
         weights: In the network.
         references: How many clean samples the run can afford for its reference.
-        pretrained: Whether a pretrained network can look at the samples.
+        pretrained: Whether a pretrained network can describe the samples.
+        is_unet2d: Whether the network is a `UNet2DModel`, for whose samplers users have written loops.
     """
 
     batch_size: int = 16
@@ -70,6 +82,7 @@ class Measurements(NamedTuple):
     sensitivity: Sensitivity = Sensitivity(kernels=1070, others=1090, all_adam=2550)
     references: int = 0
     pretrained: bool = False
+    is_unet2d: bool = True
 
 
 class Phase(Enum):
@@ -101,8 +114,9 @@ class Recipe:
         reach, skew: Re-noising goes a share u^skew of the way to the standard timestep `reach`, with u uniform. It
             leans high, since low levels exert almost no force on brightness and other low frequencies.
         gap_floor: The mean square gap between critic and teacher below which a sample's weight stops growing.
-        orthogonal, critic_orthogonal: The multiples of the two learning rates at which convolutions take
+        orthogonal, critic_orthogonal: The multiples of the two learning rates at which matrices take
             orthogonalised steps. At 0 they take Adam's.
+        kernels_only: Whether those are only the kernels of 2-D convolutions, as in runs before format 4.
         frozen, critic_frozen: The parts of each UNet whose spatial convolutions are not trained.
         regression_boost: The multiple of the student's learning rate in the warm start.
         variance_boost: How much faster than the network `log_gamma` learns.
@@ -127,6 +141,7 @@ class Recipe:
     gap_floor: float = 1e-4
     orthogonal: float = 0
     critic_orthogonal: float = 0
+    kernels_only: bool = True
     frozen: Sequence[str] = ()
     critic_frozen: Sequence[str] = ()
     regression_boost: float = 12
@@ -221,6 +236,11 @@ class Paper(Recipe):
         return (num_steps - 1) / 2 + 4
 
 
+def frozen_parts(weights: int) -> tuple[list[str], list[str]]:
+    """Of the student and of the critic, for a network with this many weights."""
+    return (FROZEN, CRITIC_FROZEN) if weights >= LARGE_NETWORK else ([], [])
+
+
 def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     """Each kind of step gets the learning rate at which it moves the output as far as for the demo's teacher."""
     tuned, fewest, batch_size = Measurements(), options.step_counts[0], options.train_batch_size or measured.batch_size
@@ -234,7 +254,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
     rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
     views = [name for name in VIEW_WEIGHTS if rank and (name != "pretrained" or measured.pretrained)]
-    is_large = measured.weights >= LARGE_NETWORK
+    frozen, critic_frozen = frozen_parts(measured.weights)
     return Fast(
         objective="lb",
         renoise=True,
@@ -248,15 +268,16 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         gap_floor=max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding),
         orthogonal=4 * kernels / others,
         critic_orthogonal=3 * kernels / others,
-        frozen=FROZEN * is_large,
-        critic_frozen=CRITIC_FROZEN * is_large,
+        kernels_only=False,
+        frozen=frozen,
+        critic_frozen=critic_frozen,
         regression_boost=25 * all_adam / others,
         variance_boost=100 / others,
         top=top,
         power=power,
         shift=measured.shift,
         variance="isotropic",
-        prior_rank=min(rank, 32) if options.fits_prior else 0,
+        prior_rank=min(rank, 32) if options.fits_prior(measured.is_unet2d) else 0,
         view_weights={name: trust * VIEW_WEIGHTS[name] for name in views},
         view_rank=min(rank, 64),
     )

@@ -10,10 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from hsivi_diffusers.metrics.features import MEAN, STD
+
 __all__ = ["ResNetFeatures"]
 
 SIDE = 64  # Smaller pictures are enlarged to this.
-MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
 class ResNetFeatures:

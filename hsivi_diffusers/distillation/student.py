@@ -9,8 +9,9 @@ from torch import Tensor
 
 from hsivi_diffusers.core.layers import Gaussian, Layers, LogGamma, layer_ends
 from hsivi_diffusers.distillation.format2 import channel_gain
+from hsivi_diffusers.sampling.network import Given
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
-from hsivi_diffusers.teacher.conditioning import Given
+from hsivi_diffusers.teacher.conditioning import joined, taken
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["Inputs", "Student", "normal"]
@@ -26,15 +27,14 @@ class Inputs(NamedTuple):
     given: Given
 
     def rows(self, start: int, stop: int) -> "Inputs":
-        given = {name: rows[start:stop] for name, rows in self.given.items()}
-        return Inputs(self.x[start:stop], self.layer[start:stop], given)
+        return Inputs(self.x[start:stop], self.layer[start:stop], taken(self.given, slice(start, stop)))
 
     def split(self, size: int) -> list["Inputs"]:
         return [self.rows(start, start + size) for start in range(0, len(self.x), size)]
 
     @staticmethod
     def join(parts: Sequence["Inputs"]) -> "Inputs":
-        given = {name: torch.cat([part.given[name] for part in parts]) for name in parts[0].given}
+        given = joined([part.given for part in parts])
         return Inputs(torch.cat([part.x for part in parts]), torch.cat([part.layer for part in parts]), given)
 
 
@@ -81,22 +81,25 @@ class Student(Layers):
 
     @torch.no_grad()
     def descend(self, x: Tensor, given: Given, generator: Generators, steps: int | None = None) -> Tensor:
-        """Take starting noise through the first few layers, or all. As in the scheduler, the last adds no noise."""
-        last = self.num_layers - (steps or self.num_layers)
+        """Take standard noise through the first few layers, or all. As in the scheduler, the last adds no noise."""
+        x, last = self.starting_noise(x, given), self.num_layers - (steps or self.num_layers)
         for i in reversed(range(last, self.num_layers)):
             layer = self(Inputs(x, index := torch.full((len(x),), i, device=x.device), given))
             x = self.pass_on(layer, index, generator) if i > last else layer.mean
         return x
 
     def scheduler(self) -> HSIVIScheduler:
-        prior = self.prior and {name: _rounded(part, 6) for name, part in self.prior._asdict().items()}
+        def listed(parts: Any) -> dict[str, Any]:
+            return {name: _rounded(part, 6) for name, part in parts._asdict().items()}
+
         return self.denoiser.scheduler(
             self.levels.tolist(),
             self.eta,
             log_gamma=_rounded(self.log_gamma.weight, 4),
             channel_gain=None if self.gain is None else self.gain.tolist(),
             min_steps=self.step_counts[0],
-            prior=prior,
+            prior=self.prior and listed(self.prior),
+            regressions={name: listed(each) for name, each in self.regressions.items()} or None,
         )
 
 

@@ -1,17 +1,15 @@
-"""The views on which a layer's moments are held to the reference's: samples (N, C, H, W) -> rows (N, D)."""
+"""The views on which a layer's moments are matched to the reference's: samples (N, C, ...) -> rows (N, D)."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from hsivi_diffusers.core.blocks import pooled, sides_for
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.core.layers import per_sample
 from hsivi_diffusers.distillation.student import Generators, Student, normal
-from hsivi_diffusers.teacher.activations import activations
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["View", "make_views"]
@@ -26,13 +24,12 @@ class View(NamedTuple):
     layers: Sequence[int]
 
 
-def _pooled(maps: Tensor, side: int) -> Tensor:
-    """On at most `side` blocks each way. Adaptive pooling would not do: MPS has it only for whole factors."""
-    return F.avg_pool2d(maps, [math.ceil(size / side) for size in maps.shape[2:]], ceil_mode=True).flatten(1)
+def _pooled(maps: Tensor, blocks: int) -> Tensor:
+    return pooled(maps, sides_for(blocks, maps.shape[1:])).flatten(1)
 
 
 class _TeacherView:
-    """Each channel's mean and spread after every block on the teacher's way down, and the last block's layout.
+    """Each channel's mean and spread in each of the teacher's inner features, and the last one's layout.
 
     Every sample gets the same label and condition, so a user's images need neither.
     """
@@ -46,11 +43,11 @@ class _TeacherView:
         kept = per_sample(self.kept[index], x)
         given = {name: row.expand(len(x), *row.shape[1:]) for name, row in self.given.items()}
         noised = kept.sqrt() * x + (1 - kept).sqrt() * normal(x, generator)
-        blocks, parts = activations(self.teacher, noised, self.timesteps[index], given), list[Tensor]()
-        for maps in blocks:
-            mean = maps.mean((2, 3), keepdim=True)
-            parts += [mean.flatten(1), ((maps - mean).square().mean((2, 3)) + 1e-8).sqrt()]
-        return torch.cat([*parts, _pooled(blocks[-1], 2)], 1)
+        features, parts = self.teacher.features(noised, self.timesteps[index], given), list[Tensor]()
+        for maps in (each.reshape(*each.shape[:2], -1) for each in features):
+            mean = maps.mean(2, keepdim=True)
+            parts += [mean.flatten(1), ((maps - mean).square().mean(2) + 1e-8).sqrt()]
+        return torch.cat([*parts, _pooled(features[-1], 4)], 1)
 
 
 def make_views(
@@ -58,10 +55,9 @@ def make_views(
 ) -> dict[str, View]:
     """By their names in a recipe. A `pretrained` network knows only clean pictures, so sees the layers that end so."""
     ends, every = student.ends.tolist(), range(student.num_layers)
-    views = {
-        "coarse": View(lambda x, *_: _pooled(x, 8), every),
-        "teacher": View(_TeacherView(teacher, student, shift), every),
-    }
+    views = {"coarse": View(lambda x, *_: _pooled(x, 64), every)}
+    if teacher.blocks:
+        views["teacher"] = View(_TeacherView(teacher, student, shift), every)
     if pretrained is not None:
         views["pretrained"] = View(lambda x, *_: pretrained(x), [layer for layer in every if ends[layer] == 0])
     return views

@@ -8,7 +8,7 @@ from torch import Tensor
 from hsivi_diffusers.core.layers import Gaussian, per_sample
 from hsivi_diffusers.distillation.recipes import Recipe
 from hsivi_diffusers.distillation.student import Inputs, Student
-from hsivi_diffusers.teacher.conditioning import Given
+from hsivi_diffusers.sampling.network import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["SOLVER_STEPS", "WarmStart", "solve"]

@@ -37,7 +37,7 @@ def count_cost(network: nn.Module, forward: Callable[[], object]) -> Cost:
         cost.modules += 1
         if isinstance(output, Tensor):
             cost.activations += output.numel()
-            if isinstance(module, nn.Conv2d | nn.Linear):
+            if isinstance(module, nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.Linear):
                 cost.flops += 2 * output.numel() * math.prod(module.weight.shape[1:])
 
     with ExitStack() as hooks:
@@ -47,9 +47,11 @@ def count_cost(network: nn.Module, forward: Callable[[], object]) -> Cost:
     return cost
 
 
-def cpu_batch_size(pixels: int) -> int:
-    """A CPU's time grows with the batch, so a small one buys the most updates."""
-    return max(SMALLEST_BATCH, min(16, 16 * 64**2 // pixels))
+def cpu_batch_size(shape: tuple[int, ...]) -> int:
+    """A CPU's time grows with the batch, so a small one allows the most updates. Short vectors and series cost little."""
+    if len(shape) < 3:
+        return min(max(2 ** int(math.log2(max(2048 / math.prod(shape), 1))), 16), 256)
+    return max(SMALLEST_BATCH, min(16, 16 * 64**2 // math.prod(shape[1:])))
 
 
 def accelerator_batch_size(cost: Cost, device: Capacity, half_precision: bool, least: int) -> int:
@@ -62,4 +64,4 @@ def accelerator_batch_size(cost: Cost, device: Capacity, half_precision: bool, l
     # Four networks, two gradients and Adam's moments, and then the activations of the student and of the critic,
     # and those of half the teacher.
     fits = (0.7 * device.memory - 10 * 4 * cost.weights) / (2.5 * 4 * cost.activations)
-    return min(max(least, int(2 ** round(math.log2(free)))), 2 ** math.floor(math.log2(max(fits, 1))), LARGEST)
+    return min(max(least, int(2 ** round(math.log2(max(free, 1))))), 2 ** math.floor(math.log2(max(fits, 1))), LARGEST)

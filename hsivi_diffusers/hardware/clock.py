@@ -7,7 +7,7 @@ or later enter a collective operation alone, and hang. So no other part of a run
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -16,12 +16,18 @@ from hsivi_diffusers.errors import Interrupted
 if TYPE_CHECKING:
     from hsivi_diffusers.hardware.cluster import Cluster
 
-__all__ = ["Clock", "now"]
+__all__ = ["Clock", "now", "timer"]
 
 
 def now() -> float:
     """This process's own time, for a `Clock` to start from."""
     return time.monotonic()
+
+
+def timer(seconds: float | None) -> Callable[[], bool]:
+    """Tells whether so many seconds have gone by. It is for work that one process does alone, in `Cluster.decide`."""
+    started = now()
+    return lambda: seconds is not None and now() - started > seconds
 
 
 class Clock:
@@ -39,6 +45,13 @@ class Clock:
         self.seconds, signal_number = self._cluster.largest(now() - self._started, self._signal)
         self._agreed_signal = int(signal_number)
         return self.seconds
+
+    def rounds(self, count: int, step: int, until: float | None) -> Iterator[range]:
+        """The numbers below `count`, `step` at a time, until the run is that old."""
+        for start in range(0, count, step):
+            yield range(start, min(start + step, count))
+            if until is not None and self.read() > until:
+                return
 
     def stop_if_asked(self) -> None:
         """If any process had been told to stop at the last reading, all of them stop here."""

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from hsivi_diffusers.messages import say
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record, set_aside
 
@@ -20,8 +21,11 @@ def stamped(text: str, fingerprint: str | None) -> str:
     return _STAMP.sub("", text).rstrip() + (f"\n\n<!-- hsivi-weights {fingerprint} -->\n" if fingerprint else "\n")
 
 
-def withdraw_stale_figures(folder: Path, fingerprint: str, card_of: str) -> None:
-    """Move into the logs whatever is of other weights. Files that name none are of the same as the card."""
+def withdraw_stale_figures(folder: Path, fingerprint: str, card_of: str, with_card: bool = False) -> None:
+    """Move into the logs whatever is of other weights. Files that name none are of the same as the card.
+
+    The card itself goes too if it is not about to be brought up to date.
+    """
 
     def is_stale(name: str) -> bool:
         record = optional_record(folder / name)
@@ -29,6 +33,7 @@ def withdraw_stale_figures(folder: Path, fingerprint: str, card_of: str) -> None
 
     stale = [layout.EVALUATION] * is_stale(layout.EVALUATION)
     stale += [layout.RUN, layout.TABLE, layout.SAMPLES, layout.COMPARISON] * is_stale(layout.RUN)
+    stale += [layout.CARD] * with_card
     if stale := [name for name in stale if (folder / name).is_file()]:
-        set_aside(folder, stale, "of-other-weights")
-        print(f"These were of other weights, and are now in {folder / layout.LOGS}: {', '.join(stale)}.")
+        set_aside(folder, stale, f"of-weights-{card_of}")
+        say(f"These were of other weights, and are now in {folder / layout.LOGS}: {', '.join(stale)}.")

@@ -1,20 +1,27 @@
 """Upload a sampler's folder: the pipeline, the card and its pictures, and nothing else."""
 
 import hashlib
+import json
 import re
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, ModelCard, errors
 
+from hsivi_diffusers import messages
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hub.card import owner_part, read_card, render_card, update_card
+from hsivi_diffusers.hub.privacy import private_pictures
+from hsivi_diffusers.hub.provenance import card_stamp
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import write_text
+from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.storage.licenses import linked_files
 from hsivi_diffusers.storage.samplers import locate_sampler
+from hsivi_diffusers.storage.weights import WEIGHTS_STEM, variant_of
 
-__all__ = ["check_write_access", "push_folder"]
+__all__ = ["check_write_access", "contents", "push_folder"]
 
 
 def _reason(error: Exception) -> str:
@@ -37,6 +44,18 @@ def _open_repo(api: HfApi, repo_id: str, private: bool | None) -> str:
     api.auth_check(repo_id, write=True)  # A repo that exists passes `create_repo` for anyone who can read it.
     if private and not api.model_info(repo_id).private:
         raise HSIVIError(f"{repo_id} exists and is public. Make it private on the Hub, or push to another repo.")
+    present = api.list_repo_files(repo_id)
+    index = (
+        json.loads(Path(api.hf_hub_download(repo_id, "model_index.json")).read_bytes())
+        if "model_index.json" in present
+        else {}
+    )
+    has_weights = any(name.endswith((".safetensors", ".bin", ".ckpt", ".pt", ".pth")) for name in present)
+    if (index or has_weights) and "HSIVIPipeline" not in str(index.get("_class_name")):
+        raise HSIVIError(
+            f"{repo_id} holds another model, which may be the teacher, and a push would replace it. Name another repo, "
+            "as with --hub_model_id."
+        )
     return repo_id
 
 
@@ -50,7 +69,7 @@ def check_write_access(repo_id: str, private: bool | None) -> str:
         raise HSIVIError(f"Cannot push to {repo_id}: {_reason(error)}. Or leave --push_to_hub out.") from None
 
 
-def _published(folder: Path) -> dict[str, Path]:
+def _published(folder: Path, user_data: bool) -> dict[str, Path]:
     tops = [folder / name for name in (*layout.PIPELINE, *layout.CARD_FILES, *linked_files(folder))]
     parts = [
         file
@@ -58,7 +77,28 @@ def _published(folder: Path) -> dict[str, Path]:
         for file in top.glob("*")
         if file.suffix in (".json", ".safetensors", ".py")
     ]
-    return {file.relative_to(folder).as_posix(): file for file in sorted(tops + parts) if file.is_file()}
+    files = {file.relative_to(folder).as_posix(): file for file in sorted(tops + parts) if file.is_file()}
+    withheld = [] if user_data else private_pictures(folder)
+    return {name: file for name, file in files.items() if name not in withheld}
+
+
+def contents(folder: Path, user_data: bool) -> str:
+    """What a push sends, and what it keeps back."""
+    if not folder.is_dir():
+        raise HSIVIError(f"There is no folder {folder}. Give the folder that `hsivi distill` wrote.")
+    files = _published(locate_sampler(folder), user_data)
+    lines = ["A push sends:", *(f"  {name} ({file.stat().st_size / 1000:,.0f} kB)" for name, file in files.items())]
+    if withheld := [name for name in private_pictures(folder) if name not in files]:
+        lines.append(
+            f"It keeps back {' and '.join(withheld)}, which may show your data. --push_user_data sends that too."
+        )
+    return "\n".join(lines)
+
+
+def _other_variants(present: set[str], files: dict[str, Path]) -> set[str]:
+    """The repo's weights in variants that are not being sent."""
+    sent = {(name.partition("/")[0], variant_of(name)) for name in files if WEIGHTS_STEM in name}
+    return {name for name in present if WEIGHTS_STEM in name and (name.partition("/")[0], variant_of(name)) not in sent}
 
 
 def _digest(card: ModelCard) -> str:
@@ -89,22 +129,29 @@ def push_folder(
     commit_message: str | None = None,
     create_pr: bool = False,
     retry: str | None = None,
+    user_data: bool = False,
+    say: Callable[[str], object] = messages.say,
 ) -> str:
     """Upload in one commit, and return the repo's address. On failure, the error holds `retry` or else the command."""
-    if not folder.is_dir():
-        raise HSIVIError(f"There is no folder {folder}. Give the folder that `hsivi distill` wrote.")
-    locate_sampler(folder)
+    contents(folder, user_data)  # It checks the folder before a repo is made.
     api = HfApi(token=token)
     try:
         repo_id = _open_repo(api, repo_id, private)
         present = set(api.list_repo_files(repo_id))
         remote = read_card(Path(api.hf_hub_download(repo_id, layout.CARD))) if layout.CARD in present else None
+        is_same = remote is not None and card_stamp(remote.text) == sampler_fingerprint(folder)
         last_pushed = folder / layout.LOGS / f"card-pushed-to-{repo_id.replace('/', '--')}"
-        update_card(folder, repo_id, _edited_card(folder, remote, last_pushed))
+        update_card(folder, repo_id, _edited_card(folder, remote, last_pushed), user_data=user_data)
 
-        files = _published(folder)
-        # An earlier sampler's evaluation, pictures or decoder must not pass for this one's.
-        stale = [name for name in present - files.keys() if name in layout.CARD_FILES or name.startswith("vqvae/")]
+        files = _published(folder, user_data)
+        say(contents(folder, user_data))
+        kept = _other_variants(present, files) if is_same else set()
+        # An earlier sampler's evaluation, pictures, shards or variants must not pass for this one's.
+        stale = [
+            name
+            for name in present - files.keys() - kept
+            if name in layout.CARD_FILES or name.partition("/")[0] in layout.PIPELINE
+        ]
         operations = [CommitOperationAdd(name, file) for name, file in files.items()]
         commit = api.create_commit(
             repo_id,
@@ -115,7 +162,16 @@ def push_folder(
     except HSIVIError:
         raise
     except Exception as error:
-        command = shlex.join(["hsivi", "push", str(folder.resolve()), repo_id, *["--private"] * bool(private)])
+        command = shlex.join(
+            [
+                "hsivi",
+                "push",
+                str(folder.resolve()),
+                repo_id,
+                *["--private"] * bool(private),
+                *["--push_user_data"] * user_data,
+            ]
+        )
         raise HSIVIError(
             f"Cannot push to {repo_id}: {_reason(error)}. Nothing is lost; to try again:\n    {retry or command}"
         ) from None

@@ -11,9 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-__all__ = ["describe", "projected"]
+__all__ = ["describe", "projected", "sketch"]
 
 DIRECTIONS = 64
+SKETCH = 512
 WIDTH = 32  # Of the random network.
 
 
@@ -25,6 +26,15 @@ def _random(*shape: int) -> Tensor:
 def projected(views: Sequence[Tensor]) -> Tensor:
     """Each (N, ...) -> (N, views, DIRECTIONS), on the CPU."""
     return torch.stack([view.flatten(1).cpu() @ _random(view[0].numel(), DIRECTIONS) for view in views], 1)
+
+
+def sketch(x: Tensor) -> Tensor:
+    """(N, ...) -> (N, up to SKETCH) on the CPU, with nearly the same distances: values are summed with random signs."""
+    values = x.flatten(1).float().cpu()
+    if values.shape[1] <= SKETCH:
+        return values
+    signed = values * _random(values.shape[1]).sign()
+    return F.pad(signed, (0, -values.shape[1] % SKETCH)).unflatten(1, (-1, SKETCH)).sum(1)
 
 
 def _quantiles(maps: Tensor, count: int) -> Tensor:
@@ -64,7 +74,15 @@ def _edges(x: Tensor) -> list[Tensor]:
 
 
 @torch.no_grad()
-def describe(x: Tensor, given: object = None) -> Tensor:
-    """Clean samples (N, C, H, W) -> their tones, grain, fine and coarse textures, and last their layout."""
+def describe(x: Tensor) -> Tensor:
+    """Clean samples -> (N, views, DIRECTIONS).
+
+    The views of an image or a volume are its tones, grain, fine and coarse textures, and layout. Those of a series are
+    its tones, its changes from place to place, and its values. A vector has only its values.
+    """
+    if x.ndim < 4:
+        series = [_quantiles(x, 16), sketch(x.diff())] if x.ndim == 3 and x.shape[2] > 1 else []
+        return projected([*series, sketch(x)])
+    x = x.flatten(2, -2)  # A volume's slices, one below another.
     first, *_, last = _edges(x)
     return projected([_quantiles(x, 16), _grain(x), first.mean((2, 3)), last.mean((2, 3)), last])

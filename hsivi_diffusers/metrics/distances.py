@@ -1,12 +1,15 @@
 """Distances between two sets of feature rows (N, D), in float64 on the CPU."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-__all__ = ["FeatureStream", "Summary", "frechet", "kernel_distance", "precision_recall", "summarise"]
+from hsivi_diffusers.metrics.estimates import Estimate
+
+__all__ = ["FeatureStream", "KernelDistance", "Summary", "frechet", "kernel_distance", "precision_recall", "summarise"]
 
 # Kernel distance, precision and recall compare rows in pairs. They use this many, so that memory stays flat.
 KEPT_ROWS = 5000
@@ -25,7 +28,7 @@ class FeatureStream:
     """Summarises features batch by batch, in memory that does not grow with their number."""
 
     def __init__(self) -> None:
-        self._total = 0
+        self.total = 0
 
     def _start(self, first: Tensor) -> None:
         width = first.shape[1]
@@ -34,14 +37,14 @@ class FeatureStream:
         self._rows = torch.empty(KEPT_ROWS, width)
 
     def add(self, rows: Tensor) -> None:
-        if not self._total:
+        if not self.total:
             self._start(rows)
         centred = rows.cpu().double() - self._origin
         self._sum += centred.sum(0)
         self._products.addmm_(centred.T, centred)
-        room = self._rows[self._total : self._total + len(rows)]
+        room = self._rows[self.total : self.total + len(rows)]
         room.copy_(rows[: len(room)])
-        self._total += len(rows)
+        self.total += len(rows)
 
     def extend(self, batches: Iterable[Tensor]) -> Self:
         for rows in batches:
@@ -50,12 +53,12 @@ class FeatureStream:
 
     @property
     def rows(self) -> Tensor:
-        return self._rows[: self._total].clone()
+        return self._rows[: self.total].clone()
 
     def summary(self) -> Summary:
-        offset = self._sum / self._total
-        covariance = (self._products - self._total * offset.outer(offset)) / (self._total - 1)
-        return Summary(self._origin + offset, covariance, self.rows, self._total)
+        offset = self._sum / self.total
+        covariance = (self._products - self.total * offset.outer(offset)) / (self.total - 1)
+        return Summary(self._origin + offset, covariance, self.rows, self.total)
 
 
 def summarise(rows: Tensor) -> Summary:
@@ -73,22 +76,49 @@ def frechet(a: Summary, b: Summary) -> float:
     return max(float((a.mean - b.mean).square().sum() + a.covariance.trace() + b.covariance.trace() - 2 * cross), 0.0)
 
 
-def _kernel_means(x: Tensor, y: Tensor) -> Tensor:
-    """For each row of x, the mean of KID's kernel (x·y / D + 1)³ over the rows of y, but for that row itself."""
-    wide = y.double().T
-    sums = torch.cat([(part.double() @ wide / x.shape[1] + 1).pow(3).sum(1) for part in x.split(256)])
-    return (sums - (wide.square().mean(0) + 1).pow(3)) / (len(y) - 1) if x is y else sums / len(y)
+def _kernel_means(x: Tensor, y: Tensor, block: int) -> Tensor:
+    """For each row of x, the mean of KID's kernel (x·y / D + 1)³ over the rows of y outside its own `block` of numbers."""
+    wide, means = y.double().T, []
+    for numbers in torch.arange(len(x)).split(256):
+        counts = (numbers[:, None] // block != torch.arange(len(y)) // block) if block else torch.ones(1, len(y))
+        means.append(((x[numbers].double() @ wide / x.shape[1] + 1).pow(3) * counts).sum(1) / counts.sum(1))
+    return torch.cat(means)
 
 
-def kernel_distance(a: Tensor, b: Tensor) -> tuple[float, float]:
+def kernel_distance(a: Tensor, b: Tensor, paired: bool = False) -> Estimate:
     """KID's estimator, the unbiased squared MMD over all pairs of rows, and its standard error.
 
     The estimate is a sum of two means, of how much nearer each row lies to its own set than to the other. The error is
     the jackknife's, to first order, which overstates it for two sets that are alike.
+
+    Args:
+        paired: Whether rows 2k and 2k + 1 of both sets may share their condition or their noise. They are then not
+            compared with each other, which would bias the estimate.
     """
-    leanings = [_kernel_means(own, own) - _kernel_means(own, other[:]) for own, other in ((a, b), (b, a))]
-    variance = sum(4 * float(each.var()) / len(each) for each in leanings)
-    return sum(float(each.mean()) for each in leanings), variance**0.5
+    within, between = (2, 2) if paired else (1, 0)
+    leanings = [_kernel_means(own, own, within) - _kernel_means(own, other, between) for own, other in ((a, b), (b, a))]
+    units = [each[: len(each) // within * within].view(-1, within).mean(1) for each in leanings]
+    value, variance = (
+        sum(float(each.mean()) for each in leanings),
+        sum(4 * float(each.var()) / len(each) for each in units),
+    )
+    return Estimate(value, variance**0.5) if math.isfinite(value) else Estimate(math.inf)
+
+
+class KernelDistance(NamedTuple):
+    """From these `rows`, for sets that are drawn in pairs."""
+
+    rows: Tensor
+
+    def __call__(self, rows: Tensor) -> Estimate:
+        return kernel_distance(rows, self.rows, paired=min(len(rows), len(self.rows)) > 4)
+
+    def value(self, rows: Tensor) -> float:
+        return self(rows).value
+
+    def floor(self, count: int) -> Estimate:
+        """What more samples of the reference's own kind would score: an unbiased estimate of nothing."""
+        return Estimate(0.0)
 
 
 def precision_recall(samples: Tensor, reference: Tensor, k: int = 3) -> tuple[float, float]:

@@ -6,8 +6,7 @@ from torch import Tensor
 
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.metrics.descriptors import projected
-from hsivi_diffusers.teacher.activations import activations
-from hsivi_diffusers.teacher.conditioning import Given
+from hsivi_diffusers.sampling.network import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["MEANS", "describe"]
@@ -31,7 +30,7 @@ def _bands(x: Tensor) -> Tensor:
 def describe(teacher: Denoiser, shift: Shift, x: Tensor, given: Given) -> Tensor:
     """Coarse values, the size of the detail at each scale, and the teacher's activations."""
     timesteps = shift.timesteps(teacher.abar)[[100] * len(x)].to(x.device)
-    blocks = activations(teacher, x * teacher.abar[timesteps[0]].sqrt(), timesteps, given)
+    blocks = teacher.features(x * teacher.abar[timesteps[0]].sqrt(), timesteps, given)
     chosen = blocks[0], blocks[(len(blocks) - 1) // 2], blocks[-1]
     moments = [torch.cat([maps.mean((2, 3)), maps.std((2, 3), correction=0)], 1) for maps in chosen]
     colours, layout = (F.adaptive_avg_pool2d(maps.cpu(), 4) for maps in (x, blocks[-1]))

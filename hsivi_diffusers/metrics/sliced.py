@@ -1,4 +1,4 @@
-"""How described samples (N, views, directions) compare with a reference's: in distance, in variety, and how surely."""
+"""The distance on views: between described samples (N, views, directions) and a reference's."""
 
 import math
 from collections.abc import Callable
@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["Reference"]
+from hsivi_diffusers.metrics.estimates import Estimate, jackknife
 
-RESAMPLES = 200
+__all__ = ["SlicedDistance"]
+
 QUANTILES = 256
-LAYOUT = -1  # The view that tells one sample from another.
 
 
 def _mean(plain: Tensor, damped: Tensor) -> Tensor:
@@ -19,8 +19,10 @@ def _mean(plain: Tensor, damped: Tensor) -> Tensor:
     return torch.cat([plain, damped]).sqrt().mean().square()
 
 
-class Reference:
-    """Held-out images or the teacher's own samples, described.
+class SlicedDistance:
+    """The squared sliced Wasserstein distance from `rows`, in per cent of their variance, as a mean over the views.
+
+    Unlike a covariance, it needs few samples, and it sees a departure in any direction.
 
     Args:
         mean: Combines the squared distances of the plain views and of the damped ones.
@@ -43,65 +45,30 @@ class Reference:
         """
         return torch.cat([rows, torch.einsum("nvi,vij->nvj", rows, self._whitening)], 1)
 
-    def _between(self, quantiles: Tensor, others: Tensor) -> float:
-        plain, damped = ((quantiles - others).square().mean((0, 2)) / self._variances + 1e-9).view(2, -1)
+    def _between(self, slices: Tensor, others: Tensor) -> float:
+        gaps = (_quantiles(slices) - _quantiles(others)).square().mean((0, 2))
+        plain, damped = (gaps / self._variances + 1e-9).view(2, -1)
         return 100 * float(self._mean(plain, damped).nan_to_num(math.inf, math.inf))
 
-    def distance(self, rows: Tensor) -> float:
-        """The squared sliced Wasserstein distance in per cent of the variance, as a mean over the views.
+    def value(self, rows: Tensor) -> float:
+        return self._between(self._sliced(rows), self._slices) if rows.isfinite().all() else math.inf
 
-        Unlike a covariance, it needs few samples, and it sees a departure in any direction.
-        """
-        if not rows.isfinite().all():
-            return math.inf
-        return self._between(_quantiles(self._sliced(rows)), _quantiles(self._slices))
+    def __call__(self, rows: Tensor) -> Estimate:
+        return (
+            jackknife(self._between, self._sliced(rows), self._slices) if rows.isfinite().all() else Estimate(math.inf)
+        )
 
-    def floor(self, count: int) -> float:
+    def floor(self, count: int) -> Estimate:
         """What `count` more samples of the reference's own kind would score, without paying to draw them.
 
         The distance between two sets of one kind goes as 1/m + 1/n, so it follows from that between the halves.
         """
         generator = torch.Generator().manual_seed(0)
         splits = [self._slices[torch.randperm(len(self.rows), generator=generator)].chunk(2) for _ in range(20)]
-        halves = sum(self._between(*map(_quantiles, split)) for split in splits) / len(splits)
-        return halves * (1 + len(self.rows) / count) / 4
-
-    def variety(self, rows: Tensor) -> float:
-        """1 is the reference's own. It is the lower of two ratios to the reference, on the view of the layout.
-
-        One is of the variance, which falls when kinds of sample are dropped. The other is of the squared distance to
-        the nearest other sample, which falls when a few samples repeat.
-        """
-        count = min(len(rows), len(self.rows))
-        own, theirs = (_spreads(each[:count, LAYOUT]) for each in (rows, self.rows))
-        return float((own / theirs).nan_to_num(0, 0, 0).min())
-
-    def ratio_interval(self, rows: Tensor, rival: Tensor) -> tuple[float, float]:
-        """A 95% interval for the ratio of two sets' distances, by the bootstrap.
-
-        The sets start from the same noise, so they are resampled together, and with each sample its mirror image.
-        Resampling adds to both distances, so it gives only the interval's width, and the measured ratio its centre.
-        """
-        ours, theirs = self.distance(rows), self.distance(rival)
-        if math.inf in (ours, theirs):
-            return (ours, ours) if ours == math.inf else (0, 0)
-        generator, sets, ratios = torch.Generator().manual_seed(0), [self._sliced(rows), self._sliced(rival)], []
-        mirror = torch.arange(2)
-        for _ in range(RESAMPLES):
-            pairs = (2 * torch.randint(len(rows) // 2, (len(rows) // 2, 1), generator=generator) + mirror).flatten()
-            others = torch.randint(len(self.rows), (len(self.rows),), generator=generator)
-            reference = _quantiles(self._slices[others])
-            first, second = (self._between(_quantiles(each[pairs]), reference) for each in sets)
-            ratios.append(first / second)
-        margin = math.exp(1.96 * float(torch.tensor(ratios).log().std()))
-        return ours / theirs / margin, ours / theirs * margin
+        scores = torch.tensor([self._between(*split) for split in splits]) * (1 + len(self.rows) / count) / 4
+        return Estimate(float(scores.mean()), float(scores.std()))
 
 
 def _quantiles(rows: Tensor) -> Tensor:
     places = (torch.arange(QUANTILES) + 0.5) / QUANTILES * len(rows)
     return torch.from_numpy(np.sort(rows.numpy(), 0))[places.long()]  # NumPy's sort is many times faster.
-
-
-def _spreads(points: Tensor) -> Tensor:
-    nearest = torch.cdist(points, points).fill_diagonal_(math.inf).min(1).values
-    return torch.stack([points.var(0).sum(), nearest.median().square()])

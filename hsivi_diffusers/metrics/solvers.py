@@ -13,10 +13,10 @@ from torch import Tensor
 
 from hsivi_diffusers.core.bridge import PAPER_ABAR, Shift, nearest_timesteps
 from hsivi_diffusers.metrics.sets import Sampler
-from hsivi_diffusers.teacher.conditioning import Given
+from hsivi_diffusers.sampling.network import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["FAMILIES", "Solver", "best_solver", "candidates", "reference_solver", "search_cost"]
+__all__ = ["FAMILIES", "REFERENCE_TOP", "Solver", "ranked_solvers", "candidates", "reference_solver", "search_cost"]
 
 FAMILIES = ("DDPM", "DDIM", "DPM-Solver++", "UniPC")
 REFERENCE_TOP = 850  # A standard timestep. Steps above it are better spent below.
@@ -127,24 +127,27 @@ def _rounds(field: int, count: int) -> Iterator[tuple[int, range]]:
 
 
 def search_cost(field: int, count: int) -> int:
-    """How many samples `best_solver` draws in all."""
+    """How many samples `ranked_solvers` draws in all."""
     return sum(solvers * len(numbers) for solvers, numbers in _rounds(field, count))
 
 
-def best_solver(
+def ranked_solvers(
     solvers: Sequence[Solver],
     features: Callable[[Solver, range], Tensor],
     distance: Callable[[Tensor], float],
     count: int,
-) -> Solver:
-    """Successive halving, from `count` samples for each solver.
+    is_late: Callable[[], bool] = bool,
+) -> list[Solver]:
+    """The best first, by successive halving from `count` samples for each solver, for as long as there is time.
 
     `features(solver, numbers)` should give every solver the same noise for a sample's number, so that chance cancels.
     """
     rows: dict[Solver, list[Tensor]] = {solver: [] for solver in solvers}
     for field, numbers in _rounds(len(solvers), count):
-        for solver in solvers[:field]:
+        distances = {}
+        for solver in itertools.takewhile(lambda _: not is_late(), solvers[:field]):
             rows[solver].append(features(solver, numbers))
-        distances = {solver: distance(torch.cat(rows[solver])) for solver in solvers[:field]}
-        solvers = sorted(distances, key=lambda solver: math.inf if math.isnan(distances[solver]) else distances[solver])
-    return solvers[0]
+            distances[solver] = distance(torch.cat(rows[solver]))
+        ranked = sorted(distances, key=lambda solver: math.inf if math.isnan(distances[solver]) else distances[solver])
+        solvers = [*ranked, *solvers[len(ranked) :]]
+    return list(solvers)

@@ -59,6 +59,8 @@ def _yaml_pairs(text: str, path: Path) -> list[tuple[str, Any]]:
         raise HSIVIError(f"{path} does not hold options. Write one `option: value` on each line.")
 
     def value(node: yaml.Node) -> Any:
+        if isinstance(node, yaml.SequenceNode) and all(isinstance(each, yaml.ScalarNode) for each in node.value):
+            return [each.value for each in node.value]
         if not isinstance(node, yaml.ScalarNode):
             return []
         return None if node.tag.endswith(":null") else node.value

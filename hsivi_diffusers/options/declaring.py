@@ -11,14 +11,31 @@ from typing import Any, Literal
 
 from hsivi_diffusers.errors import HSIVIError, suggestion
 
-__all__ = ["declared", "option", "option_type", "parse_options", "takes_several"]
+__all__ = ["declared", "option", "option_type", "parse_options", "set_objects_aside", "takes_several"]
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
-def option(default: Any, group: str, help: str, *, low: float = 0, high: float = math.inf, fixed: bool = False) -> Any:
-    """`low` and `high` bound a number. A `fixed` option shapes the weights, so cannot change when a run is resumed."""
-    return field(default=default, metadata={"group": group, "help": help, "low": low, "high": high, "fixed": fixed})
+def option(
+    default: Any,
+    group: str,
+    help: str,
+    *,
+    low: float = 0,
+    high: float = math.inf,
+    fixed: bool = False,
+    aliases: tuple[str, ...] = (),
+    objects: bool = False,
+) -> Any:
+    """
+    Args:
+        low, high: The bounds of a number.
+        fixed: Whether it shapes the weights, so cannot change when a run is resumed.
+        aliases: Its names in Diffusers' training scripts.
+        objects: Whether Python may give it as an object, in place of a path.
+    """
+    metadata = {"low": low, "high": high, "fixed": fixed, "aliases": aliases, "objects": objects}
+    return field(default=default, metadata={"group": group, "help": help} | metadata)
 
 
 def declared(config: type) -> dict[str, Field]:
@@ -63,23 +80,24 @@ def _convert(option: Field, value: Any) -> Any:
     except ValueError:
         number = math.nan
     if not (low <= number <= high and number < math.inf and (kind is float or number == int(number))):
-        bounds = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
-        raise ValueError(f"a {'whole ' if kind is int else ''}number {bounds}")
+        bounds = f" from {low} to {high}" if high < math.inf else f" of at least {low}" * (low >= 0)
+        raise ValueError(f"a {'whole ' if kind is int else ''}number{bounds}")
     return kind(number)
 
 
 def _convert_each(option: Field, value: Any) -> tuple[Any, ...]:
     """From one value, a list, or text with commas between the values."""
-    values = value if isinstance(value, list | tuple) and value else str(value).split(",")
-    return tuple(_convert(option, each) for each in values)
+    values = value if isinstance(value, list | tuple) and value else str(value).strip("[]() ").split(",")
+    return tuple(_convert(option, each.strip() if isinstance(each, str) else each) for each in values)
 
 
 def parse_options(config: type, options: Mapping[str, Any], where: str = "") -> dict[str, Any]:
     """Check and convert options from flags, a file or keywords. `-` stands for `_`, and None for not given."""
     parsed, known = {}, declared(config)
+    aliases = {alias: name for name, each in known.items() for alias in each.metadata["aliases"]}
     for key, value in options.items():
         name = key.strip().removeprefix("--").replace("-", "_")
-        if name not in known:
+        if (name := aliases.get(name, name)) not in known:
             raise HSIVIError(f"Unknown option {key!r}{where}. {suggestion(name.lower(), known)}")
         if name in parsed:
             raise HSIVIError(f"{name} is set twice{where}. Remove one.")
@@ -93,3 +111,17 @@ def parse_options(config: type, options: Mapping[str, Any], where: str = "") -> 
                 remedy = f"Set --{name} to {expected}{', or to several with commas between them' * several}."
                 raise HSIVIError(f"{name}{where} cannot be {reprlib.repr(value)}. {remedy}") from None
     return parsed
+
+
+def set_objects_aside(config: type, options: dict[str, Any], mark: str) -> dict[str, Any]:
+    """Take out the options that are given as objects, and leave the `mark` in their place."""
+    names = {
+        key: name
+        for name, each in declared(config).items()
+        if each.metadata["objects"]
+        for key in (name, *each.metadata["aliases"])
+    }
+    keys = [key for key in options if key in names and not isinstance(options[key], str | os.PathLike | Number | None)]
+    objects = {names[key]: options[key] for key in keys}
+    options.update(dict.fromkeys(keys, mark))
+    return objects

@@ -5,38 +5,48 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from PIL import ImageColor
+
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.options.data import DataOptions, check_range
 from hsivi_diffusers.options.declaring import declared, option
 
 __all__ = ["DistillConfig", "conflicts"]
 
 
 @dataclass(frozen=True)
-class DistillConfig:
+class DistillConfig(DataOptions):
     """An option left at None is chosen by the recipe, or from the teacher and the device."""
 
     teacher: str | None = option(None, "teacher", "A folder or a Hub repo id.")
     revision: str | None = option(None, "teacher", "The branch, tag or commit of a repo.")
     variant: str | None = option(None, "teacher", "The variant of its weights, such as fp16.")
-    conditions: str | None = option(
-        None, "teacher", "For a UNet with extra input channels: a folder, zip or data set of images, or an array."
+    sample_shape: tuple[int, ...] | None = option(
+        None, "teacher", "Of one sample, such as 3,32,32. Default: what the network's config says.", low=1, fixed=True
     )
-    condition_first: bool = option(False, "teacher", "The condition comes before the noisy sample.", fixed=True)
+    condition_first: bool | None = option(
+        None, "teacher", "A condition's channels come before the sample's. Default: as the teacher shows.", fixed=True
+    )
     guidance_scale: float = option(1.0, "teacher", "Distil this classifier-free guidance. 1 is none.", fixed=True)
     null_class: int | None = option(None, "teacher", "The label that stood for no class in training.", fixed=True)
     latent_scale: float | None = option(
         None, "teacher", "What latents are divided by for decoding. Default: the decoder's scaling_factor.", low=1e-9
     )
-
-    dataset: str | None = option(
-        None,
-        "reference",
-        "The teacher's training images, as a Hub data set, a folder, a zip or an array. Default: its own samples.",
+    image_range: tuple[float, ...] | None = option(
+        None, "teacher", "The values of black and white in its training. Default: -1,1.", low=-1e30, fixed=True
     )
-    split: str | None = option(None, "reference", "A split of the data set, or a subfolder. Default on the Hub: train.")
+    center_crop: bool = option(
+        True, "teacher", "Its images were cropped to its shape, and not stretched. Default: on.", fixed=True
+    )
+    background: str | None = option(
+        None,
+        "teacher",
+        "The colour behind their transparency, or drop, as convert('RGB') does. Default: white.",
+        fixed=True,
+    )
     pretrained_features: bool = option(
         True,
-        "reference",
+        "data",
         "For colour pictures, also match the reference on ResNet-18's features, which are downloaded. Default: on.",
         fixed=True,
     )
@@ -62,7 +72,7 @@ class DistillConfig:
         None,
         "method",
         "Start from pure noise, or from a Gaussian that is fitted to the teacher, for which a loop of your own must "
-        "call scale_model_input. Default: fitted if min_steps is given.",
+        "call scale_model_input. Default: fitted, but for a UNet2DModel without min_steps.",
         fixed=True,
     )
     variance: Literal["shared", "per_layer", "isotropic"] | None = option(
@@ -109,6 +119,13 @@ class DistillConfig:
         "Samples in each validation, or 0 for none. Default: what a fifth of the run can pay for.",
         fixed=True,
     )
+    validation_features: Literal["dinov2", "views"] | None = option(
+        None,
+        "validation",
+        "Default: dinov2 for pictures, if it can be downloaded and the run can pay for it.",
+        fixed=True,
+    )
+    quiet: bool = option(False, "validation", "Print nothing but warnings.")
     report_to: str | None = option(
         None, "validation", "Accelerate trackers, such as tensorboard or wandb, with commas."
     )
@@ -119,11 +136,14 @@ class DistillConfig:
     checkpoints_total_limit: int | None = option(
         None, "checkpoints", "How many to keep. Default: all with checkpointing_steps, or else 2.", low=1
     )
-    resume_from_checkpoint: str | None = option(None, "checkpoints", "A checkpoint's folder, or `latest`.")
+    resume_from_checkpoint: str | None = option(
+        None, "checkpoints", "A checkpoint's folder, or `latest`, which starts the run if there is none."
+    )
 
     push_to_hub: bool = option(False, "hub", "Upload the result. The token comes from `hf auth login` or HF_TOKEN.")
     hub_model_id: str | None = option(None, "hub", "The repo to upload to. Default: the name of output_dir.")
     hub_private_repo: bool = option(False, "hub", "Make a new repo private.")
+    push_user_data: bool = option(False, "hub", "Also upload the picture that shows your images or conditions.")
 
     def __post_init__(self) -> None:
         if self.num_validation_images in range(1, 8):
@@ -134,8 +154,12 @@ class DistillConfig:
             raise HSIVIError(
                 "The paper's recipe has one step count, no fitted prior and no data set. Leave --recipe paper out."
             )
-        if self.split and not self.dataset:
-            raise HSIVIError("--split names a part of a data set. Add --dataset, or leave --split out.")
+        super().__post_init__()
+        check_range("image_range", self.image_range)
+        try:
+            ImageColor.getrgb(self.background if self.background not in (None, "drop") else "white")
+        except ValueError:
+            raise HSIVIError(f"{self.background} is no colour. Set --background to black, #808080 or drop.") from None
 
     @property
     def folder(self) -> Path:
@@ -145,10 +169,9 @@ class DistillConfig:
     def step_counts(self) -> range:
         return range(self.min_steps or self.num_steps, self.num_steps + 1)
 
-    @property
-    def fits_prior(self) -> bool:
-        """Not by default for one step count alone: loops that leave out `scale_model_input` must keep working."""
-        return self.prior == "fitted" or (self.prior is None and self.min_steps is not None)
+    def fits_prior(self, is_unet2d: bool) -> bool:
+        """Not by default for one step count of a `UNet2DModel`: loops without `scale_model_input` must keep working."""
+        return self.prior == "fitted" or (self.prior is None and (self.min_steps is not None or not is_unet2d))
 
 
 def conflicts(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
@@ -156,5 +179,6 @@ def conflicts(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
     return [
         f"--{name} is {value}, but the run has {'its default' if stored.get(name) is None else stored[name]}"
         for name, value in given.items()
-        if declared(DistillConfig)[name].metadata["fixed"] and stored.get(name) != value
+        if declared(DistillConfig)[name].metadata["fixed"]
+        and stored.get(name) != (list(value) if isinstance(value, tuple) else value)
     ]

@@ -1,156 +1,209 @@
 """From options and a teacher to a run that is ready to train. This checks and measures, and writes nothing."""
 
+import dataclasses
 import functools
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.distillation.calibration.dataset import Dataset, open_dataset
-from hsivi_diffusers.distillation.calibration.measuring import default_batch_sizes, measure_teacher, time_a_pass
-from hsivi_diffusers.distillation.calibration.pretrained import load_pretrained
-from hsivi_diffusers.distillation.calibration.reference import Reference, fit_reference, stored_reference
-from hsivi_diffusers.distillation.calibration.shift import measure_shift, schedule_note
-from hsivi_diffusers.distillation.calibration.sources import Source, TeacherSamples
-from hsivi_diffusers.distillation.recipes import Measurements, Recipe, make_recipe, stored_recipe
-from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.distillation.views import View, make_views
+import torch
+
+from hsivi_diffusers.data.dataset import Dataset
+from hsivi_diffusers.data.reader import open_rows
+from hsivi_diffusers.distillation.calibration.inspection import Findings, inspect_dataset
+from hsivi_diffusers.distillation.calibration.measuring import default_batch_sizes, time_a_pass
+from hsivi_diffusers.distillation.calibration.sources import DataSamples, TeacherSamples
+from hsivi_diffusers.distillation.recipes import Measurements, make_recipe, stored_recipe
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.clock import Clock
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import device_name, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
+from hsivi_diffusers.metrics import features
+from hsivi_diffusers.metrics.questions import keeping_passes
 from hsivi_diffusers.metrics.solvers import candidates
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.run.best import BestWeights
 from hsivi_diffusers.run.budget import Budget, Forecast
-from hsivi_diffusers.run.checkpoints import Checkpoint, read_checkpoint, restore
+from hsivi_diffusers.run.checkpoints import read_checkpoint, restore
 from hsivi_diffusers.run.console import Console
+from hsivi_diffusers.run.inputs import choice_of, values_of
 from hsivi_diffusers.run.monitor import Monitor
-from hsivi_diffusers.run.networks import make_student, make_training
+from hsivi_diffusers.run.networks import make_training
+from hsivi_diffusers.run.output import finished_verdict
 from hsivi_diffusers.run.plan import Plan, make_plan
+from hsivi_diffusers.run.preparing import Preparer
 from hsivi_diffusers.run.state import Run
-from hsivi_diffusers.run.validator import Validator
+from hsivi_diffusers.run.validator import Bench, Validator
+from hsivi_diffusers.run.verdict import Context
+from hsivi_diffusers.sampling.network import stock_name
+from hsivi_diffusers.sampling.pictures import are_pictures
 from hsivi_diffusers.storage.samplers import steps_text
-from hsivi_diffusers.teacher.adapter import Teacher, Usage, load_teacher
+from hsivi_diffusers.teacher.adapter import Teacher, load_teacher
 from hsivi_diffusers.teacher.autocast import precision_for, set_precision
 from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.teacher.usage import Usage
 
 __all__ = ["assemble"]
 
 Record = dict[str, Any]
-
-
-class _Setting(NamedTuple):
-    """What a new run measures, and a resumed one takes from its checkpoint."""
-
-    recipe: Recipe
-    shift: Shift
-    student: Student
-    views: Mapping[str, View]
-    reference: Reference
-
-
-class _Fitter(NamedTuple):
-    """`source` gives clean samples, `limit.size` at a time."""
-
-    config: DistillConfig
-    cluster: Cluster
-    console: Console
-    teacher: Teacher
-    source: Source
-    limit: BatchLimit
-
-    def anew(self, known: Measurements, forecast: Forecast) -> _Setting:
-        config, cluster, console, teacher, source, limit = self
-        console.say(str(forecast))
-        measured = cluster.decide(lambda: measure_teacher(teacher, source, config, known, forecast.passes, limit))
-        console.say(schedule_note(teacher.denoiser, measured.shift))
-        pretrained = load_pretrained(teacher.denoiser, cluster, console.say) if measured.pretrained else None
-        recipe = make_recipe(measured._replace(pretrained=pretrained is not None), config)
-        console.say(recipe.note)
-        student = make_student(config, teacher, recipe)
-        views = make_views(teacher.denoiser, student, measured.shift, pretrained)
-        numbers = cluster.share(range(measured.references), multiple=2)
-        batches = source.batches(numbers, measured.shift, f"{config.seed} training", limit)
-        bar = console.bar(iterable=batches, desc="Reference", total=math.ceil(len(numbers) / limit.size), leave=False)
-        reference = fit_reference(bar, student, views, recipe, cluster, limit, cluster.generator(config.seed))
-        return _Setting(recipe, measured.shift, student, views, reference)
-
-    def as_stored(self, checkpoint: Checkpoint) -> _Setting:
-        config, cluster, console, teacher, source, limit = self
-        recipe, factors = stored_recipe(checkpoint.record), checkpoint.record["shift"]
-        factors = factors or cluster.decide(lambda: measure_shift(teacher.denoiser, source, 16, limit)[0])
-        wanted = "pretrained" in recipe.view_weights
-        pretrained = load_pretrained(teacher.denoiser, cluster, console.say) if wanted else None
-        shift, student = Shift(*factors), make_student(config, teacher, recipe, fresh=False)
-        views = make_views(teacher.denoiser, student, shift, pretrained)
-        return _Setting(recipe, shift, student, views, stored_reference(checkpoint.tensors))
+FEWEST_ROWS = 40  # A fifth is held out, and validation needs 8.
+WORTH_IT = (
+    24  # Samples in each set. A run that can pay for fewer on DINOv2 takes the views, if they allow twice as many.
+)
+LEAST_FLOPS = 1e8  # However small a network is, a pass takes about as long as this much arithmetic.
 
 
 def assemble(
-    config: DistillConfig, source: Any, cluster: Cluster, resumed: Path | None, started: float
+    config: DistillConfig,
+    source: Any,
+    cluster: Cluster,
+    resumed: Path | None,
+    started: float,
+    objects: Mapping[str, Any] | None = None,
 ) -> tuple[Run, Budget]:
-    clock, console, budget = Clock(cluster, started), Console(cluster), Budget.of(config)
-    checkpoint = resumed and read_checkpoint(resumed)
+    """`objects` holds the options that were given in memory."""
+    clock, console, budget = Clock(cluster, started), Console(cluster, config.quiet), Budget.of(config)
+    checkpoint, values = resumed and read_checkpoint(resumed), values_of(config, objects or {})
     stored = checkpoint.record if checkpoint else {}
-    teacher = _load_teacher(config, source, cluster, console, stored)
-    dataset, denoiser = _load_dataset(config, teacher, console, stored), teacher.denoiser
+    teacher = _load_teacher(config, values, source, cluster, console, stored)
+    dataset, denoiser = _open_dataset(config, values, teacher, console, stored), teacher.denoiser
 
-    known, forecast = _size_up(config, denoiser, cluster, clock, console, stored)
-    limit = BatchLimit(known.batch_size, console.say)
+    known, forecast, again = _size_up(config, denoiser, cluster, clock, console, stored)
+    console.say(None if stored else str(forecast))
     # Without a backward pass, twice the training batch fits in memory with room to spare.
-    sampling = BatchLimit(2 * known.batch_size, console.say)
-    fitter = _Fitter(config, cluster, console, teacher, dataset or TeacherSamples(denoiser), sampling)
-    setting = fitter.as_stored(checkpoint) if checkpoint else fitter.anew(known, forecast)
-    recipe, shift, student, views, reference = setting
-    training = make_training(config, denoiser, student, recipe, views, reference, cluster, limit)
+    sampling, step = BatchLimit(2 * known.batch_size, console.say), 2 * known.batch_size * cluster.size
+    preparer = Preparer(config, cluster, clock, console, teacher, sampling, step)
+    findings = _inspect(dataset, preparer, forecast, stored)
+    data = DataSamples(denoiser, dataset, findings.labels) if dataset and not findings.unusable else None
+    samples = data or TeacherSamples(denoiser)
+    again = functools.cache(again)
+    setting = preparer.as_stored(samples, checkpoint) if checkpoint else preparer.anew(samples, known, forecast, again)
+    recipe, shift, student, views, reference, originals = setting
+    training = make_training(
+        config, denoiser, student, recipe, views, reference, cluster, BatchLimit(known.batch_size, console.say)
+    )
 
-    plan = Plan(**stored["plan"]) if "plan" in stored else _plan(config, denoiser, forecast.passes * cluster.size)
-    validator = Validator(denoiser, shift, plan, cluster, clock, sampling, config.seed) if plan else None
+    bench = Bench(teacher, shift, cluster, clock, sampling, step, config.seed)
+    validator = _validator(
+        config, bench, console, stored, lambda: (forecast if stored else again()).passes * cluster.size
+    )
+    classes, earlier = denoiser.conditioning.classes, resumed and finished_verdict(resumed)
+    context = Context(
+        title=classes.title if classes else str,
+        has_prior=reference.prior is not None,
+        doubts=[*teacher.doubts, *findings.doubts],
+        earlier=earlier
+        if earlier and budget.progress(stored["cost"]["updates"], stored["cost"]["seconds"]) < 1
+        else stored.get("extends"),
+    )
     best = BestWeights(config.folder, training.ema, teacher.decoder, cluster)
-    monitor = Monitor(teacher, best, validator, console, insists=bool(config.num_validation_images))
-    run = Run(config, cluster, clock, console, teacher, shift, dataset, training, monitor)
+    monitor = Monitor(best, validator, console, bool(config.num_validation_images), data, originals, context)
+    record = data and data.dataset.record | {"doubts": list(findings.doubts)}
+    run = Run(config, cluster, clock, console, teacher, shift, record, training, monitor)
     return run, restore(run, budget, checkpoint) if checkpoint else budget
 
 
 def _size_up(
     config: DistillConfig, teacher: Denoiser, cluster: Cluster, clock: Clock, console: Console, stored: Record
-) -> tuple[Measurements, Forecast]:
-    """The batch, and what the budget buys with it. Both are known before the teacher is sampled."""
-    largest, smallest = cluster.decide(lambda: default_batch_sizes(teacher))
+) -> tuple[Measurements, Forecast, Callable[[], Forecast]]:
+    """The batch, what the budget allows with it, and a way to ask that again. The teacher is not yet sampled."""
+    budget, (largest, smallest) = Budget.of(config), cluster.decide(lambda: default_batch_sizes(teacher))
     recipe = stored_recipe(stored) if stored else make_recipe(Measurements(largest), config)
     batch, passes = recipe.batch_size, config.gradient_accumulation_steps * recipe.passes(config.num_steps)
-    seconds = time_a_pass(teacher, BatchLimit(batch, console.say), clock, cluster)
-    forecast = functools.partial(Forecast, Budget.of(config), pass_seconds=seconds, spent=clock.seconds)
+    patience = min(0.5, budget.share(0.005) or 0.5)
+    timed = functools.partial(time_a_pass, teacher, BatchLimit(batch, console.say), clock, cluster, patience)
+    forecast = Forecast(budget, batch * passes, timed(), clock.seconds)
     if not stored and config.recipe == "fast" and config.train_batch_size is None:
-        batch = forecast(batch * passes).fitting_batch(largest, smallest)
-    outlook = forecast(batch * passes)
-    return Measurements(batch, cluster.size, outlook.updates), outlook
+        batch = forecast.fitting_batch(largest, smallest)
+    first = dataclasses.replace(forecast, update_passes=batch * passes)
+
+    def again() -> Forecast:
+        return first if budget.seconds is None else dataclasses.replace(first, pass_seconds=timed())
+
+    is_unet2d = stock_name(teacher.network) == "UNet2DModel"
+    return Measurements(batch, cluster.size, first.updates, is_unet2d=is_unet2d), first, again
 
 
-def _plan(config: DistillConfig, teacher: Denoiser, passes: float) -> Plan | None:
-    solvers = len(candidates(teacher, config.num_steps))
-    return make_plan(passes / teacher.passes, config.step_counts, solvers, config.num_validation_images)
+def _validator(
+    config: DistillConfig, bench: Bench, console: Console, stored: Record, passes: Callable[[], float]
+) -> Validator | None:
+    """On DINOv2 if the samples are pictures, the run can pay for it and it can be had. Otherwise on the views."""
+    teacher, cluster, shape = bench.teacher.denoiser, bench.cluster, bench.teacher.space.image_shape
+
+    def plan_on(name: str) -> Plan | None:
+        describing = features.FEATURES[name].flops / max(teacher.cost.flops, LEAST_FLOPS) / teacher.passes
+        describing += 2 * (name != "views" and bench.teacher.decoder is not None)
+        keeping = keeping_passes(teacher.conditioning) / teacher.passes
+        base = Plan(0, 0, 0, 0, 0, name, not teacher.conditioning, True, describing, keeping)
+        solvers = len(candidates(teacher, config.num_steps))
+        return make_plan(passes() / teacher.passes, config.step_counts, solvers, config.num_validation_images, base)
+
+    plan, reason = Plan(**stored["plan"]) if "plan" in stored else None, None
+    if plan is None and config.validation_features != "views":
+        if not (config.validation_features or cluster.decide(lambda: _draws_pictures(bench))) or len(shape) != 3:
+            reason = "the samples are no pictures"
+        else:
+            plan = plan_on("dinov2-112" if max(shape[1:]) <= 128 else "dinov2")
+            count, on_views = (each.samples if each else 0 for each in (plan, plan_on("views")))
+            if not config.validation_features and count < min(WORTH_IT, on_views / 2):
+                plan, reason = None, "the run is too short to pay for DINOv2"
+    extract = None
+    if plan is not None and plan.measure.startswith("dinov2"):
+        try:
+            extract = features.load_extractor(
+                plan.measure, cluster.device, DTYPES[choose_precision(cluster.device, 384)]
+            )
+        except HSIVIError:
+            if config.validation_features and not stored:
+                raise
+        if cluster.largest(extract is None)[0]:
+            plan, extract, reason = None, None, "DINOv2 cannot be downloaded"
+    if (plan := plan or plan_on("views")) is None:
+        return None
+    validator = Validator(bench, plan, extract)
+    console.say(f"Validation is on {validator.features.method}{f', since {reason}' if reason else ''}.")
+    return validator
 
 
-def _load_teacher(config: DistillConfig, source: Any, cluster: Cluster, console: Console, stored: Record) -> Teacher:
+def _draws_pictures(bench: Bench) -> bool:
+    """Unless its scheduler or its decoder says so, a few of its samples do."""
+    teacher = bench.teacher.denoiser
+    if bench.teacher.decoder is not None or len(teacher.shape) != 3 or teacher.shape[0] not in (1, 3, 4):
+        return bench.teacher.decoder is not None
+    if teacher.clip is not None:
+        return True
+    x = torch.cat([x for x, _ in TeacherSamples(teacher).batches(range(4), bench.shift, "shift", bench.limit)])
+    return are_pictures(x, teacher.schedule.image_range)
+
+
+def _load_teacher(
+    config: DistillConfig, values: Record, source: Any, cluster: Cluster, console: Console, stored: Record
+) -> Teacher:
     if cluster.device.type == "cpu":
         use_all_cores()
-    usage = Usage(**{name: value for name, value in vars(config).items() if name in Usage._fields})
-    teacher = load_teacher(source, usage, cluster.device)
+    usage = Usage(**{name: value for name, value in values.items() if name in Usage._fields})
+    teacher = load_teacher(source, usage, cluster.device, choice_of(config, "--conditions"))
     teacher.require_conditions()
     teacher.levels(config.num_steps)
-    if (conditions := teacher.denoiser.conditioning.conditions) is not None and len(conditions) < 2:
+    conditions, network = teacher.denoiser.conditioning.conditions, teacher.denoiser.network
+    if conditions is not None and len(conditions) < 2:
         raise HSIVIError("One condition cannot serve both training and validation. Set --conditions to several.")
+    if config.gradient_checkpointing and not getattr(
+        network, "_supports_gradient_checkpointing", hasattr(network, "enable_gradient_checkpointing")
+    ):
+        raise HSIVIError(
+            f"A {type(network).__name__} has no enable_gradient_checkpointing. Leave --gradient_checkpointing out."
+        )
     if stored and stored["teacher"]["fingerprint"] != teacher.fingerprint:
         raise HSIVIError(f"Cannot resume: --teacher is not the run's, {stored['teacher']['name']}.")
     console.say(
         f"Distilling {teacher.origin.name} into {steps_text(config.step_counts)} with the {config.recipe} recipe, on "
         f"{cluster.size} × {device_name(cluster.device)}."
     )
-    console.say("\n".join(teacher.notes))
+    console.say("\n".join([*teacher.notes, *([str(conditions)] if conditions else [])]))
+    console.warn(" ".join(teacher.doubts))
     asked, launcher = config.mixed_precision, cluster.accelerator.mixed_precision
     set_precision(
         teacher.denoiser, cluster.decide(lambda: precision_for(teacher.denoiser, asked, console.say, launcher))
@@ -158,12 +211,51 @@ def _load_teacher(config: DistillConfig, source: Any, cluster: Cluster, console:
     return teacher
 
 
-def _load_dataset(config: DistillConfig, teacher: Teacher, console: Console, stored: Record) -> Dataset | None:
-    dataset = None if config.dataset is None else open_dataset(config.dataset, config.split, teacher, console.say)
-    if stored and (stored["dataset"] or {}).get("fingerprint") != (dataset and dataset.record["fingerprint"]):
-        began = stored["dataset"]["name"] if stored["dataset"] else "no data set"
+def _open_dataset(
+    config: DistillConfig, values: Record, teacher: Teacher, console: Console, stored: Record
+) -> Dataset | None:
+    dataset, conditioning = None, teacher.denoiser.conditioning
+    if config.dataset is not None and (
+        not stored or stored["dataset"] or stored["config"].get("dataset") != config.dataset
+    ):
+        rows = open_rows(values["dataset"], choice_of(config, "--dataset"))
+        if len(rows) < FEWEST_ROWS:
+            raise HSIVIError(
+                f"--dataset has only {len(rows)} rows{f' ({rows.where})' * bool(rows.where)}. Give it {FEWEST_ROWS} or more, or leave it out."
+            )
+        dataset = Dataset(
+            rows, teacher.space, config.dataset_range, console.say, bool(conditioning.turns), conditioning.conditions
+        )
+        console.say(str(dataset))
+    began = stored.get("dataset")
+    is_same = bool(began) == bool(dataset) and (
+        not began or not dataset or began["fingerprint"] in (None, dataset.record["fingerprint"])
+    )
+    if stored and not is_same:
         raise HSIVIError(
-            f"Cannot resume with other images: the run began with {began}. Give it the very same, or start a new run "
-            "from this sampler with --init_from."
+            f"Cannot resume with other images: the run began with {began['name'] if began else 'no data set'}. Give it "
+            "the very same, or start a new run from this sampler with --init_from."
         )
     return dataset
+
+
+def _inspect(dataset: Dataset | None, preparer: Preparer, forecast: Forecast, stored: Record) -> Findings:
+    """Ask the teacher about the data set, tell the user, and give the teacher's classes their names."""
+    teacher, console, findings = preparer.teacher.denoiser, preparer.console, Findings()
+    if dataset is not None:
+        findings = preparer.cluster.decide(
+            lambda: inspect_dataset(teacher, dataset, forecast.passes, preparer.limit, preparer.timer)
+        )
+    if stored:  # Training goes on as it began, whatever is found this time.
+        findings = findings._replace(unusable=None, doubts=(stored["dataset"] or {}).get("doubts", findings.doubts))
+    console.say("\n".join(findings.notes))
+    console.warn(
+        findings.unusable
+        and f"--dataset is not used, since {findings.unusable}. The reference is the teacher's own samples."
+    )
+    console.warn(" ".join(findings.doubts))
+    if (classes := teacher.conditioning.classes) and not classes.names:
+        found = [findings.names.get(label, str(label)) for label in classes.labels] if findings.names else []
+        names = stored.get("class_names", found)
+        teacher.conditioning = dataclasses.replace(teacher.conditioning, classes=classes._replace(names=names))
+    return findings

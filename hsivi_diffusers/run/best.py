@@ -10,10 +10,10 @@ import torch
 
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.metrics.estimates import Estimate
 from hsivi_diffusers.pipeline import HSIVIPipeline
-from hsivi_diffusers.run.validator import Row
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
-from hsivi_diffusers.storage.files import finite_or_none, merge_into
+from hsivi_diffusers.storage.files import merge_into
 from hsivi_diffusers.teacher.models import load_stored_unet
 
 __all__ = ["BestWeights", "is_best"]
@@ -22,7 +22,7 @@ __all__ = ["BestWeights", "is_best"]
 def is_best(distance: float, earlier: Sequence[float], floor: float) -> bool:
     """Whether weights beat the first, which are the untrained student's, and are not clearly worse than any others.
 
-    `floor` is what a perfect sampler would score. Distances that differ by less than twice that count as equal, and
+    `floor` is what chance alone adds to a distance. Two that differ by less than twice that count as equal, and
     the later weights are kept: the lowest owes more to its luck with the few samples drawn than to its weights.
     """
     start, lowest = (earlier[0], min(earlier)) if earlier else (math.inf, math.inf)
@@ -33,7 +33,7 @@ class BestWeights:
     """They live on disk alone: a copy in memory would be a fifth network.
 
     Attributes:
-        history: Each validation of the student, as {"updates", "seconds", "distance", "variety"}.
+        history: Each validation of the student, as {"updates", "seconds", "distance", "distance_error"}.
         saved: The entry whose weights are in the folder. Its distance is None if it was not validated.
     """
 
@@ -48,23 +48,24 @@ class BestWeights:
                 pipeline = HSIVIPipeline(self.student.denoiser.network, self.student.scheduler(), self.decoder)
                 pipeline.save_pretrained(draft)
 
-    def offer(self, updates: int, seconds: float, row: Row | None = None, floor: float = 0) -> None:
-        """Save the student if its validation, `row`, is the best so far. Without one, any finite weights are."""
+    def offer(self, updates: int, seconds: float, distance: Estimate | None = None, floor: float = 0) -> None:
+        """Save the student if its `distance` is the best so far. Without one, any finite weights are."""
         entry: dict[str, Any] = {"updates": updates, "seconds": round(seconds, 1), "distance": None}
         better = all(weight.isfinite().all() for weight in self.student.parameters())
-        if row is not None:
+        if distance is not None:
             known = [*self.history[:1], *(each for each in self.history[1:] if each["distance"] is not None)]
-            earlier = [math.inf if each["distance"] is None else each["distance"] for each in known]
-            better = better and is_best(row.distance, earlier, floor)
-            entry |= {"distance": finite_or_none(row.distance), "variety": row.variety}
+            earlier = [Estimate.of(each, "distance") for each in known]
+            chance = max(floor, min(earlier).error) if earlier else floor
+            better = better and is_best(distance.value, [each.value for each in earlier], chance)
+            entry |= distance.named("distance")
             self.history.append(entry)
         if better:
             self.save()
             self.saved = entry
 
-    def start_again(self, distance: float | None) -> None:
+    def start_again(self, distance: Estimate) -> None:
         """A resumed run's earlier distances, if it has any, are of another kind. This is the saved weights' new one."""
-        self.saved["distance"] = distance
+        self.saved |= distance.named("distance")
         earlier = [entry | {"distance": None} for entry in self.history if entry["updates"] != self.saved["updates"]]
         self.history = sorted([*earlier, self.saved], key=lambda entry: entry["updates"])
 

@@ -1,4 +1,4 @@
-"""A run's budget, in updates or in time: how much of it is spent, and what it will buy."""
+"""A run's budget, in updates or in time: how much of it is spent, and what it allows."""
 
 import math
 from dataclasses import dataclass
@@ -37,6 +37,10 @@ class Budget:
             return cls(Paper.ROUNDS * Paper.ROUND_LENGTH, None) if is_paper else cls(None, 60 * DEFAULT_MINUTES)
         return cls(config.max_train_steps, config.max_minutes and 60 * config.max_minutes)
 
+    def share(self, share: float) -> float | None:
+        """In seconds. None for a budget in updates alone, which reads no clock."""
+        return None if self.seconds is None else share * self.seconds
+
     def outlook(self, updates: int, seconds: float, each: float) -> str:
         """Where the run will end, from here on, if its updates go on taking `each` seconds."""
         each /= UPDATING_SHARE
@@ -56,7 +60,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class Forecast:
-    """What a budget buys, from the time of one process's forward pass on one sample.
+    """What a budget allows, from the time of one process's forward pass on one sample.
 
     Args:
         update_passes: One process's forward passes in an update, with a backward pass counted as two.

@@ -14,6 +14,7 @@ from hsivi_diffusers.run.output import STATE, prune_checkpoints
 from hsivi_diffusers.run.state import Run
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import atomic, merge_into, read_record, write_record
+from hsivi_diffusers.storage.upgrade import upgrade_tensors
 from hsivi_diffusers.storage.weights import check_weights
 
 __all__ = ["Checkpoint", "read_checkpoint", "restore", "restore_best", "save_checkpoint"]
@@ -51,13 +52,14 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         if not file.is_file():
             raise HSIVIError(f"{file} is missing. Set --resume_from_checkpoint to an earlier checkpoint.")
         check_weights(file)
-    return Checkpoint(record, {name: load_file(file) for name, file in files.items()})
+    return Checkpoint(record, upgrade_tensors({name: load_file(file) for name, file in files.items()}, record))
 
 
 def restore(run: Run, budget: Budget, checkpoint: Checkpoint) -> Budget:
     """Fill a newly assembled run, and return its budget with the stored one's opening and closing."""
     record, tensors = checkpoint
     run.training.load_state_dict(tensors, run.cluster.rank)
+    run.training.setbacks = record["cost"].get("setbacks", 0)
     if record.get("overflowed") and run.teacher.denoiser.precision == "fp16":
         run.training.leave_fp16()
     if run.training.updates == 0:

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from hsivi_diffusers.distillation.recipes import Phase
 from hsivi_diffusers.errors import first_line
 from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.messages import say
 
 __all__ = ["Console", "TrainingBar"]
 
@@ -19,17 +20,26 @@ PHASES = {Phase.REGRESSION: "Warm start", Phase.CRITIC: "Critic", Phase.STUDENT:
 
 
 class Console:
-    """Only the first process speaks."""
+    """Only the first process speaks. If it is `quiet`, it gives only warnings, on stderr."""
 
-    def __init__(self, cluster: Cluster) -> None:
-        self._accelerator, self._is_main = cluster.accelerator, cluster.is_main
+    def __init__(self, cluster: Cluster, quiet: bool = False) -> None:
+        self._accelerator, self._is_main, self._speaks = (
+            cluster.accelerator,
+            cluster.is_main,
+            cluster.is_main and not quiet,
+        )
 
     def say(self, text: str | None) -> None:
-        if text and self._is_main:
-            tqdm.write(text)
+        if text and self._speaks:
+            say(text)
+
+    def warn(self, text: str | None) -> None:
+        self.say(text and f"Warning: {text}")
+        if text and self._is_main and not self._speaks:
+            print(f"Warning: {text}", file=sys.stderr)
 
     def bar(self, **options: Any) -> tqdm:
-        return tqdm(mininterval=1 if sys.stderr.isatty() else 10, disable=not self._is_main, **options)
+        return tqdm(mininterval=1 if sys.stderr.isatty() else 10, disable=not self._speaks, **options)
 
     @contextmanager
     def _tracking(self) -> Iterator[None]:
@@ -67,6 +77,8 @@ class TrainingBar:
         self._bar, self._first = console.bar(total=1, initial=progress, bar_format=style), updates
 
     def show(self, phase: Phase, progress: float, updates: int, standing: str) -> None:
+        if self._bar.disable:
+            return
         speed = (updates - self._first) / max(self._bar.format_dict["elapsed"], 1e-9)
         self._bar.set_description(PHASES[phase], refresh=False)
         self._bar.set_postfix_str(f"{updates} updates, {speed:.2f} updates/s{standing}", refresh=False)

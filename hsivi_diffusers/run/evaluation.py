@@ -1,136 +1,379 @@
-"""The work of `evaluate`: load, say what it will cost, and measure row after row."""
+"""The work of `evaluate`: load, say what it will cost, measure row after row, and answer the verdict's questions."""
 
-import hashlib
+import functools
 import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
-from hsivi_diffusers.data.images import load_images
+from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.data.dataset import Dataset
+from hsivi_diffusers.data.reader import open_rows
+from hsivi_diffusers.distillation.calibration.shift import MOST_SAMPLES, measure_shift
+from hsivi_diffusers.distillation.calibration.sources import TeacherSamples
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.devices import best_device, device_name, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory
 from hsivi_diffusers.hardware.precision import DTYPES, choose_layout, choose_precision
 from hsivi_diffusers.hardware.settings import standard_torch
-from hsivi_diffusers.hub.report import table_header, table_line
-from hsivi_diffusers.metrics.distances import KEPT_ROWS
-from hsivi_diffusers.metrics.features import WIDTHS, load_extractor
-from hsivi_diffusers.metrics.sets import Sampler, pipeline_sampler
+from hsivi_diffusers.hub.report import questions_table, table_header, table_line
+from hsivi_diffusers.messages import say, wrapped
+from hsivi_diffusers.metrics import features as networks
+from hsivi_diffusers.metrics.descriptors import sketch
+from hsivi_diffusers.metrics.distances import KEPT_ROWS, Summary
+from hsivi_diffusers.metrics.estimates import Estimate
+from hsivi_diffusers.metrics.features import FEATURES, Features, own_features, published_statistics
+from hsivi_diffusers.metrics.questions import ASKED, Originals
+from hsivi_diffusers.metrics.sets import Sampler, Sets, pipeline_sampler
+from hsivi_diffusers.options.data import IN_MEMORY, DataOptions
+from hsivi_diffusers.options.declaring import declared
 from hsivi_diffusers.options.evaluate import EvaluateConfig
 from hsivi_diffusers.pipeline import HSIVIPipeline
-from hsivi_diffusers.run.bench import Bench, digest
-from hsivi_diffusers.run.references import DataReference, TeacherReference
-from hsivi_diffusers.run.table import FEWEST, Job, own_job, solver_jobs, teacher_job
+from hsivi_diffusers.run.evaluator import Evaluator, cached_summary, digest
+from hsivi_diffusers.run.inputs import choice_of, values_of
+from hsivi_diffusers.run.verdict import Context, assess
+from hsivi_diffusers.sampling.network import stock_name
 from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.download import cache_folder
 from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.storage.samplers import scheduler_config
 from hsivi_diffusers.storage.version import FORMAT_VERSION
-from hsivi_diffusers.teacher.adapter import Teacher, Usage, load_teacher
+from hsivi_diffusers.teacher.adapter import Teacher, load_teacher
 from hsivi_diffusers.teacher.autocast import precision_for, set_precision
+from hsivi_diffusers.teacher.usage import Usage
 
 __all__ = ["measure"]
+
+Record = dict[str, Any]
+FEWEST = 8
+REFERENCE_STEPS, TEACHER_STEPS = 50, 20
+
+
+class _Reference(NamedTuple):
+    """`key` tells it from any other, and `passes` is what it still costs."""
+
+    key: str
+    description: Record
+    summary: Callable[[], Summary]
+    passes: int = 0
+    notes: Sequence[str] = ()
 
 
 @advice_on_memory("Lower --batch_size.")
 @standard_torch()
 def measure(
-    folder: Path, run: dict[str, Any], source: Any, options: EvaluateConfig, step_counts: list[int]
-) -> dict[str, Any]:
-    """The content of `evaluation.json`. All that can fail for want of something is tried before any sampling."""
-    device, compared = best_device(), min(options.num_samples, options.num_teacher_samples)
-    data = None if options.dataset is None else load_images(options.dataset, options.split)
-    notes = _sample_size_notes(options, None if data is None else len(data))
+    sampler: Path | HSIVIPipeline,
+    run: Record,
+    source: Any,
+    options: EvaluateConfig,
+    objects: Mapping[str, Any],
+    step_counts: list[int],
+    earlier: Record,
+) -> Record:
+    """The content of `evaluation.json`, with the rows of an `earlier` one that still hold.
+
+    All that can fail for want of something is tried before any sampling.
+    """
+    device, values, compared = (
+        best_device(),
+        values_of(options, objects),
+        min(options.num_samples, options.num_teacher_samples),
+    )
     if device.type == "cpu":
         use_all_cores()
-    teacher, usage = _load_teacher(folder, run, source, options, device)
-    precision = precision_for(teacher.denoiser, options.mixed_precision, print)
-    set_precision(teacher.denoiser, precision)
-    is_dinov2 = options.features == "dinov2"
-    extractor = options.features, DTYPES[choose_precision(device, WIDTHS["dinov2"])] if is_dinov2 else None
-    extract = load_extractor(extractor[0], device, extractor[1])
-    samplers = _load_samplers(folder, teacher, precision, step_counts)
+    teacher, usage = _load_teacher(sampler, run, source, options, objects, device)
+    data = None if options.dataset is None else _open_dataset(options, values["dataset"], teacher, say)
+    name, features = _choose_features(values["features"], teacher)
+    notes = _sample_size_notes(options, features.width, data and len(data.rows))
+    set_precision(teacher.denoiser, precision := precision_for(teacher.denoiser, options.mixed_precision, say))
+    autocast = DTYPES[choose_precision(device, features.width)] if features.flops else None
+    extract = networks.load_extractor(name, device, autocast) if name in FEATURES else features.load(device, None)
+    pipeline, folder = _load_pipeline(sampler, teacher, precision), sampler if isinstance(sampler, Path) else None
+    weights, denoiser = folder and sampler_fingerprint(folder), teacher.denoiser
 
-    conditions = teacher.denoiser.conditioning.conditions
-    used = usage._replace(conditions=conditions.fingerprint if conditions else None)
-    identity = FORMAT_VERSION, teacher.behaviour, teacher.denoiser.clip, used, precision, *extractor, options.seed
+    conditioning, limit = denoiser.conditioning, BatchLimit(options.batch_size, say)
+    given = conditioning.conditions and conditioning.conditions.stamp, conditioning.classes, conditioning.nulls
+    used = usage._replace(conditions=None, null_condition=None)
+    described = (FORMAT_VERSION, name, autocast) if name in FEATURES else None  # A user's function may have changed.
+    identity = teacher.behaviour, denoiser.clip, used, given, precision, options.seed
+
+    @functools.cache
+    def shift() -> Shift:
+        return measure_shift(denoiser, TeacherSamples(denoiser), min(compared // 2, MOST_SAMPLES), limit)[0]
+
     with tqdm(unit=" passes", unit_scale=True, leave=False, mininterval=1) as bar:
-        bench = Bench(teacher, extract, BatchLimit(options.batch_size, tqdm.write), options.seed, bar.update)
+        rows_of = extract if features.on_pictures else lambda x, _: extract(x).flatten(1)
+        sets = Sets(teacher, options.seed, limit, rows_of, features.on_pictures, shift, bool(conditioning), bar.update)
+        known = _trained_on(run, teacher) or data
+        originals = functools.cache(lambda: known and _originals(known, limit))
+        evaluator = Evaluator(sets, None, compared, min(compared, ASKED), originals)
         reference = (
-            TeacherReference(bench, identity, compared) if data is None else DataReference(bench, extractor, data)
+            _data_reference(sets, data, features, described)
+            if data
+            else _teacher_reference(evaluator, described, identity)
         )
-        shared = digest(*identity, reference.key, options.batch_size, device_name(device))  # Those two for the speed.
-        jobs, weights = list[Job](), _sampler_digest(folder)
-        counts = sorted({options.num_samples, *([] if options.baselines == "none" else [compared])})
-        for steps, sampler in samplers.items():
-            path = folder / layout.LOGS / f"evaluation-{digest(shared, counts, steps, weights)}.json"
-            jobs.append(own_job(bench, sampler, steps, counts, path))
-        jobs += solver_jobs(bench, options.baselines, step_counts, compared, shared)
-        jobs += [teacher_job(bench, compared, shared)] * (options.baselines != "none" and data is not None)
+        speed = options.batch_size, device_name(device)
+        evaluator.identity = described and digest(
+            *described, *identity, reference.key, known and known.rows.stamp, *speed
+        )
 
-        bar.reset(reference.passes + sum(job.passes for job in jobs))
-        tqdm.write(f"This takes {bar.total:,} passes through the UNet. Each row is kept as it ends.\n")
+        counts = sorted({options.num_samples, *([] if options.baselines == "none" else [compared])})
+        samplers = {steps: _sampler(pipeline, steps, precision) for steps in reversed(step_counts)}
+        jobs = [
+            evaluator.own_job(each, steps, counts, weights, folder and folder / layout.LOGS)
+            for steps, each in samplers.items()
+        ]
+        jobs += evaluator.solver_jobs(options.baselines, step_counts)
+        shown = options.teacher_steps or [TEACHER_STEPS] * (options.baselines != "none" and data is not None)
+        jobs += [evaluator.teacher_job(min(steps, len(denoiser.abar) - 1), compared) for steps in sorted({*shown})]
+        # The questions need the teacher's own answers, also where the table has no row for it.
+        unshown = [] if shown else [evaluator.teacher_job(min(TEACHER_STEPS, len(denoiser.abar) - 1), evaluator.asked)]
+
+        bar.reset(reference.passes + sum(job.passes for job in (*jobs, *unshown)))
+        say(f"This takes {bar.total:,} passes through the network. Each row is kept as it ends.\n")
         bar.set_description("Reference")
         summary, rows = reference.summary(), []
-        tqdm.write(table_header(options.features, options.num_samples))
+        titles = {key: getattr(features, key) for key in ("frechet", "kernel", "method")}
+        say(table_header(titles, options.num_samples))
         for job in jobs:
             bar.set_description(job.label)
             for row in job.rows(summary):
                 rows.append(row)
-                tqdm.write(table_line(row, options.num_samples))
-    return {
-        "weights": sampler_fingerprint(folder),
-        "features": options.features,
+                say(table_line(row, options.num_samples))
+        teachers = [row for job in unshown for row in job.rows(summary)]
+    evaluation = {
+        "weights": weights,
+        "features": name,
+        "titles": titles,
         "num_samples": options.num_samples,
-        "batch_size": bench.limit.size,
+        "batch_size": limit.size,
         "seed": options.seed,
         "device": device_name(device) + ("" if precision == "no" else f", in {precision}"),
-        "reference": reference.description,
-        "rows": rows,
-        "notes": notes + reference.notes + _guidance_notes(usage),
+        "reference": reference.description | {"key": digest(used, given, *([reference.key] if data else []))},
+        "notes": [*notes, *reference.notes, *_guidance_notes(usage)],
     }
+    evaluation["rows"] = _merged(rows, evaluation, earlier)
+    classes, chance = pipeline._signature.classes, (found := originals()) and found.chance
+    context = Context(features.method, classes.title if classes else str, chance, bool(pipeline.scheduler.config.prior))
+    return evaluation | {"answers": _answers([*teachers, *evaluation["rows"]], evaluation, evaluator.asked, context)}
 
 
 def _load_teacher(
-    folder: Path, run: dict[str, Any], source: Any, options: EvaluateConfig, device: torch.device
+    sampler: Path | HSIVIPipeline,
+    run: Record,
+    source: Any,
+    options: EvaluateConfig,
+    objects: Mapping[str, Any],
+    device: torch.device,
 ) -> tuple[Teacher, Usage]:
-    """As the sampler was distilled from it."""
-    stored, decoder = scheduler_config(folder), folder / "vqvae" / "config.json"
+    """As the sampler was distilled from it, on the conditions that its run held out unless others are given."""
+    if isinstance(sampler, Path):
+        stored, path = scheduler_config(sampler), sampler / "vqvae" / "config.json"
+        decoder = read_json(path) if path.is_file() else {}
+    else:
+        stored, decoder = dict(sampler.scheduler.config), sampler.vqvae.config if sampler.vqvae else {}
+    config, classes, preparation = run.get("config", {}), stored.get("classes"), stored.get("preparation") or {}
+    values = {
+        name: objects.get(name, getattr(options, name) or config.get(name)) for name in ("conditions", "null_condition")
+    }
+    if classes and not stored["conditions"] and not options.conditions:
+        values["conditions"] = {classes["name"]: torch.tensor(classes["labels"])}
+    if stored.get("null_class") is not None and not stored.get("conditions") and not options.null_condition:
+        values["null_condition"] = None
+    if missing := [name for name, value in values.items() if isinstance(value, str) and value == IN_MEMORY]:
+        raise HSIVIError(
+            f"The sampler was distilled with its {missing[0]} in memory. Pass {missing[0]}= to evaluate too."
+        )
     usage = Usage(
-        options.conditions or run.get("config", {}).get("conditions"),
-        stored.get("condition_first", False),
-        stored.get("guidance_scale", 1.0),
-        stored.get("null_class"),
-        read_json(decoder).get("scaling_factor") if decoder.is_file() else None,
+        condition_first=stored.get("condition_first", False),
+        guidance_scale=stored.get("guidance_scale", 1.0),
+        null_class=stored.get("null_class"),
+        latent_scale=decoder.get("scaling_factor"),
+        sample_shape=stored.get("sample_shape"),
+        image_range=stored["image_range"]
+        if preparation.get("condition_range") == stored.get("image_range", ()) and not decoder
+        else None,
+        center_crop=preparation.get("center_crop", True),
+        background=preparation.get("background"),
         hold_out=not options.conditions,
+        **values,
     )
-    teacher = load_teacher(source, usage, device)
+    teacher = load_teacher(
+        source, usage, device, choice_of(options if options.conditions else _data_options(run), "--conditions")
+    )
     if run and run["teacher"]["fingerprint"] != teacher.fingerprint:
         raise HSIVIError(
-            f"{teacher.origin.name} is not the model that {folder} was distilled from. Set --teacher to that."
+            f"{teacher.origin.name} is not the model that the sampler was distilled from. Set --teacher to that."
         )
     teacher.require_conditions()
+    if conditions := teacher.denoiser.conditioning.conditions:
+        say(str(conditions))
     return teacher, usage
 
 
-def _load_samplers(folder: Path, teacher: Teacher, precision: str, counts: list[int]) -> dict[int, Sampler]:
-    """By steps, the most first: through its pipeline, as users run it, in the same precision as its rivals."""
-    denoiser = teacher.denoiser
-    pipeline = HSIVIPipeline.from_pretrained(folder, **teacher.custom_components(folder)).to(denoiser.device)
-    choose_layout(pipeline.unet, denoiser.device, precision)
-    autocast = torch.autocast(denoiser.device.type, DTYPES[precision], enabled=precision != "no")
-    return {steps: autocast(pipeline_sampler(pipeline, steps)) for steps in reversed(counts)}
+def _data_options(run: Record) -> DataOptions:
+    return DataOptions(**{name: run.get("config", {}).get(name) for name in declared(DataOptions)})
 
 
-def _sampler_digest(folder: Path) -> list[str]:
-    digests = []
-    for path in sorted([*folder.glob("*/*.safetensors"), folder / "scheduler" / "scheduler_config.json"]):
-        if path.parent.name in layout.PIPELINE:
-            with path.open("rb") as file:
-                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-    return digests
+def _open_dataset(options: DataOptions, source: Any, teacher: Teacher, tell: Callable[[str], object]) -> Dataset:
+    conditioning, rows = teacher.denoiser.conditioning, open_rows(source, choice_of(options, "--dataset"))
+    dataset = Dataset(
+        rows, teacher.space, options.dataset_range, say, bool(conditioning.turns), conditioning.conditions
+    )
+    tell(str(dataset))
+    return dataset
+
+
+def _trained_on(run: Record, teacher: Teacher) -> Dataset | None:
+    """The run's own data set, if it is still to be had."""
+    options = _data_options(run)
+    if not run.get("dataset") or options.dataset == IN_MEMORY:
+        return None
+    try:
+        return _open_dataset(options, options.dataset, teacher, lambda text: None)
+    except HSIVIError:
+        say("The data set of the run cannot be read, so copies are looked for only in any that is given here.")
+        return None
+
+
+def _originals(dataset: Dataset, limit: BatchLimit) -> Originals:
+    """The rows that a run trains on, and for a small set all the others too."""
+    rows = [*dataset.trained, *dataset.held_out][:KEPT_ROWS]
+    places = [(rows, place) for place in range(len(rows))]
+    return Originals(
+        torch.cat([sketch(dataset.read(places[k : k + limit.size])[0]) for k in range(0, len(rows), limit.size)])
+    )
+
+
+def _choose_features(asked: Any, teacher: Teacher) -> tuple[str, Features]:
+    shape = teacher.space.image_shape
+    if callable(asked):
+        return "custom", own_features(asked, len(shape) == 3 and shape[0] in (1, 3, 4))
+    if not isinstance(asked, str | None):
+        raise HSIVIError(f"features cannot be a {type(asked).__name__}. Give a name, or a function of a batch.")
+    name = asked or ("inception" if len(shape) == 3 else "views")
+    if FEATURES[name].on_pictures and len(shape) != 3:
+        raise HSIVIError(f"Samples of shape {shape} are no pictures. Use --features views, or in Python a function.")
+    return name, FEATURES[name]
+
+
+def _load_pipeline(sampler: Path | HSIVIPipeline, teacher: Teacher, precision: str) -> HSIVIPipeline:
+    """A pipeline that is given runs where it is, and is left as it is."""
+    if not isinstance(sampler, Path):
+        return sampler
+    pipeline = HSIVIPipeline.from_pretrained(sampler, **teacher.custom_components(sampler)).to(teacher.denoiser.device)
+    if stock_name(pipeline.unet):
+        choose_layout(pipeline.unet, teacher.denoiser.device, precision)
+    return pipeline
+
+
+def _sampler(pipeline: HSIVIPipeline, steps: int, precision: str) -> Sampler:
+    """Through its pipeline, as users run it, in the same precision as its rivals."""
+    return torch.autocast(pipeline.device.type, DTYPES[precision], enabled=precision != "no")(
+        pipeline_sampler(pipeline, steps)
+    )
+
+
+def _teacher_reference(evaluator: Evaluator, described: tuple | None, identity: tuple) -> _Reference:
+    count = evaluator.compared
+    key, name = (
+        digest("teacher", described, *identity, count),
+        f"the teacher's own samples (SDE-DPM-Solver++, up to {REFERENCE_STEPS} steps)",
+    )
+    path = cache_folder() / f"reference-{key}.safetensors" if described else None
+
+    def batches() -> Iterator[Tensor]:
+        yield from evaluator.features(evaluator.many_steps(REFERENCE_STEPS), range(count), "reference")
+
+    description = {"id": "teacher-samples", "name": f"{name}, not real data", "split": None, "count": count}
+    passes = 0 if path and path.is_file() else count * REFERENCE_STEPS * evaluator.teacher.passes
+    return _Reference(key, description, lambda: cached_summary(path, batches(), count), passes)
+
+
+def _data_reference(sets: Sets, data: Dataset, features: Features, described: tuple | None) -> _Reference:
+    rows, fitted, mode = data.rows, data.fitted, features.statistics
+    published = published_statistics(rows.name, rows.split, fitted.shape, mode) if rows.on_hub and mode else None
+    count = min(len(rows), KEPT_ROWS) if published else len(rows)
+    space = None if fitted.rows.are_pictures and sets.on_pictures else sets.teacher.behaviour
+    key = digest("data", rows.stamp, fitted.shape, fitted.preparation, fitted.levels, space, count, bool(published))
+
+    def batches() -> Iterator[Tensor]:
+        """In a fixed random order, since data sets are often sorted by class and only some of one may be used."""
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]
+        with tqdm(desc="Real images", total=count, unit=" images", leave=False, mininterval=1) as bar:
+            for indices in order.split(sets.limit.size):
+                x = fitted.read(indices.tolist())
+                yield sets.picture_features(x) if space is None else sets.features(data.samples(x, fitted), {})
+                bar.update(len(indices))
+
+    def summary() -> Summary:
+        own = cached_summary(
+            cache_folder() / f"reference-{digest(key, described)}.safetensors" if described else None, batches(), count
+        )
+        return own._replace(mean=published[0], covariance=published[1]) if published else own
+
+    description = {
+        "id": rows.name if rows.on_hub else "local-images",
+        "name": rows.name,
+        "split": rows.split,
+        "count": len(rows),
+    }
+    return _Reference(
+        key, description, summary, notes=["FID is against clean-fid's published statistics."] * bool(published)
+    )
+
+
+def _merged(rows: list[Record], evaluation: Record, earlier: Record) -> list[Record]:
+    """With the earlier rows that are of the same weights, features and reference, and were not measured again."""
+
+    def setting(record: Record) -> tuple:
+        reference = record.get("reference", {})
+        return (
+            record.get("weights"),
+            record.get("titles"),
+            [reference.get(key) for key in ("id", "name", "split")],
+            reference.get("key", evaluation["reference"]["key"]),
+        )
+
+    def key(row: Record) -> tuple:
+        return row["sampler"], row["calls"], row["samples"], row["seed"]
+
+    kept = (
+        [row for row in earlier["rows"] if key(row) not in {*map(key, rows)}]
+        if setting(earlier) == setting(evaluation)
+        else []
+    )
+
+    def place(row: Record) -> tuple:
+        kind = {"HSIVI": 0, "Teacher": 2}.get(row["sampler"], 1)
+        return kind, row["calls"] * (1 if kind else -1), -row["samples"], row["seed"]
+
+    return sorted([*rows, *kept], key=place)
+
+
+def _answers(rows: list[Record], evaluation: Record, asked: int, context: Context) -> Record:
+    """For this seed, beside the teacher at the most steps that it was measured at."""
+    chosen: dict[str, Record] = {}
+    for row in rows:
+        if "answers" in row and row["seed"] == evaluation["seed"] and row["answers"]["asked"] == asked:
+            figures = Estimate.of(row, "kernel").named("distance") | Estimate.of(row, "seconds").named("seconds")
+            role = "teacher" if row["sampler"] == "Teacher" else f"student-{row['calls']}"
+            chosen[role] = {"name": row["sampler"], "calls": row["calls"]} | figures | row["answers"]
+    assessment = assess(chosen, context._replace(on_data=evaluation["reference"]["id"] != "teacher-samples"))
+    message = " ".join(filter(None, [assessment.on_quality, assessment.on_faults]))
+    table = questions_table(assessment.rows, f"{evaluation['titles']['kernel']}, as above")
+    return {
+        "recommended_steps": assessment.recommended and assessment.recommended["calls"],
+        "faults": [fault._asdict() for fault in assessment.faults],
+        "message": message,
+        "rows": assessment.rows,
+        "text": f"{table}\n\n{wrapped(f'The questions are asked of {asked} samples. {message}')}",
+    }
 
 
 def _guidance_notes(usage: Usage) -> list[str]:
@@ -138,8 +381,8 @@ def _guidance_notes(usage: Usage) -> list[str]:
     return [] if usage.guidance_scale == 1 else [note]
 
 
-def _sample_size_notes(options: EvaluateConfig, references: int | None) -> list[str]:
-    notes, samples, width = [], options.num_samples, WIDTHS[options.features]
+def _sample_size_notes(options: EvaluateConfig, width: int, references: int | None) -> list[str]:
+    notes, samples = [], options.num_samples
     if options.num_teacher_samples < FEWEST:
         raise HSIVIError(f"A covariance takes at least {FEWEST} samples. Raise --num_teacher_samples.")
     for count, what, remedy in (

@@ -1,12 +1,14 @@
 """The training loop, the same for both recipes: update, validate, checkpoint, and stop when the budget is spent."""
 
 import dataclasses
-import itertools
 import statistics
+from collections import deque
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
+from hsivi_diffusers.distillation.joint import BACKING_OFF
 from hsivi_diffusers.distillation.recipes import Phase
 from hsivi_diffusers.errors import HSIVIError, Interrupted, WriteError
 from hsivi_diffusers.hardware.cluster import open_cluster
@@ -28,9 +30,13 @@ from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.teacher.adapter import Teacher
 from hsivi_diffusers.teacher.autocast import OVERFLOW
 
-__all__ = ["train"]
+__all__ = ["Callback", "train"]
+
+Callback = Callable[[dict[str, Any]], object]
 
 CHECKPOINT_SECONDS = 300
+MOST_SETBACKS = 3
+MOST_CLOSING = 0.25  # Of a budget. On a machine that has slowed further, the verdict draws fewer samples.
 TIMED_UPDATES = 9  # The first joint ones, by which the forecast is mended.
 OVERFLOW_CHECKS = 10  # Updates between them, since each waits for the device.
 MEMORY_REMEDY = (
@@ -39,7 +45,14 @@ MEMORY_REMEDY = (
 )
 
 
-def train(config: DistillConfig, source: Any, checkpoint: Path | None, started: float) -> Teacher:
+def train(
+    config: DistillConfig,
+    source: Any,
+    checkpoint: Path | None,
+    started: float,
+    objects: Mapping[str, Any],
+    callback: Callback | None,
+) -> Teacher:
     """Returns the teacher, whose custom components a saved sampler cannot be loaded without."""
     with standard_torch(), open_cluster(config.report_to, str(config.folder / layout.LOGS)) as cluster:
         try:
@@ -49,12 +62,12 @@ def train(config: DistillConfig, source: Any, checkpoint: Path | None, started: 
                 no_swapping(cluster.device),
                 _compiler_settings(config),
             ):
-                run, budget = assemble(config, source, cluster, checkpoint, started)
+                run, budget = assemble(config, source, cluster, checkpoint, started, objects)
                 cluster.wait()  # Nothing is written until every process has found the folder free.
                 if cluster.is_main:
                     _open_folder(run, checkpoint)
                 with run.clock.deferring_signals(), run.console.trackers(dataclasses.asdict(config)):
-                    _train_and_conclude(run, budget)
+                    _train_and_conclude(run, budget, callback)
         except WriteError as error:
             if not (kept := checkpoints(config.folder)):
                 raise
@@ -91,13 +104,16 @@ def _report(run: Run, status: str, **more: Any) -> None:
         update_card(run.folder)
 
 
-def _train_and_conclude(run: Run, budget: Budget) -> None:
+def _train_and_conclude(run: Run, budget: Budget, callback: Callback | None) -> None:
     training, clock, monitor = run.training, run.clock, run.monitor
+    has_trained = budget.progress(training.updates, clock.seconds) < 1
     try:
-        closing = monitor.prepare(run.dataset, training.updates)
+        closing = monitor.prepare(budget, training.updates)
         if training.updates == 0:
-            budget = dataclasses.replace(budget, opening=clock.read(), closing=closing + 1)
-        _loop(run, budget)
+            budget = dataclasses.replace(
+                budget, opening=clock.read(), closing=closing + min(1, budget.share(0.05) or 1)
+            )
+        _loop(run, budget, callback)
     except Interrupted as stop:
         save_checkpoint(run, budget)
         if training.updates:  # After the checkpoint: an unbroken run would not have validated here.
@@ -114,35 +130,59 @@ def _train_and_conclude(run: Run, budget: Budget) -> None:
         raise
     monitor.validate(training.updates, clock.seconds)
     save_checkpoint(run, budget)  # For a larger budget to go on from.
-    verdict = monitor.conclude()
+    verdict = monitor.conclude(training.setbacks, budget.seconds if has_trained else None)
     minutes, text = clock.read() / 60, verdict_text(verdict)
     _report(run, "finished", verdict=verdict | {"text": text})
     run.console.say(f"\n{text}\n\nSaved in {run.folder}, after {minutes:.1f} minutes.")
 
 
-def _loop(run: Run, budget: Budget) -> None:
-    training, clock, every = run.training, run.clock, run.config.checkpointing_steps
-    saved_at, timed = clock.read(), list[float]()
+def _loop(run: Run, planned: Budget, callback: Callback | None) -> None:
+    training, clock, every, budget = run.training, run.clock, run.config.checkpointing_steps, planned
+    saved_at, recent, usual = clock.read(), deque[float](maxlen=TIMED_UPDATES), None
 
     def progress() -> float:
-        return budget.progress(training.updates, clock.seconds)
+        """Even a budget that preparing has used up gets one update."""
+        share = budget.progress(training.updates, clock.seconds)
+        return share if training.updates else min(share, 0.5)
 
     with closing(TrainingBar(run.console, progress(), training.updates)) as bar:
         while progress() < 1:
+            before = clock.read()
             phase = training.update(progress(), run.cluster.generator(run.config.seed, training.updates))
             if training.updates % OVERFLOW_CHECKS == 0 and training.keeps_overflowing():
                 run.console.say(OVERFLOW)
                 training.leave_fp16()
             clock.read()
-            if phase is Phase.BOTH and len(timed) <= TIMED_UPDATES:
-                timed.append(clock.seconds)
-                if len(timed) > TIMED_UPDATES:
-                    each = max(statistics.median(after - before for before, after in itertools.pairwise(timed)), 1e-6)
+            recent.extend([clock.seconds - before] * (phase in (Phase.BOTH, Phase.STUDENT)))
+            if len(recent) == TIMED_UPDATES:
+                each = max(statistics.median(recent), 1e-6)
+                if usual is None and phase is Phase.BOTH:
                     run.console.say(budget.outlook(training.updates, clock.seconds, each))
+                usual = usual or each
+                needed = min(planned.closing * each / usual, planned.share(MOST_CLOSING) or 0)
+                budget = dataclasses.replace(planned, closing=max(planned.closing, needed))
             if progress() < 1:
-                run.monitor.validate_if_due(budget, training.updates, clock.seconds)
+                if run.monitor.validate_if_due(budget, training.updates, clock.seconds) and not _go_back(run):
+                    return
                 if training.updates % every == 0 if every else clock.seconds - saved_at >= CHECKPOINT_SECONDS:
-                    save_checkpoint(run, budget)
+                    save_checkpoint(run, planned)
                     saved_at = clock.seconds
                 clock.stop_if_asked()
             bar.show(phase, progress(), training.updates, run.monitor.standing())
+            if callback is not None and run.cluster.is_main:
+                state = {"updates": training.updates, "seconds": clock.seconds, "progress": progress()}
+                callback(state | {"history": [dict(entry) for entry in run.monitor.best.history]})
+
+
+def _go_back(run: Run) -> bool:
+    """After a divergence. Returns whether training is worth going on with."""
+    training = run.training
+    with run.monitor.best.loaded() as student:
+        saved = {name: weight.to("cpu", copy=True) for name, weight in student.state_dict().items()}
+    training.go_back(saved)
+    goes_on = training.setbacks < MOST_SETBACKS
+    action = f"goes back to its best weights, at {BACKING_OFF**training.setbacks:.2g} of its learning rates"
+    run.console.warn(
+        f"Training has diverged by update {training.updates}, and {action if goes_on else 'stops: lower learning rates have not helped'}."
+    )
+    return goes_on

@@ -46,7 +46,7 @@ def make_training(
     limit: BatchLimit,
 ) -> JointTraining:
     if reference.prior is not None:
-        student.start_from(reference.prior)
+        student.start_from(reference.prior, reference.regressions)
     moments = MomentTerm(student, views, reference.targets, recipe.view_weights) if reference.targets else None
     accumulation = config.gradient_accumulation_steps
     training = JointTraining(teacher, student, recipe, accumulation, cluster.average_, limit, moments)

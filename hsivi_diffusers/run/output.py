@@ -4,14 +4,27 @@ import itertools
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
 
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import atomic, optional_record, read_record, remove, set_aside
 
-__all__ = ["STATE", "check_output", "checkpoints", "find_checkpoint", "make_way", "prune_checkpoints"]
+__all__ = [
+    "STATE",
+    "check_output",
+    "checkpoints",
+    "find_checkpoint",
+    "finished_verdict",
+    "holding",
+    "make_way",
+    "prune_checkpoints",
+]
 
 STATE = "state.json"
 ABANDONED = "abandoned"
@@ -31,17 +44,45 @@ def prune_checkpoints(folder: Path, keep: int) -> None:
 
 
 def find_checkpoint(name: str, folder: Path) -> Path | None:
-    """The checkpoint that `--resume_from_checkpoint` names. None if the folder's run died before writing one."""
+    """The checkpoint that `--resume_from_checkpoint` names. None if there is no `latest` yet."""
     if name == "latest":
-        if found := checkpoints(folder):
-            return found[max(found)]
-        if (folder / layout.RUN).is_file():
-            return None
-        raise HSIVIError(f"{folder} holds no checkpoint. Check --output_dir, or leave --resume_from_checkpoint out.")
+        return found[max(found)] if (found := checkpoints(folder)) else None
     for path in (Path(name).expanduser(), folder / name):
         if (path / STATE).is_file():
             return path
     raise HSIVIError(f"There is no checkpoint at {name}. Set --resume_from_checkpoint to a checkpoint-N or to latest.")
+
+
+def finished_verdict(checkpoint: Path) -> dict[str, Any] | None:
+    """That of the finished run whose last checkpoint this is."""
+    run = optional_record(checkpoint.parent / layout.RUN)
+    is_its_end = (
+        run.get("status") == "finished" and run["cost"]["updates"] == read_record(checkpoint / STATE)["cost"]["updates"]
+    )
+    return run["verdict"] if is_its_end else None
+
+
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system lets go of the lock if the process dies."""
+    made = [path for path in (folder.absolute(), *folder.absolute().parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise HSIVIError(f"Another run is writing to {folder}. Wait for it, or choose another --output_dir.") from None
+    except (OSError, NotImplementedError):
+        pass  # Some shared file systems have no locks.
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / ".lock").unlink()
+        lock.release()
+        with suppress(OSError):  # A run that was refused leaves nothing behind.
+            for path in made:
+                path.rmdir()
 
 
 def _ours(folder: Path) -> list[Path]:

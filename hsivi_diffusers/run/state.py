@@ -7,7 +7,6 @@ from typing import Any
 
 from hsivi_diffusers import __version__
 from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.distillation.calibration.dataset import Dataset
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.distillation.recipes import CHOSEN
 from hsivi_diffusers.hardware.clock import Clock
@@ -27,6 +26,7 @@ class Run:
 
     Args:
         shift: The teacher's, as measured. Validation follows it even where the recipe does not.
+        dataset: The record of the data set, if the run is matched to one.
     """
 
     config: DistillConfig
@@ -35,7 +35,7 @@ class Run:
     console: Console
     teacher: Teacher
     shift: Shift
-    dataset: Dataset | None
+    dataset: dict[str, Any] | None
     training: JointTraining
     monitor: Monitor
 
@@ -53,10 +53,12 @@ class Run:
             "chosen": chosen | {"mixed_precision": self.teacher.denoiser.precision},
             "recipe": training.recipe.record(),
             "teacher": dataclasses.asdict(self.teacher.origin) | {"fingerprint": self.teacher.fingerprint},
-            "dataset": self.dataset and self.dataset.record,
+            "dataset": self.dataset,
+            "class_names": classes.names if (classes := self.teacher.denoiser.conditioning.classes) else [],
             "cost": {
                 "updates": training.updates,
-                "dropped_gradients": sum(int(optimizer.dropped) for optimizer in training.optimizers.values()),
+                "dropped_gradients": training.dropped_gradients,
+                "setbacks": training.setbacks,
                 "seconds": round(self.clock.seconds, 1),
                 "judging_seconds": round(self.monitor.seconds, 1),
                 "device": device_name(self.cluster.device),

@@ -1,7 +1,8 @@
-"""How a sampler's samples compare with held-out images, or else with the teacher's own many-step samples."""
+"""A run's sets of samples, and how they compare with held-out data, or else with the teacher's many-step samples."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -9,22 +10,26 @@ import torch
 from torch import Tensor
 
 from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.distillation.calibration.dataset import Dataset
+from hsivi_diffusers.distillation.calibration.sources import DataSamples
 from hsivi_diffusers.hardware.clock import Clock
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.metrics import format2
-from hsivi_diffusers.metrics.descriptors import describe
-from hsivi_diffusers.metrics.sets import Sampler, Sets
-from hsivi_diffusers.metrics.sliced import Reference
-from hsivi_diffusers.metrics.solvers import Solver, best_solver, candidates, reference_solver
-from hsivi_diffusers.run.plan import Plan
-from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.metrics.descriptors import describe, sketch
+from hsivi_diffusers.metrics.estimates import Estimate
+from hsivi_diffusers.metrics.features import FEATURES, Extractor
+from hsivi_diffusers.metrics.questions import ASKED, SPREADS, Originals, answers
+from hsivi_diffusers.metrics.sets import Described, Sampler, Sets
+from hsivi_diffusers.metrics.sliced import SlicedDistance
+from hsivi_diffusers.metrics.solvers import Solver, candidates, ranked_solvers, reference_solver
+from hsivi_diffusers.run.plan import FEWEST, SHORTLIST, Plan, search_order
+from hsivi_diffusers.teacher.adapter import Teacher
+from hsivi_diffusers.teacher.conditioning import joined, taken
 
-__all__ = ["Row", "Validator", "role_at"]
+__all__ = ["Bench", "SampleSet", "Validator", "role_at"]
 
-PREVIEWS = 32
-HELD_OUT_PER_SAMPLE = 8  # More would hardly lessen a set's sampling error.
+PREVIEWS, PREVIEWED_VECTORS = 48, 1024
+SLACK = 1.25  # A stage is cut short once it has taken this many times its share.
 
 
 def role_at(role: str, steps: int, counts: range) -> str:
@@ -32,83 +37,147 @@ def role_at(role: str, steps: int, counts: range) -> str:
     return role if steps == counts[-1] else f"{role}-{steps}"
 
 
-class Row(NamedTuple):
-    """A line of the verdict's table, with its set's description and its first few samples."""
+class SampleSet(NamedTuple):
+    """One sampler's samples, described, and the first few themselves."""
 
     name: str
     steps: int
-    distance: float
-    variety: float
-    described: Tensor
+    described: Described
     preview: Tensor
+
+    @property
+    def size(self) -> int:
+        return len(self.described["features"])
+
+
+class Bench(NamedTuple):
+    """What a validator works with. All processes draw `step` samples between two readings of the clock."""
+
+    teacher: Teacher
+    shift: Shift
+    cluster: Cluster
+    clock: Clock
+    limit: BatchLimit
+    step: int
+    seed: int
 
 
 class Validator:
     """Every process draws its share of each set of samples, and all of them see the same figures.
 
     Attributes:
-        rivals: The rows of the "teacher", of "ddim", of the best stock "solver" at each step count, and of any "data".
+        rivals: The sets of the "teacher", of "ddim", of the best stock "solver" at each step count, and of any "data".
         seconds: The time that validation has taken.
     """
 
-    def __init__(
-        self, teacher: Denoiser, shift: Shift, plan: Plan, cluster: Cluster, clock: Clock, limit: BatchLimit, seed: int
-    ) -> None:
-        self.teacher, self.shift, self.plan = teacher, shift, plan
-        self.cluster, self.clock, self.limit = cluster, clock, limit
-        earlier = functools.partial(format2.describe, teacher, shift)
-        self.sets = Sets(teacher, seed, limit, teacher.clipped, describe if plan.measure == "own" else earlier)
+    def __init__(self, bench: Bench, plan: Plan, extract: Extractor | None = None) -> None:
+        self.bench, self.plan, self.cluster, self.clock = bench, plan, bench.cluster, bench.clock
+        self.teacher, self.features = bench.teacher.denoiser, FEATURES.get(plan.measure, FEATURES["views"])
+        own: Callable[..., Tensor] = extract or (lambda x, _: describe(x))
+        if plan.measure in format2.MEANS:
+            own = functools.partial(format2.describe, self.teacher, bench.shift)
+        self.sets = Sets(bench.teacher, bench.seed, bench.limit, own, bool(extract), lambda: bench.shift, plan.asks)
         self.seconds = 0.0
-        self.rivals: dict[str, Row] = {}
+        self.rivals: dict[str, SampleSet] = {}
 
     @property
+    def reference(self) -> str:
+        return "data" if "data" in self.rivals else "teacher"
+
+    @functools.cached_property
+    def _distance(self) -> Any:
+        rows, mean = self.rivals[self.reference].described["features"], format2.MEANS.get(self.plan.measure)
+        return SlicedDistance(rows, mean) if mean else self.features.distance(rows)
+
+    def distance(self, samples: SampleSet, count: int | None = None) -> Estimate:
+        """Of its first samples. For the reference itself, it is what as many more of its kind would score."""
+        count, is_reference = count or self.plan.samples, samples is self.rivals[self.reference]
+        with self._timed():
+            rows = samples.described["features"][:count]
+            return self.cluster.decide(lambda: self._distance.floor(count) if is_reference else self._distance(rows))
+
+    @functools.cached_property
     def floor(self) -> float:
         """What a perfect sampler would score."""
-        return self.rivals.get("data", self.rivals["teacher"]).distance
+        return self.distance(self.rivals[self.reference]).value
 
-    def prepare(self, counts: range, dataset: Dataset | None, tick: Callable[[int], object]) -> None:
-        """Describe the reference, and measure the student's rivals against it. `tick` hears of the solvers' passes."""
-        plan, teacher, self.sets.tick = self.plan, self.teacher, tick
+    @functools.cached_property
+    def to_beat(self) -> float:
+        """The best stock solver's distance, at the most steps."""
+        return self.distance(self.rivals["solver"]).value
 
-        def drawn(solver: Solver, numbers: range, purpose: str = "search") -> tuple[Tensor, Tensor]:
-            with self._timed():
-                samples = self._draw(solver.on(teacher), solver.steps, numbers, purpose)
+    @property
+    def many_steps(self) -> Solver:
+        return reference_solver(self.teacher, self.plan.reference_steps, self.bench.shift)
+
+    def prepare(
+        self, counts: range, data: DataSamples | None, seconds: float | None, tick: Callable[[int], object]
+    ) -> None:
+        """Describe the reference, and draw the student's rivals. `tick` hears of the solvers' passes.
+
+        If that goes more slowly than all of validation would in `seconds`, the plan's sets become smaller.
+        """
+        plan, teacher, self.sets.tick, rivals = self.plan, self.teacher, tick, dict[str, SampleSet]()
+
+        def after(passes: float, start: float | None = None) -> float | None:
+            start = self.clock.read() if start is None else start
+            return None if seconds is None else start + SLACK * seconds * passes / plan.passes(counts)
+
+        def drawn(solver: Solver, until: float | None, purpose: str = "verdict", asked: bool = False) -> SampleSet:
+            samples = self.draw(solver.on(teacher), solver.steps, purpose, asked, until, str(solver), solver.steps)
+            self.plan = dataclasses.replace(self.plan, samples=samples.size)
             self.clock.stop_if_asked()
             return samples
 
-        def row(solver: Solver) -> Row:
-            return self._row(str(solver), solver.steps, *drawn(solver, range(plan.samples), "verdict"))
+        has_data = data is not None and data.held_out_count > 0
+        first, solver = plan.set_passes(plan.reference_steps, asked=True), self.many_steps
+        end = after(plan.rival_passes(counts, plan.describing) + 2 * plan.set_passes(0, asked=True))
+        own = drawn(solver, after(first), "verdict" if has_data else "reference", asked=True)
+        rivals["teacher"] = own._replace(name=f"Teacher, {solver.family}")
+        if data is not None and has_data:
+            rivals["data"] = self._held_out(data, after(first / 2))
+        distance = self.features.distance(rivals.get("data", own).described["features"])
 
-        solver = reference_solver(teacher, plan.reference_steps, self.shift)
-        name = f"Teacher, {solver.family}"
-        if dataset is None:
-            self._refer_to("teacher", name, solver.steps, *drawn(solver, range(plan.samples), "reference"))
-        else:
-            self._refer_to("data", "Held-out images", 0, *self._held_out(dataset))
-            self.rivals["teacher"] = row(solver)._replace(name=name)
-        for steps in counts:
-            field = candidates(teacher, steps)[: plan.solvers]
-            best = best_solver(field, lambda solver, numbers: drawn(solver, numbers)[0], self._distance, plan.search)
-            self.rivals[role_at("solver", steps, counts)] = row(best)
-        self.rivals["ddim"] = row(Solver("DDIM", counts[-1], "leading", teacher.clip is not None))
-        self.rivals["solver"] = min(self.rivals["solver"], self.rivals["ddim"], key=lambda row: row.distance)
+        def features(solver: Solver, numbers: range) -> Tensor:
+            rows = self._draw(solver.on(teacher), solver.steps, numbers, "search", False)[0]["features"]
+            self.clock.stop_if_asked()
+            return rows
 
-    def _refer_to(self, role: str, name: str, steps: int, described: Tensor, preview: Tensor) -> None:
-        self.reference = Reference(described)
-        floor = self.cluster.decide(lambda: self.reference.floor(self.plan.samples))
-        self.rivals[role] = Row(name, steps, floor, 1.0, described, preview)
+        field, search = candidates(teacher, counts[-1])[: plan.solvers], max(4, plan.search * own.size // plan.samples)
+        until = after(
+            plan.rival_passes(counts, plan.describing)
+            - dataclasses.replace(plan, solvers=1).rival_passes(counts, plan.describing)
+        )
+        best = {}
+        for steps in search_order(counts):
+            field = ranked_solvers(
+                [dataclasses.replace(each, steps=steps) for each in field],
+                features,
+                lambda rows: self.cluster.decide(lambda: distance.value(rows)),
+                search,
+                lambda: until is not None and self.clock.read() > until,
+            )[:SHORTLIST]
+            best[role_at("solver", steps, counts)] = field[0]
+        best["ddim"] = Solver("DDIM", counts[-1], "leading", teacher.clip is not None)
+        end = None if end is None else max(end, after(len(best) * self.plan.set_passes(counts[-1])) or 0)
+        self.rivals = rivals | {role: drawn(solver, end) for role, solver in best.items()}
+        self.rivals["solver"] = min(
+            self.rivals["solver"], self.rivals["ddim"], key=lambda each: self.distance(each).value
+        )
 
-    def measure(self, sampler: Sampler, steps: int, purpose: str) -> Row:
+    def draw(
+        self,
+        sampler: Sampler,
+        steps: int,
+        purpose: str,
+        asked: bool = False,
+        until: float | None = None,
+        name: str = "HSIVI",
+        passes: int = 0,
+    ) -> SampleSet:
         """Sets with the same `purpose` start from the same noise, so that their differences are not chance."""
-        with self._timed():
-            return self._row("HSIVI", steps, *self._draw(sampler, 0, range(self.plan.samples), purpose))
-
-    def _distance(self, described: Tensor) -> float:
-        return self.cluster.decide(lambda: self.reference.distance(described))
-
-    def _row(self, name: str, steps: int, described: Tensor, preview: Tensor) -> Row:
-        variety = self.cluster.decide(lambda: self.reference.variety(described))
-        return Row(name, steps, self._distance(described), variety, described, preview)
+        rounds = self.clock.rounds(self.plan.samples, max(self.bench.step, FEWEST), until)
+        return self._joined(name, steps, (self._draw(sampler, passes, numbers, purpose, asked) for numbers in rounds))
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -117,38 +186,90 @@ class Validator:
             yield
         self.seconds += self.clock.read() - started
 
-    def _draw(self, sampler: Sampler, passes: int, numbers: range, purpose: str) -> tuple[Tensor, Tensor]:
+    def _draw(
+        self, sampler: Sampler, passes: int, numbers: range, purpose: str, asked: bool
+    ) -> tuple[Described, Tensor]:
         own, mirrored = self.cluster.share(numbers), self.plan.mirrored and purpose != "reference"
-        return self._gathered(self.sets.batches(sampler, passes, own, purpose, mirrored), len(numbers))
-
-    def _held_out(self, dataset: Dataset) -> tuple[Tensor, Tensor]:
-        count = min(dataset.held_out_count, HELD_OUT_PER_SAMPLE * self.plan.samples)
         with self._timed():
-            batches = dataset.held_out(self.cluster.share(range(count)), self.limit)
-            return self._gathered(((x, describe(x)) for x in map(self.teacher.clipped, batches)), count)
+            return self._gathered(
+                self.sets.batches(sampler, passes, own, purpose, mirrored, ASKED * asked), len(numbers)
+            )
 
-    def _gathered(self, batches: Iterable[tuple[Tensor, Tensor]], count: int) -> tuple[Tensor, Tensor]:
-        """The description of a set, from each process's share of it, and the first few samples themselves."""
+    def _held_out(self, data: DataSamples, until: float | None) -> SampleSet:
+        def batches(numbers: range) -> Iterator[tuple[Tensor, Described]]:
+            for start in range(0, len(numbers), self.bench.limit.size):
+                x, labels = data.held_out(numbers[start : start + self.bench.limit.size])
+                x = self.teacher.clipped(x)
+                yield x, {"features": self.sets.features(x, {}), "values": sketch(x), "group": torch.tensor(labels)}
+
+        # More would hardly lessen a set's sampling error, and a network's features are costly.
+        count = min(data.held_out_count, (2 if self.features.flops else 8) * self.plan.samples)
+        with self._timed():
+            rounds = self.clock.rounds(count, max(self.bench.step, FEWEST), until)
+            parts = (self._gathered(batches(self.cluster.share(numbers)), len(numbers)) for numbers in rounds)
+            return self._joined("Held-out images" if data.dataset.rows.are_pictures else "Held-out rows", 0, parts)
+
+    @property
+    def _previewed(self) -> int:
+        return PREVIEWED_VECTORS if len(self.teacher.shape) == 1 else PREVIEWS
+
+    def _gathered(self, batches: Iterable[tuple[Tensor, Described]], count: int) -> tuple[Described, Tensor]:
+        """The description of some samples, from each process's share of them, and the first few themselves."""
         described, preview = [], list[Tensor]()
         for x, rows in batches:
             described.append(rows)
-            preview.append(x[: max(PREVIEWS - sum(map(len, preview)), 0)].to("cpu", copy=True))
-        return self.cluster.gather(torch.cat(described))[:count], torch.cat(preview)
+            preview.append(x[: max(self._previewed - sum(map(len, preview)), 0)].to("cpu", copy=True))
+        whole = {name: self.cluster.gather(rows)[:count] for name, rows in sorted(joined(described).items())}
+        return whole, self.cluster.gather(torch.cat(preview))[: min(count, self._previewed)]
+
+    def _joined(self, name: str, steps: int, parts: Iterable[tuple[Described, Tensor]]) -> SampleSet:
+        described, previews = [], list[Tensor]()
+        for rows, preview in parts:
+            described.append(rows)
+            previews.append(preview[: max(self._previewed - sum(map(len, previews)), 0)].clone())
+        return SampleSet(name, steps, joined(described), torch.cat(previews))
+
+    def figures(self, sets: Mapping[str, SampleSet], originals: Originals | None) -> dict[str, dict[str, Any]]:
+        """A row for each set, all on as many samples as the smallest has."""
+        count, rows = min(each.size for role, each in sets.items() if role != "data"), {}
+        for role, samples in sets.items():
+            rows[role] = {"name": samples.name, "calls": samples.steps, "samples": count}
+            rows[role] |= self.distance(samples, count).named("distance")
+            if "values" in samples.described:
+                asked = functools.partial(self._answers, samples.described, count, originals, role == "data")
+                with self._timed():
+                    rows[role] |= self.cluster.decide(asked)
+        return rows
+
+    def _answers(self, described: Described, count: int, originals: Originals | None, is_data: bool) -> dict[str, Any]:
+        if not is_data:
+            return answers(taken(described, slice(count)), originals)
+        if self.teacher.conditioning.specs:  # Each real row has a condition of its own, so shows no variety within it.
+            return {}
+        _, kinds = described["values"].unique(dim=0, return_inverse=True)
+        firsts = torch.tensor(sorted({kind: row for row, kind in reversed([*enumerate(kinds.tolist())])}.values()))
+        figures = answers(taken(described, firsts[:count]), None)
+        return {key: each for key, each in figures.items() if key.startswith(SPREADS)} if len(firsts) >= 4 else {}
+
+    def seconds_each(self, sampler: Sampler) -> Estimate:
+        """For each sample, in three batches."""
+        size = min(self.plan.racing, self.bench.limit.size)
+        with self._timed():
+            return self.cluster.decide(lambda: self.sets.race(sampler, size))
 
     def state_dict(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """The part for JSON and the part for safetensors."""
-        tensors = {}
-        for role, row in self.rivals.items():
-            tensors[f"{role}.figures"] = torch.tensor([row.distance, row.variety], dtype=torch.float64)
-            tensors |= {f"{role}.described": row.described.clone(), f"{role}.preview": row.preview.clone()}
-        names = {role: [row.name, row.steps] for role, row in self.rivals.items()}
+        tensors = {
+            f"{role}.{name}": rows.clone()
+            for role, samples in self.rivals.items()
+            for name, rows in (samples.described | {"preview": samples.preview}).items()
+        }
+        names = {role: [samples.name, samples.steps] for role, samples in self.rivals.items()}
         return {"seconds": self.seconds, "rivals": names}, tensors
 
     def load_state_dict(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        rows, mean = tensors.get("data.described", tensors["teacher.described"]), format2.MEANS.get(self.plan.measure)
-        self.seconds, self.reference = record["seconds"], Reference(rows, mean) if mean else Reference(rows)
+        self.seconds = record["seconds"]
         for role, (name, steps) in record["rivals"].items():
-            distance, variety = tensors[f"{role}.figures"].tolist()
-            self.rivals[role] = Row(
-                name, steps, distance, variety, tensors[f"{role}.described"], tensors[f"{role}.preview"]
-            )
+            own = {key.partition(".")[2]: rows for key, rows in tensors.items() if key.partition(".")[0] == role}
+            preview = own.pop("preview")
+            self.rivals[role] = SampleSet(name, steps, own, preview)

@@ -1,188 +1,279 @@
-"""What a run tells its user at the end."""
+"""From the rows of a run or of an evaluation to what its user is told: faults, the steps to take, and a verdict.
 
-from collections.abc import Callable, Mapping
+A row is a dict, as it is stored. Each figure has its standard error beside it, under its name and "_error".
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from hsivi_diffusers.hub.report import as_text, questions_table
+from hsivi_diffusers.messages import steps_of, wrapped
+from hsivi_diffusers.metrics.estimates import Estimate
+from hsivi_diffusers.metrics.questions import SPREADS
 
-from hsivi_diffusers.run.validator import Row
-from hsivi_diffusers.storage.files import finite_or_none
+__all__ = ["Assessment", "Context", "Fault", "assess", "make_verdict", "unvalidated_verdict", "verdict_text"]
 
-__all__ = ["captions", "make_verdict", "unvalidated_verdict", "verdict_text"]
-
-COLLAPSED = 0.5  # Of the teacher's variety.
-ROUGH = 64  # With fewer samples than this, the search can miss the best solver and the interval is itself uncertain.
-# A row matches the teacher if its distance is within this many times the teacher's own, with this much of its variety.
-MATCHING_DISTANCE, MATCHING_VARIETY = 2, 0.8
-ORDER = ("data", "teacher", "ddim", "solver", "student")
-CONFIRM = "This distance does not see objects, so confirm that with hsivi evaluate."
-
-Interval = tuple[float, float]
-Compare = Callable[[Tensor, Tensor], Interval]
+Row = dict[str, Any]
+COLLAPSED = 0.5  # Of the teacher's variety, or of the data's if that is less.
+# A share is a fault once it is worse by this much, and by this many standard errors: by chance, once in a hundred.
+NOTICEABLE, SURE = 0.04, 2.33
+ROUGH = 64  # With fewer samples than this, the search can miss the best solver and the errors are themselves uncertain.
+LONGER = "Give the run a larger budget"
 
 
-class _Contest(NamedTuple):
-    """The student against the best stock solver, at one number of steps."""
-
-    student: Row
-    solver: Row
-    interval: Interval
-
-    @property
-    def collapsed(self) -> bool:
-        return self.student.variety < COLLAPSED
-
-    @property
-    def won(self) -> bool:
-        return self.interval[1] < 1 and not self.collapsed
-
-
-def unvalidated_verdict(trained: bool) -> dict[str, Any]:
-    saved = "its last weights, unchecked" if trained else "the untrained student, since it reached no better"
-    message = f"Not judged: the run was too short to pay for validation, or was told not to. It saved {saved}."
-    return {"outcome": "unjudged", "message": message + " Give it a larger budget.", "rows": {}}
-
-
-def make_verdict(rows: Mapping[str, Row], compare: Compare, trained: bool) -> dict[str, Any]:
+class Context(NamedTuple):
     """
     Args:
-        compare: Gives an interval for the ratio of two described sets' distances.
+        features: What the distance is taken on.
+        title: Gives a label's name.
+        chance: The share of real samples that would pass for copies.
+        has_prior: Whether the sampler starts from a fitted prior.
+        on_data: Whether distances are from real samples, which alone can show that the teacher is beaten.
         trained: Whether training gave the weights that are saved.
+        doubts: Why the data or the teacher's options may be wrong.
+        setbacks: How often training diverged and went back.
+        earlier: The verdict of the run that this one extends.
     """
-    contests = _contests(rows, compare)
-    # Solvers catch up as they get more steps, so a sampler with several counts may gain only at its lower ones.
-    student, solver, interval = judged = next((contest for contest in contests if contest.won), contests[0])
-    collapsed = [contest.student for contest in contests if contest.collapsed]
-    samples, goal = len(student.described), "the held-out images" if "data" in rows else "the teacher"
-    rival = f"the best stock solver at {_steps(student)}"
-    ratio = f"its distance is {interval[0]:.2g} to {interval[1]:.2g} times that solver's (95% interval)"
-    if not trained:
-        outcome = "failed"
-        message = (
-            "It did not work: training never beat the untrained student, so that is what is saved. Give the run a "
-            "larger budget, or lower --learning_rate."
-        )
-    elif collapsed:
-        outcome, worst = "failed", min(collapsed, key=lambda row: row.variety)
-        message = (
-            f"It did not work: at {_steps(worst)}, the samples have collapsed to {worst.variety:.0%} of the teacher's "
-            "variety. Give the run a larger budget, lower --learning_rate, or raise --num_steps or --min_steps."
-        )
-    elif judged.won:
-        outcome, message = "worked", f"It worked: HSIVI is closer to {goal} than {rival}; {ratio}."
-        if student is not rows["student"]:
-            message += " With more steps, there is no clear gain."
-    elif interval[0] > 1:
-        outcome = "lost"
-        message = (
-            f"It did not work: {rival}, {solver.name}, is surely closer to {goal}. For HSIVI, {ratio}. Use that "
-            "solver, train for longer, or lower --num_steps."
-        )
-    else:
-        outcome = "no gain"
-        message = (
-            f"No clear gain over {rival}, {solver.name}: {ratio}. Compare their pictures. If they look alike, use "
-            "that solver, train for longer, or lower --num_steps."
-        )
-    fewest, remark = _fewest_steps(rows)
-    beating = [each.student for each in contests if _beats_teacher(each.student, rows, compare)] if trained else []
-    if beating:
-        remark = f" At {_steps(beating[-1])}, it beats its own teacher on those images' tones and textures. {CONFIRM}"
-    message += remark
-    if samples < ROUGH:
-        message += f" With only {samples} samples in each set, this is a rough verdict."
-    table = {
-        role: {"name": row.name, "calls": row.steps, "distance": finite_or_none(row.distance), "variety": row.variety}
-        for role, row in sorted(rows.items(), key=lambda item: _place(*item))
-    }
-    bounds = list(map(finite_or_none, interval))
-    return {
-        "outcome": outcome,
-        "message": message,
-        "samples": samples,
-        "interval": bounds,
-        "fewest_steps": fewest,
-        "beats_teacher": [row.steps for row in reversed(beating)],
-        "rows": table,
-    }
+
+    features: str = ""
+    title: Callable[[int], str] = str
+    chance: Estimate | None = None
+    has_prior: bool = True
+    on_data: bool = False
+    trained: bool = True
+    doubts: Sequence[str] = ()
+    setbacks: int = 0
+    earlier: Mapping[str, Any] | None = None
 
 
-def _contests(rows: Mapping[str, Row], compare: Compare) -> list[_Contest]:
-    """One for each of the student's step counts, from the most."""
-    pairs = [(rows[role], rows[role.replace("student", "solver")]) for role in rows if role.startswith("student")]
-    contests = [_Contest(student, solver, compare(student.described, solver.described)) for student, solver in pairs]
-    return sorted(contests, key=lambda contest: -contest.student.steps)
+class Fault(NamedTuple):
+    """One that is `grave` says that training went wrong, and so speaks against every step count."""
+
+    steps: int
+    finding: str
+    remedy: str
+    grave: bool = False
 
 
-def _beats_teacher(student: Row, rows: Mapping[str, Row], compare: Compare) -> bool:
-    """Only real images can tell."""
-    return (
-        "data" in rows and student.variety >= COLLAPSED and compare(student.described, rows["teacher"].described)[1] < 1
+class Assessment(NamedTuple):
+    """`rows` have their figures beside the teacher's. `sound` holds the student's rows that have no fault."""
+
+    rows: dict[str, Row]
+    faults: list[Fault]
+    sound: list[Row]
+    recommended: Row | None
+    on_data: bool
+
+    @property
+    def on_faults(self) -> str:
+        """The gravest and then the one at the most steps of each kind, with the counts that share its remedy."""
+        sentences = {}
+        for fault in sorted(self.faults, key=lambda each: (not each.grave, -each.steps)):
+            others = [
+                str(each.steps) for each in self.faults if each.remedy == fault.remedy and each.steps != fault.steps
+            ]
+            also = f" (and at {', '.join(dict.fromkeys(others))})" if others else ""
+            sentences.setdefault(fault.remedy, f"At {steps_of(fault.steps)}{also}, {fault.finding}. {fault.remedy}.")
+        return " ".join(sentences.values())
+
+    @property
+    def on_quality(self) -> str:
+        """Of the recommended count, beside the teacher and beside the student's other counts."""
+        row, teacher, students = self.recommended, self.rows["teacher"], _students(self.rows)
+        if row is None:
+            return ""
+        ours, theirs = _distance(row), _distance(teacher)
+        standing = (
+            "better than" if self.on_data and theirs.above(ours) else "behind" if ours.above(theirs) else "level with"
+        )
+        speed = f", and {row['speedup']:.1f} times as fast" if row.get("speedup") else ""
+        sentences = [
+            f"Use {steps_of(row['calls'])}. There, HSIVI is {standing} its teacher at {steps_of(teacher['calls'])}{speed}."
+        ]
+        best = min(students, key=_distance)
+        if behind := [str(each["calls"]) for each in students if _distance(each).above(_distance(best))]:
+            sentences.append(
+                f"At {' and '.join(behind)} step{'s' * (behind != ['1'])} it is behind what it gives at {best['calls']}."
+            )
+        if worst := row.get("worst_class"):
+            sentences.append(
+                f"Its weakest class is {as_text(worst['name'])}, which {worst['accuracy']:.0%} of samples keep, against "
+                f"{worst['teacher']:.0%} of the teacher's."
+            )
+        return " ".join(sentences)
+
+
+def _distance(row: Row) -> Estimate:
+    return Estimate.of(row, "distance")
+
+
+def _students(rows: Mapping[str, Row]) -> list[Row]:
+    """From the fewest steps."""
+    return sorted((row for role, row in rows.items() if role.startswith("student")), key=lambda row: row["calls"])
+
+
+def _beside_teacher(row: Row, teacher: Row, context: Context) -> Row:
+    """Variety is the lower of the two spreads' ratios to the teacher's."""
+    shown = {key: each for key, each in row.items() if not key.startswith((*SPREADS, "classes", "seconds", "asked"))}
+    if "variance" in row:
+        ratios = [Estimate.of(row, name).over(Estimate.of(teacher, name)) for name in SPREADS]
+        shown |= (Estimate(1.0) if row is teacher else min(ratios)).named("variety")
+    if "seconds" in row and "seconds" in teacher:
+        ratio = Estimate.of(teacher, "seconds").over(Estimate.of(row, "seconds"))
+        shown |= (Estimate(1.0) if row is teacher else ratio).named("speedup")
+    if "classes" in row and row is not teacher:
+        own, theirs = row["classes"], teacher["classes"]
+        label = min(own.keys() & theirs.keys(), key=lambda each: (own[each][0] - theirs[each][0], own[each][0], each))
+        shown["worst_class"] = {
+            "name": context.title(int(label)),
+            "accuracy": own[label][0],
+            "teacher": theirs[label][0],
+        }
+    return shown
+
+
+def _faults(row: Row, rows: Mapping[str, Row], context: Context) -> Iterator[Fault]:
+    teacher, steps = rows["teacher"], row["calls"]
+    if row["distance"] is None:
+        yield Fault(steps, "the samples are not finite", "Lower --learning_rate", grave=True)
+        return
+    enough = COLLAPSED * min(rows.get("data", {}).get("variety", 1), 1)
+    if Estimate(enough).above(Estimate.of(row, "variety"), 1):
+        within = " within one class or condition" * any(f"{name}_accuracy" in row for name in ("class", "condition"))
+        finding = f"the samples have collapsed to {row['variety']:.0%} of the teacher's variety{within}"
+        yield Fault(steps, finding, f"{LONGER}, lower --learning_rate, or raise --num_steps or --min_steps", grave=True)
+    for name in ("class", "condition"):
+        if (key := f"{name}_accuracy") in row and Estimate.of(teacher, key).above(
+            Estimate.of(row, key), SURE, NOTICEABLE
+        ):
+            finding = (
+                f"only {row[key]:.0%} of the samples keep their {name}, against {teacher[key]:.0%} of the teacher's"
+            )
+            finding += f", and class {as_text(row['worst_class']['name'])} is worst" if name == "class" else ""
+            yield Fault(
+                steps, finding, f"{LONGER}, or take more steps" if context.has_prior else "Distil with --prior fitted"
+            )
+    if "copies" in row and context.chance is not None:
+        # A sample is rightly near a real one that had the same condition, and then so is the teacher's.
+        usual = max(context.chance, Estimate.of(teacher, "copies")) if "condition_accuracy" in row else context.chance
+        if Estimate.of(row, "copies").above(usual, SURE, NOTICEABLE):
+            finding = f"{row['copies']:.0%} of the samples copy a row of the data set, against {teacher['copies']:.0%} of the teacher's"
+            yield Fault(steps, finding, "Do not publish it. Distil with more rows, or without --dataset", grave=True)
+    if "speedup" in row and Estimate(1.0).above(Estimate.of(row, "speedup"), SURE):
+        yield Fault(steps, f"it is slower than its teacher at {steps_of(teacher['calls'])}", "Lower --num_steps")
+
+
+def assess(rows: Mapping[str, Row], context: Context) -> Assessment:
+    """The recommended count is the fewest that is sound, and within one error of the teacher or of the best count."""
+    shown = {role: _beside_teacher(row, rows["teacher"], context) for role, row in sorted(rows.items(), key=_place)}
+    faults = [fault for row in _students(shown) for fault in _faults(row, shown, context)]
+    sound = [row for row in _students(shown) if all(fault.steps != row["calls"] for fault in faults)]
+    goals = [_distance(shown["teacher"]), min(map(_distance, sound), default=Estimate(0))]
+    good = [row for row in sound if not all(_distance(row).above(goal, 1) for goal in goals)]
+    return Assessment(
+        shown,
+        faults,
+        sound,
+        good[0] if good and not any(fault.grave for fault in faults) else None,
+        context.on_data or "data" in rows,
     )
 
 
-def _steps(row: Row) -> str:
-    return f"{row.steps} step{'s' * (row.steps > 1)}"
+def _place(item: tuple[str, Row]) -> tuple[int, int, int]:
+    """The data and the teacher come first, and then each step count, from the most."""
+    place = ("data", "teacher", "ddim", "solver", "student").index(item[0].partition("-")[0])
+    return min(place, 2), -item[1]["calls"], place
 
 
-def _place(role: str, row: Row) -> tuple[int, int, int]:
-    """The images and the teacher come first, and then each step count, from the most."""
-    place = ORDER.index(role.partition("-")[0])
-    return min(place, ORDER.index("ddim")), -row.steps, place
-
-
-def _fewest_steps(rows: Mapping[str, Row]) -> tuple[int | None, str]:
-    """Those that match the teacher, if any do, and for a sampler with several step counts a sentence on that."""
-    ours, limit = [row for role, row in rows.items() if role.startswith("student")], rows["teacher"].distance
-    matching = [
-        row.steps for row in ours if row.distance <= MATCHING_DISTANCE * limit and row.variety >= MATCHING_VARIETY
-    ]
-    fewest, closest = min(matching, default=None), min(ours, key=lambda row: row.distance).steps
-    if len(ours) == 1:
-        return fewest, ""
-    if fewest is None:
-        return None, f" No number of steps matches the teacher; {closest} comes closest."
-    return fewest, f" The fewest steps that match the teacher's tones and textures: {fewest}. {CONFIRM}"
-
-
-def _cells(verdict: Mapping[str, Any]) -> dict[str, tuple[str, str, str, str]]:
+def unvalidated_verdict(context: Context) -> dict[str, Any]:
+    saved = "its last weights, unchecked" if context.trained else "the untrained student, since it reached no better"
+    message = f"Not judged: the run was too short to pay for validation, or was told not to. It saved {saved}."
     return {
-        role: (
-            ("Best stock solver: " if role.startswith("solver") else "") + row["name"],
-            str(row["calls"] or ""),
-            "diverged" if row["distance"] is None else f"{row['distance']:.1f}",
-            f"{row['variety']:.2f}",
-        )
-        for role, row in verdict["rows"].items()
+        "outcome": "unjudged",
+        "message": " ".join([f"{message} Give it a larger budget.", *map(as_text, context.doubts)]),
+        "rows": {},
     }
 
 
-def captions(verdict: Mapping[str, Any]) -> dict[str, str]:
-    """Of the rows that are pictured: those with the most steps, and with the two fewest counts."""
-    rows = verdict["rows"]
-    fewest = min(row["calls"] for row in rows.values() if row["calls"])
-    return {
-        role: "   |   ".join(
-            [name, *[f"{steps} step{'s' * (steps != '1')}"] * bool(steps), f"distance {distance}", f"variety {variety}"]
+def _outcome(assessment: Assessment, context: Context) -> tuple[str, str]:
+    rows, row = assessment.rows, assessment.recommended
+    solvers = {each["calls"]: each for role, each in rows.items() if role.startswith("solver")}
+    goal = "the held-out data" if "data" in rows else "the teacher's samples"
+    if context.doubts:
+        return "doubtful", f"Do not rely on this sampler. {' '.join(context.doubts)}"
+    if not context.trained:
+        cause = "training diverged" if context.setbacks else "training never beat the untrained student"
+        return (
+            "failed",
+            f"It did not work: {cause}, so the untrained student is saved. {LONGER}, or lower --learning_rate.",
         )
-        for role, (name, steps, distance, variety) in _cells(verdict).items()
-        if role in ORDER or rows[role]["calls"] <= fewest + 1
+    if row is None:
+        return "failed", "It did not work."
+    ours, solver, teacher = _distance(row), solvers[row["calls"]], _distance(rows["teacher"])
+    rival = f"the best stock solver at {steps_of(row['calls'])}, {solver['name']}"
+    if ours.above(_distance(solver)):
+        return (
+            "lost",
+            f"It did not work: {rival}, is surely closer to {goal}. Use that solver, train for longer, or lower --num_steps.",
+        )
+    if not (wins := [each for each in assessment.sound if _distance(solvers[each["calls"]]).above(_distance(each))]):
+        return (
+            "no gain",
+            f"No clear gain over {rival}. If their pictures look alike, use that solver, train for longer, or lower --num_steps.",
+        )
+    if ours.above(teacher) and ours.above(Estimate((teacher.value + _distance(solver).value) / 2), 1):
+        return (
+            "behind",
+            f"It is not yet as good as its teacher: HSIVI is not even halfway there from {rival}. {LONGER}.",
+        )
+    won = row if row in wins else wins[-1]
+    return "worked", f"It worked: HSIVI is closer to {goal} than the best stock solver at {steps_of(won['calls'])}."
+
+
+def _on_extension(rows: Mapping[str, Row], steps: int, context: Context) -> str:
+    earlier = context.earlier or {}
+    before = [row for row in _students(earlier.get("rows", {})) if row["calls"] == steps]
+    if not before or earlier.get("features") != context.features:
+        return "The run was extended, but its earlier verdict has no figure to compare with." * bool(earlier)
+    then, now = _distance(before[0]), _distance(next(row for row in _students(rows) if row["calls"] == steps))
+    effect = "helped" if then.above(now) else "did harm" if now.above(then) else "made no clear difference"
+    return f"The extension {effect}: at {steps_of(steps)}, the distance went from {then.value:.3g} to {now.value:.3g}."
+
+
+def make_verdict(rows: Mapping[str, Row], context: Context) -> dict[str, Any]:
+    assessment = assess(rows, context)
+    rows, (outcome, opening), samples = assessment.rows, _outcome(assessment, context), rows["student"]["samples"]
+    is_usable, teacher = outcome not in ("doubtful", "failed", "lost"), _distance(rows["teacher"])
+    steps = assessment.recommended["calls"] if assessment.recommended and is_usable else None
+    setbacks = (
+        f"Training diverged {context.setbacks} time(s), and went back to its best weights at a lower learning rate."
+    )
+    sentences = [
+        opening,
+        assessment.on_quality * is_usable,
+        assessment.on_faults * context.trained,
+        setbacks * (context.setbacks > 0 and context.trained),
+        _on_extension(rows, steps or rows["student"]["calls"], context),
+        f"With only {samples} samples in each set, this is a rough verdict." * (samples < ROUGH),
+    ]
+    sound = assessment.sound if is_usable else []
+    return {
+        "outcome": outcome,
+        "message": " ".join(filter(None, sentences)),
+        "recommended_steps": steps,
+        "faults": [fault._asdict() for fault in assessment.faults],
+        "samples": samples,
+        "features": context.features,
+        "fewest_steps": next((row["calls"] for row in sound if not _distance(row).above(teacher)), None),
+        "beats_teacher": [row["calls"] for row in sound if "data" in rows and teacher.above(_distance(row))],
+        "rows": rows,
     }
 
 
 def verdict_text(verdict: Mapping[str, Any]) -> str:
-    """The table and the sentence, in Markdown that also reads well in a terminal."""
-    if not verdict["rows"]:
-        return verdict["message"]
-    cells = _cells(verdict).values()
-    width = max(len(name) for name, *_ in cells)
-    lines = [f"| {'Sampler':{width}} | Steps | Distance | Variety |", f"|:{'-' * width}-|------:|---------:|--------:|"]
-    lines += [
-        f"| {name:{width}} | {steps:>5} | {distance:>8} | {variety:>7} |" for name, steps, distance, variety in cells
-    ]
-    reference = "held-out images" if "data" in verdict["rows"] else "others of the teacher's own"
-    note = (
-        f"Distance: sliced Wasserstein, between {verdict['samples']} samples and {reference}.\nLower is better, and "
-        "the first row is what chance alone gives. It is not FID. Variety is a share of that row's."
-    )
-    return "\n".join([*lines, "", note, "", verdict["message"]])
+    """The table and the sentences, in Markdown that also fits a terminal."""
+    if not (rows := verdict["rows"]):
+        return wrapped(verdict["message"])
+    reference = "held-out data" if "data" in rows else "the teacher's own"
+    method = f"of {verdict['samples']} samples from {reference}, on {verdict['features']}. It is not FID"
+    return f"{questions_table(rows, method)}\n\n{wrapped(verdict['message'])}"

@@ -9,9 +9,11 @@ __all__ = ["community_source"]
 SOURCES = (
     "storage/version.py",
     "core/prediction.py",
+    "core/blocks.py",
     "core/prior.py",
     "core/layers.py",
     "sampling/pixels.py",
+    "sampling/network.py",
     "sampling/arguments.py",
     "sampling/editing.py",
     "sampling/scheduler.py",

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
-from diffusers import AutoencoderKL, DiffusionPipeline, ImagePipelineOutput, UNet2DModel, VQModel
+from diffusers import AutoencoderKL, DiffusionPipeline, ImagePipelineOutput, ModelMixin, VQModel
 from diffusers.utils.torch_utils import randn_tensor
-from PIL import Image
-from torch import Tensor
+from safetensors.torch import save_file
+from torch import Tensor, nn
 
-from hsivi_diffusers.sampling.arguments import batch_shape, read_condition, read_labels
+from hsivi_diffusers.sampling.arguments import batch_shape, read_given
 from hsivi_diffusers.sampling.editing import (
     Images,
     decode,
@@ -23,35 +23,26 @@ from hsivi_diffusers.sampling.editing import (
     read_mask,
     steps_at_strength,
 )
+from hsivi_diffusers.sampling.network import CHANNELS, LABELS, Classes, Signature, call_network, stock_class, stock_name
+from hsivi_diffusers.sampling.pixels import Preparation, to_pixels
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler, latest_class
 
-__all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "join_condition", "sample_shape", "stock_class"]
+__all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "configured_shape"]
 
 COMMUNITY_MODULE = "pipeline_hsivi"
 
 
-def sample_shape(unet: UNet2DModel, condition_channels: int = 0) -> tuple[int, int, int]:
-    """(C, H, W) of what the network denoises."""
-    size = unet.config.sample_size
-    height, width = (size, size) if isinstance(size, int) else size
-    return unet.config.in_channels - condition_channels, height, width
-
-
-def join_condition(x: Tensor, condition: Tensor | None, first: bool) -> Tensor:
-    """The network's input."""
-    return x if condition is None else torch.cat([condition, x] if first else [x, condition], 1)
-
-
-def stock_class(thing: object) -> Any:
-    """Its class, or the nearest ancestor that is Diffusers' own."""
-    return next((kind for kind in type(thing).__mro__ if kind.__module__.startswith("diffusers.")), type(thing))
+def configured_shape(network: Any, condition_channels: int = 0) -> tuple[int, ...]:
+    """Of what one of Diffusers' networks denoises, by its config."""
+    size, axes = network.config.sample_size, 1 if stock_name(network) == "UNet1DModel" else 2
+    return network.config.in_channels - condition_channels, *([size] * axes if isinstance(size, int) else size)
 
 
 class CommunityPipeline(DiffusionPipeline):
     """A few-step sampler, distilled by hierarchical semi-implicit variational inference (Yu et al., NeurIPS 2023).
 
     Args:
-        unet: The network that all layers share.
+        unet: The network that all layers share: one of Diffusers', or any module.
         scheduler: The layers' noise levels and variances.
         vqvae: The decoder, if the teacher works on latents.
     """
@@ -62,11 +53,31 @@ class CommunityPipeline(DiffusionPipeline):
     _error: ClassVar[type[ValueError]] = ValueError
 
     def __init__(
-        self, unet: UNet2DModel, scheduler: HSIVIScheduler, vqvae: VQModel | AutoencoderKL | None = None
+        self, unet: nn.Module, scheduler: HSIVIScheduler, vqvae: VQModel | AutoencoderKL | None = None
     ) -> None:
         super().__init__()
         self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)
         self._check_components()
+        if not isinstance(unet, ModelMixin):
+            unet.eval()  # Diffusers loads its own models so.
+
+    # Diffusers asks each component for its device and its type, which a plain module does not know.
+    @property
+    def device(self) -> torch.device:
+        return super().device if isinstance(self.unet, ModelMixin) else next(self.unet.parameters()).device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.unet.dtype if isinstance(self.unet, ModelMixin) else next(self.unet.parameters()).dtype
+
+    def to(self, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(getattr(self.unet, "_orig_mod", self.unet), ModelMixin):
+            return super().to(*args, **kwargs)
+        kwargs.pop("silence_dtype_warnings", None)
+        for model in (self.unet, self.vqvae):
+            if model is not None:
+                model.to(*args, **kwargs)
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return object.__new__, (latest_class(self),), vars(self)
@@ -82,9 +93,8 @@ class CommunityPipeline(DiffusionPipeline):
         for name in ("unet", *self.scheduler.config.custom_components):
             if getattr(self, name) is None:
                 raise self._error(
-                    f"This sampler's {name} is a subclass or is patched, and code is not stored with it. Load it with "
-                    f'YourClass.from_pretrained(sampler, subfolder="{name}"), patch it as the teacher\'s was, and pass '
-                    f"it as {name}=."
+                    f"This sampler's {name} is of your own class or is patched, and code is not stored with it. Build "
+                    f"it as the teacher's was, load the weights in the sampler's folder `{name}`, and pass it as {name}=."
                 )
 
     @torch.no_grad()
@@ -95,8 +105,8 @@ class CommunityPipeline(DiffusionPipeline):
         *,
         num_inference_steps: int | None = None,
         latents: Tensor | None = None,
-        class_labels: Tensor | Sequence[int] | int | None = None,
-        condition: Image.Image | Sequence[Image.Image] | Tensor | None = None,
+        class_labels: Tensor | Sequence[int | str] | int | str | None = None,
+        condition: Any = None,
         image: Images | None = None,
         mask_image: Images | None = None,
         strength: float | None = None,
@@ -111,10 +121,10 @@ class CommunityPipeline(DiffusionPipeline):
             batch_size: How many. By default, as many as there are latents, generators, labels or images, or one.
             generator: With one generator per image, an image does not depend on the rest of its batch.
             num_inference_steps: A number that the sampler was trained for. By default, the most.
-            latents: The starting noise, (N, C, H, W).
-            class_labels: One class for all images, or one each. A class-conditional sampler needs it.
-            condition: One for all images, or one each, if the network takes any. PIL images are fitted to its size and
-                scaled to [-1, 1]; a tensor (C, H, W) or (N, C, H, W) is used as it is.
+            latents: The starting noise, (N, *sample_shape).
+            class_labels: One class for all images, or one each, by number or by name. A sampler with classes needs it.
+            condition: A dict of all that the network takes, by name, or the only one by itself. Each is one row for
+                all samples, or one each. PIL images are prepared as the teacher's were; a tensor is used as it is.
             image: One to vary, or one each. PIL images are fitted to the sampler's size; arrays (H, W, C) and tensors
                 (C, H, W) must have it, with values in [0, 1].
             mask_image: Likewise. White, or a stroke on transparency, is painted anew; the rest is kept from `image`.
@@ -129,24 +139,23 @@ class CommunityPipeline(DiffusionPipeline):
         self._check_components()
         if output_type not in ("pil", "np", "pt", "latent"):
             raise self._error(f'output_type must be "pil", "np", "pt" or "latent", not {output_type!r}.')
-        if output_type == "pil" and self.vqvae is None and self.sample_shape[0] > 4:
-            raise self._error(f'Samples of {self.sample_shape[0]} channels are no pictures: pass output_type="latent".')
+        is_image = len(self.sample_shape) == 3 and (output_type != "pil" or self.vqvae or self.sample_shape[0] <= 4)
+        if output_type != "latent" and not is_image:
+            raise self._error(f'Samples of shape {self.sample_shape} are no pictures: pass output_type="latent".')
         if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
             raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
         scheduler = copy.copy(self.scheduler)  # Another thread may ask the shared one for other steps.
-        device, dtype, config = self._execution_device, self.unet.dtype, scheduler.config
+        device, dtype, config = self._execution_device, self.dtype, scheduler.config
         try:
             scheduler.set_timesteps(num_inference_steps)
             timesteps, pixels, mask = self._check_editing(scheduler.timesteps, image, mask_image, strength)
-            labels = read_labels(class_labels, self.unet.config.num_class_embeds or 0, config.null_class)
-            condition = read_condition(condition, (config.condition_channels, *self.sample_shape[1:]))
-            given = {"class_labels": labels, "condition": condition, "image": pixels, "mask_image": mask}
-            shape = batch_shape(self.sample_shape, batch_size, generator, latents, **given)
+            given = read_given(self._signature, class_labels, condition, config.null_class, self._preparation)
+            counted = given | {"image": pixels, "mask_image": mask}
+            shape = batch_shape(self.sample_shape, batch_size, generator, latents, counted)
         except ValueError as error:
             raise self._error(str(error)) from None
         self.scheduler.set_timesteps(num_inference_steps)  # For a callback to read, as in any pipeline.
-        labels = None if labels is None else labels.to(device).expand(shape[0])
-        condition = None if condition is None else condition.to(device, torch.float32).expand(shape[0], -1, -1, -1)
+        given = {name: rows.to(device).expand(shape[0], *rows.shape[1:]) for name, rows in given.items()}
         original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
         mask = None if mask is None else mask.to(device)
 
@@ -162,10 +171,14 @@ class CommunityPipeline(DiffusionPipeline):
         # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
         x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
         is_whole = len(timesteps) == len(scheduler.timesteps)
-        x = kept(x, 0) if is_whole or original is None else scheduler.add_noise(original, x, timesteps[0])
+        if is_whole or original is None:
+            x = kept(scheduler.condition_noise(x, condition=given), 0)
+        else:
+            x = scheduler.add_noise(original, x, timesteps[0])
+        given = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in given.items()}
         for step, timestep in enumerate(self.progress_bar(timesteps)):
-            inputs = join_condition(scheduler.scale_model_input(x, timestep), condition, config.condition_first)
-            output = self.unet(inputs.to(dtype), timestep.to(device), class_labels=labels, return_dict=False)[0]
+            inputs, times = scheduler.scale_model_input(x, timestep).to(dtype), timestep.to(device).expand(len(x))
+            output = call_network(self.unet, inputs, times, given, config.condition_first)
             x = kept(scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0], step + 1)
             if callback_on_step_end is not None:
                 tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
@@ -176,13 +189,29 @@ class CommunityPipeline(DiffusionPipeline):
         return ImagePipelineOutput(images=images) if return_dict else (images,)
 
     @property
-    def sample_shape(self) -> tuple[int, int, int]:
-        """(C, H, W) of one sample, and of its starting noise."""
-        return sample_shape(self.unet, self.scheduler.config.condition_channels)
+    def sample_shape(self) -> tuple[int, ...]:
+        """Of one sample, and of its starting noise: (C, H, W) for pictures."""
+        config = self.scheduler.config
+        return tuple(config.sample_shape or configured_shape(self.unet, config.condition_channels))
+
+    @property
+    def _signature(self) -> Signature:
+        config, shape = self.scheduler.config, self.sample_shape
+        if config.conditions is not None:
+            return Signature(shape, config.classes and Classes(**config.classes), config.conditions)
+        labels = [label for label in range(self.unet.config.num_class_embeds or 0) if label != config.null_class]
+        channels = {CHANNELS: {"shape": (config.condition_channels, *shape[1:]), "dtype": "float32"}}
+        return Signature(
+            shape, Classes(LABELS, labels) if labels else None, channels if config.condition_channels else {}
+        )
+
+    @property
+    def _preparation(self) -> Preparation:
+        return Preparation(**self.scheduler.config.preparation or {})
 
     def _convert(self, pixels: Tensor, output_type: str) -> Any:
         if output_type == "pt":
-            return pixels.to(self.unet.dtype)
+            return pixels.to(self.dtype)
         array = pixels.permute(0, 2, 3, 1).cpu().numpy()
         return self.numpy_to_pil(array) if output_type == "pil" else array
 
@@ -190,14 +219,16 @@ class CommunityPipeline(DiffusionPipeline):
         self, timesteps: Tensor, image: Images | None, mask_image: Images | None, strength: float | None
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The timesteps to take, the images, and where to paint them."""
-        shape = image_shape(self.sample_shape, self.vqvae)
+        shape, how = image_shape(self.sample_shape, self.vqvae), self._preparation
         if image is None:
             if mask_image is not None or strength is not None:
                 raise ValueError("mask_image and strength say how to change an image: pass image too.")
             return timesteps, None, None
-        mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:])
+        if len(shape) != 3:
+            raise ValueError(f"Samples of shape {shape} are no pictures: leave image out.")
+        mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:], how)
         steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
-        return timesteps[-steps:], read_images(image, shape, "image"), mask
+        return timesteps[-steps:], read_images(image, shape, "image", lambda each, _: to_pixels(each, shape, how)), mask
 
     def _community_source(self) -> str:
         """The code that travels with the weights. In the community pipeline, that is this very file."""
@@ -217,7 +248,8 @@ class CommunityPipeline(DiffusionPipeline):
         folder, source = Path(save_directory), self._community_source()
         if variant is None and any((folder / name).exists() for name in ("evaluation.json", "run.json", "samples.png")):
             raise self._error(f"{folder} holds the figures of the weights that are there. Save into another folder.")
-        super().save_pretrained(folder, variant=variant, max_shard_size=max_shard_size)
+        self.scheduler.save_pretrained(folder / "scheduler")
+        self.save_config(folder)
         # Diffusers looks for a pipeline's code at the top, and for a component's code in that component's folder.
         for place in (folder, folder / "scheduler"):
             (place / f"{COMMUNITY_MODULE}.py").write_text(source, encoding="utf-8")
@@ -225,11 +257,25 @@ class CommunityPipeline(DiffusionPipeline):
         index: dict[str, Any] = {key: [COMMUNITY_MODULE, name] for key, name in classes.items()}
         for name in ("unet", "vqvae"):
             if (model := getattr(self, name)) is not None:
-                stock = stock_class(getattr(model, "_orig_mod", model)).__name__
+                _save_model(getattr(model, "_orig_mod", model), folder / name, variant, max_shard_size)
                 is_custom = name in self.scheduler.config.custom_components
-                index[name] = [None, None] if is_custom else ["diffusers", stock]
-                _edit_config(folder / name / "config.json", {})
+                index[name] = [None, None] if is_custom else ["diffusers", stock_class(model).__name__]
         _edit_config(folder / self.config_name, index)
+
+
+def _save_model(model: Any, folder: Path, variant: str | None, max_shard_size: int | str | None) -> None:
+    """Under its own keys, in place of any weights of that variant."""
+    stem = ".".join(filter(None, ["diffusion_pytorch_model", variant]))
+    index = ".".join(filter(None, ["diffusion_pytorch_model.safetensors.index", variant, "json"]))
+    for pattern in (f"{stem}.safetensors", f"{stem}-*.safetensors", index):
+        for file in folder.glob(pattern):
+            file.unlink()
+    if isinstance(model, ModelMixin):
+        model.save_pretrained(folder, variant=variant, **{"max_shard_size": max_shard_size} if max_shard_size else {})
+        return _edit_config(folder / "config.json", {})
+    folder.mkdir(exist_ok=True)
+    weights = {name: value.to("cpu", copy=True).contiguous() for name, value in model.state_dict().items()}
+    return save_file(weights, folder / f"{stem}.safetensors")
 
 
 def _edit_config(path: Path, changes: dict[str, Any]) -> None:

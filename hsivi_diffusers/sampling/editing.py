@@ -11,7 +11,7 @@ from diffusers import AutoencoderKL, VQModel
 from PIL import Image
 from torch import Tensor
 
-from hsivi_diffusers.sampling.pixels import plain_image, plain_mask, to_pixels
+from hsivi_diffusers.sampling.pixels import Preparation, plain_mask, to_pixels
 
 __all__ = ["Images", "decode", "encode", "image_shape", "read_images", "read_mask", "steps_at_strength"]
 
@@ -19,10 +19,10 @@ Images = Image.Image | np.ndarray | Tensor | Sequence[Image.Image | np.ndarray |
 Autoencoder: TypeAlias = VQModel | AutoencoderKL | None
 
 
-def image_shape(shape: tuple[int, ...], vqvae: Autoencoder) -> tuple[int, int, int]:
+def image_shape(shape: tuple[int, ...], vqvae: Autoencoder) -> tuple[int, ...]:
     """(C, H, W) of the image that a sample of `shape` stands for."""
     if vqvae is None:
-        return shape[0], shape[1], shape[2]
+        return shape
     factor = 2 ** (len(vqvae.config.block_out_channels) - 1)
     return vqvae.config.in_channels, shape[1] * factor, shape[2] * factor
 
@@ -44,20 +44,20 @@ def encode(images: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> 
     return (latents.float() - (vqvae.config.get("shift_factor") or 0)) * vqvae.config.scaling_factor
 
 
-Plain = Callable[[Image.Image], Image.Image]
+Fit = Callable[[Image.Image, tuple[int, ...]], Tensor]
 
 
-def read_images(images: Images, shape: tuple[int, int, int], name: str, plain: Plain = plain_image) -> Tensor:
-    """As (N, C, H, W) in [0, 1]. PIL images are fitted to `shape`. Arrays have their channels last."""
+def read_images(images: Images, shape: tuple[int, ...], name: str, fit: Fit) -> Tensor:
+    """As (N, C, H, W) in [0, 1]. PIL images are `fit` to `shape`. Arrays have their channels last."""
     listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
     if not listed or not all(isinstance(image, Image.Image | np.ndarray | Tensor) for image in listed):
         raise ValueError(f"{name} must be a PIL image, an array, a tensor, or a list of them.")
-    return torch.cat([_as_batch(image, shape, name, plain) for image in listed])
+    return torch.cat([_as_batch(image, shape, name, fit) for image in listed])
 
 
-def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, int, int], name: str, plain: Plain) -> Tensor:
+def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, ...], name: str, fit: Fit) -> Tensor:
     if isinstance(image, Image.Image):
-        return to_pixels(plain(image), shape)[None] / 255
+        return fit(image, shape)[None] / 255
     x = _channels_first(image, shape).cpu()
     if x.shape[-2:] != shape[1:] or x.ndim not in (3, 4):
         raise ValueError(f"Each {name} must have (channels, height, width) {shape}, not {tuple(x.shape)}: resize it.")
@@ -67,13 +67,13 @@ def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, int, i
         raise ValueError(f"{name} has values from {float(x.min()):g} to {float(x.max()):g}. Scale them to [0, 1].")
     if x.shape[1] == shape[0]:
         return x
-    if x.shape[1] > 4 or shape[0] not in (1, 3):
+    if x.shape[1] > 4 or shape[0] not in (1, 3, 4):
         raise ValueError(f"Each {name} must have {shape[0]} channel(s), not {x.shape[1]}.")
     pictures = (255 * x).round().byte().permute(0, 2, 3, 1).squeeze(3).numpy()
-    return torch.cat([_as_batch(Image.fromarray(picture), shape, name, plain) for picture in pictures])
+    return torch.cat([_as_batch(Image.fromarray(picture), shape, name, fit) for picture in pictures])
 
 
-def _channels_first(x: np.ndarray | Tensor, shape: tuple[int, int, int]) -> Tensor:
+def _channels_first(x: np.ndarray | Tensor, shape: tuple[int, ...]) -> Tensor:
     channels_last = isinstance(x, np.ndarray) and x.shape[-3:-1] == shape[1:] and x.shape[-1] <= max(4, shape[0])
     x = torch.tensor(np.ascontiguousarray(x)) if isinstance(x, np.ndarray) else x
     if channels_last:
@@ -81,10 +81,10 @@ def _channels_first(x: np.ndarray | Tensor, shape: tuple[int, int, int]) -> Tens
     return x.unsqueeze(-3) if x.ndim == 2 or (x.ndim == 3 and shape[0] == 1) else x
 
 
-def read_mask(mask: Images, size: tuple[int, int], sample_size: tuple[int, int]) -> Tensor:
+def read_mask(mask: Images, size: tuple[int, ...], sample_size: tuple[int, ...], how: Preparation) -> Tensor:
     """(N, 1, H, W) at a sample's size: true where the mask is white, and so is to be painted."""
-    white = (read_images(mask, (1, *size), "mask_image", plain_mask) >= 0.5).float()
-    painted = F.adaptive_max_pool2d(white, sample_size).bool()
+    gray = read_images(mask, (1, *size), "mask_image", lambda image, shape: to_pixels(plain_mask(image), shape, how))
+    painted = F.adaptive_max_pool2d((gray >= 0.5).float(), list(sample_size)).bool()
     for alike, kept in ((painted, "nothing"), (~painted, "everything")):
         if alike.flatten(1).all(1).any():
             warnings.warn(f"A mask_image keeps {kept} of its image. White is painted, and black is kept.", stacklevel=5)

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +13,12 @@ from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from hsivi_diffusers.core.layers import Layers, per_sample
+from hsivi_diffusers.core.layers import Gaussian, Layers, per_sample
 from hsivi_diffusers.core.prediction import PREDICTION_TYPES, noise_map, predicted_mix
-from hsivi_diffusers.core.prior import Prior
+from hsivi_diffusers.core.prior import Prior, Regression
+from hsivi_diffusers.sampling.arguments import read_given
+from hsivi_diffusers.sampling.network import Classes, Signature
+from hsivi_diffusers.sampling.pixels import Preparation
 from hsivi_diffusers.storage.version import FORMAT_VERSION
 
 __all__ = ["HSIVIScheduler", "latest_class"]
@@ -24,6 +27,10 @@ __all__ = ["HSIVIScheduler", "latest_class"]
 def latest_class(thing: object) -> Any:
     """Diffusers runs a stored sampler's code anew for each class that it loads, and pickle knows only the latest."""
     return getattr(sys.modules.get(type(thing).__module__), type(thing).__qualname__, type(thing))
+
+
+def _tensors(lists: Mapping[str, Any]) -> dict[str, Tensor]:
+    return {name: torch.tensor(values, dtype=torch.float32) for name, values in lists.items()}
 
 
 @dataclass
@@ -42,7 +49,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         levels: The T + 1 timesteps of the teacher, cleanest first.
         alphas_cumprod: ᾱ at each of those levels.
         eta: DDIM's noise level.
-        log_gamma: The learned log factor on the layers' standard deviation, as nested lists: (1 or T, C, H, W), where
+        log_gamma: The learned log factor on the layers' standard deviation, as nested lists: (1 or T, C, ...), where
             any size may be 1. None is zero.
         prediction_type: What the network predicts.
         format_version: The version of this stored format.
@@ -60,6 +67,13 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         min_steps: The fewest steps that it takes, from its first layer on. By default, all T.
         prior: The "mean", "axes" and "variances" of the teacher's samples. With them, `scale_model_input` and `step`
             turn the starting noise into a Gaussian that has the top level's moments.
+        regressions: For each condition that the prior follows, its "centre", "weights" and "basis". `condition_noise`
+            applies them.
+        sample_shape: Of one sample, unless the network's config says it.
+        classes: The "name" by which the network takes a label, its "labels", and their "names".
+        conditions: The "shape" and "dtype" of each other condition, by name. A sampler of format 3 has neither this nor
+            `classes`, which follow from its UNet's config.
+        preparation: How pictures become samples and conditions. See `Preparation`.
     """
 
     order = 1
@@ -86,6 +100,11 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         custom_components: Sequence[str] = (),
         min_steps: int | None = None,
         prior: dict[str, Any] | None = None,
+        regressions: dict[str, dict[str, Any]] | None = None,
+        sample_shape: Sequence[int] | None = None,
+        classes: dict[str, Any] | None = None,
+        conditions: dict[str, dict[str, Any]] | None = None,
+        preparation: dict[str, Any] | None = None,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -105,11 +124,13 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         abar = torch.tensor(alphas_cumprod, dtype=torch.float32)
         self._layers = Layers(abar, eta, min_steps, torch.tensor(channel_gain).float() if channel_gain else None)
         if prior:
-            self._layers.start_from(Prior(*(torch.tensor(prior[name]).float() for name in Prior._fields)))
+            followed = {name: Regression(**_tensors(each)) for name, each in (regressions or {}).items()}
+            self._layers.start_from(Prior(**_tensors(prior)), followed)
         self._layers.register_buffer("log_gamma", torch.tensor(log_gamma or [0.0], dtype=torch.float32))
         self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
         self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
-        self._input_scales, self._has_scaled = input_scales or [1.0] * self.num_inference_steps, False
+        self._input_scales = input_scales or [1.0] * self.num_inference_steps
+        self._has_scaled = self._has_conditioned = False
         starts = abar[1:].double()
         self._noise_maps = noise_maps or noise_map(*predicted_mix(prediction_type, starts), starts).tolist()
 
@@ -119,7 +140,8 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {name: getattr(self, name) for name in ("num_inference_steps", "timesteps", "_has_scaled")}
+        names = "num_inference_steps", "timesteps", "_has_scaled", "_has_conditioned"
+        state = {name: getattr(self, name) for name in names}
         return latest_class(self).from_config, (dict(self.config),), state
 
     def __repr__(self) -> str:  # The inherited one would print every number of `log_gamma`.
@@ -144,6 +166,16 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
 
     def _layers_on(self, device: torch.device) -> Layers:
         return self._layers if self._layers.abar.device == device else self._layers.to(device)
+
+    def condition_noise(self, noise: Tensor, class_labels: Any = None, condition: Any = None) -> Tensor:
+        """The starting noise, moved toward each sample's class and conditions, which are given as to the pipeline."""
+        if not self._layers.followed:
+            return noise
+        config = self.config
+        signature = Signature(noise.shape[1:], config.classes and Classes(**config.classes), config.conditions)
+        given = read_given(signature, class_labels, condition, config.null_class, Preparation(**config.preparation))
+        self._has_conditioned, given = True, {name: rows.to(noise.device) for name, rows in given.items()}
+        return self._layers_on(noise.device).starting_noise(noise.float(), given).to(noise.dtype)
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
         """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
@@ -182,12 +214,22 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
             warnings.warn(
                 "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
             )
-        x, (of_x, of_output) = layers.entering(sample.float(), i), self._noise_maps[i]
-        eps = of_x * x + of_output * model_output[:, : x.shape[1]].float()  # Further channels are a learned variance.
-        abar, log_gamma = layers.abar[i + 1], layers.get_buffer("log_gamma")
-        layer = layers.gaussian(x, eps, i, log_gamma[i % len(log_gamma)])
-        clean = layer.mean if taken in layers.step_counts else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
+        if taken == 1 and layers.followed and not self._has_conditioned:
+            warnings.warn(
+                "This sampler keeps its class and conditions better from scheduler.condition_noise(noise, ...).",
+                stacklevel=2,
+            )
+        layer, clean = self._layer(i, layers.entering(sample.float(), i), model_output.float(), layers)
         is_last = taken >= self.num_inference_steps
-        x = clean if is_last else layers.onward(layer, i).draw(randn_tensor(x.shape, generator, x.device, x.dtype))
+        x = clean if is_last else layer.draw(randn_tensor(clean.shape, generator, clean.device, clean.dtype))
         x, clean = x.to(sample.dtype), clean.to(sample.dtype)
         return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)
+
+    def _layer(self, i: int, x: Tensor, output: Tensor, layers: Layers) -> tuple[Gaussian, Tensor]:
+        """Layer i at the level where the next one starts, and its estimate of the clean sample."""
+        of_x, of_output = self._noise_maps[i]
+        eps = of_x * x + of_output * output[:, : x.shape[1]]  # Further channels are a learned variance.
+        abar, log_gamma = layers.abar[i + 1], layers.get_buffer("log_gamma")
+        layer = layers.gaussian(x, eps, i, log_gamma[i % len(log_gamma)])
+        can_stop = layers.num_layers - i in layers.step_counts
+        return layers.onward(layer, i), layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()

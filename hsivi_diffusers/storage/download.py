@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import cached_assets_path, errors, snapshot_download
+from huggingface_hub import constants, errors, snapshot_download
 from huggingface_hub.utils import validate_repo_id
 
 from hsivi_diffusers.errors import HSIVIError, first_line
@@ -15,7 +15,8 @@ LOG_IN = "log in with `hf auth login`"
 
 
 def cache_folder() -> Path:
-    return cached_assets_path("hsivi-diffusers", "evaluation")
+    """It is made when something is written there, so a cache that cannot be written to is only empty."""
+    return Path(constants.HF_ASSETS_CACHE) / "hsivi-diffusers" / "evaluation"
 
 
 def lasting_name(source: str) -> str:

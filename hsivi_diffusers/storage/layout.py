@@ -1,5 +1,7 @@
 """The names in a sampler's folder."""
 
+import re
+
 __all__ = [
     "CARD",
     "CARD_FILES",
@@ -7,16 +9,21 @@ __all__ = [
     "DECODERS",
     "EVALUATION",
     "FIGURES",
+    "HELD_OUT",
     "LOGS",
     "PIPELINE",
     "RUN",
+    "NETWORKS",
     "SAMPLES",
+    "SAMPLE_NAME",
+    "SOFTWARE",
     "TABLE",
     "UNET_WEIGHTS",
 ]
 
 PIPELINE = ("model_index.json", "pipeline_hsivi.py", "scheduler", "unet", "vqvae")
 UNET_WEIGHTS = "unet/diffusion_pytorch_model.safetensors"
+NETWORKS = ("UNet2DModel", "UNet2DConditionModel", "UNet1DModel", "DiTTransformer2DModel")  # What "unet" may hold.
 DECODERS = ("VQModel", "AutoencoderKL")  # What "vqvae" may hold.
 
 CARD = "README.md"
@@ -29,5 +36,9 @@ CARD_FILES = (CARD, SAMPLES, COMPARISON, EVALUATION)
 RUN = "run.json"
 LOGS = "logs"
 TABLE = "table.md"
+HELD_OUT = "logs/held-out.png"
 
 FIGURES = (SAMPLES, COMPARISON, EVALUATION, TABLE)  # They hold for one set of weights alone.
+
+# The pictures of `hsivi sample` have such names and name this software, so that they are not taken for data.
+SAMPLE_NAME, SOFTWARE = re.compile(r"(.*/)?(\d{5,}|grid)\.png"), "hsivi-diffusers"

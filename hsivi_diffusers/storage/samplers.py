@@ -1,7 +1,7 @@
 """Find a stored sampler and check its files. Needs no torch, so fails fast."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,8 @@ def read_index(folder: Path) -> dict[str, Any]:
     decoder = next(
         (["diffusers", name] for name in layout.DECODERS if index.get("vqvae") == ["diffusers", name]), [None, None]
     )
-    unet = [None, None] if index.get("unet") == [None, None] else ["diffusers", "UNet2DModel"]
+    network = next((name for name in layout.NETWORKS if index.get("unet") == ["diffusers", name]), "UNet2DModel")
+    unet = [None, None] if index.get("unet") == [None, None] else ["diffusers", network]
     return {"unet": unet, "vqvae": decoder}
 
 
@@ -55,16 +56,15 @@ def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, *
     return folder
 
 
-def step_counts(folder: Path) -> range:
-    """The numbers of steps that a stored sampler takes."""
-    config = scheduler_config(folder)
+def step_counts(config: Mapping[str, Any]) -> range:
+    """The numbers of steps that a scheduler with this config takes."""
     most = len(config["levels"]) - 1
     return range(config.get("min_steps") or most, most + 1)
 
 
-def chosen_steps(folder: Path, asked: Sequence[int]) -> list[int]:
+def chosen_steps(config: Mapping[str, Any], asked: Sequence[int]) -> list[int]:
     """The numbers of steps that are `asked` of a stored sampler, rising, or else all that it takes."""
-    counts = list(step_counts(folder))
+    counts = list(step_counts(config))
     if refused := [steps for steps in asked if steps not in counts]:
         raise HSIVIError(
             f"This sampler cannot take {refused[0]!r} steps. Set --num_inference_steps to one of {counts}, or distil "

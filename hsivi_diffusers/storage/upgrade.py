@@ -2,7 +2,7 @@
 
 from typing import Any
 
-__all__ = ["upgrade"]
+__all__ = ["upgrade", "upgrade_tensors"]
 
 Record = dict[str, Any]
 
@@ -46,8 +46,34 @@ def _from_2(record: Record) -> None:
         plan["measure"] = "geometric" if plan.pop("geometric", True) else "colours"
 
 
+def _from_3(record: Record) -> None:
+    if "rows" in record and "num_samples" in record:
+        record["rows"] = [{"seed": record.get("seed", 0)} | row for row in record["rows"]]
+        titles = {
+            "inception": ("Clean FID", "Clean KID", "clean-fid's Inception-v3, so this is the clean FID"),
+            "dinov2": ("FD-DINOv2", "KD-DINOv2", "facebook/dinov2-small (this is not FID)"),
+        }
+        record["titles"] = dict(zip(("frechet", "kernel", "method"), titles[record["features"]], strict=True))
+    if record.get("plan", {}).get("measure") == "own":
+        record["plan"]["measure"] = "views"
+    if record.get("dataset"):  # Its rows were chosen in another way. Training has all that it needs of them.
+        record["dataset"]["fingerprint"] = None
+    if "chosen" in record:  # The default of these has become a choice of the run's.
+        record["config"].setdefault("condition_first", False)
+
+
 def upgrade(record: Record) -> Record:
     """A run's record, a checkpoint's state or an evaluation. Other records have not changed."""
-    for step in (_from_1, _from_2)[record["format_version"] - 1 :]:
+    for step in (_from_1, _from_2, _from_3)[record["format_version"] - 1 :]:
         step(record)
     return record
+
+
+def upgrade_tensors(parts: dict[str, dict[str, Any]], record: Record) -> dict[str, dict[str, Any]]:
+    """A checkpoint's tensors, under today's names."""
+    if record["format_version"] < 4:
+        names = {"described": "features", "labels": "given:class_labels", "condition": "given:condition"}
+        for part in parts.keys() & {"judge", "chains"}:
+            keys = {key: key.rpartition(".") for key in parts[part] if not key.endswith(".figures")}
+            parts[part] = {f"{head}.{names.get(name, name)}": parts[part][key] for key, (head, _, name) in keys.items()}
+    return parts

@@ -2,4 +2,4 @@
 
 __all__ = ["FORMAT_VERSION"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4

@@ -7,10 +7,16 @@ from safetensors import SafetensorError, safe_open
 
 from hsivi_diffusers.errors import HSIVIError
 
-__all__ = ["WEIGHTS_STEM", "check_weights", "find_weights"]
+__all__ = ["WEIGHTS_STEM", "check_weights", "find_weights", "variant_of"]
 
 WEIGHTS_STEM = "diffusion_pytorch_model"
 _NAME = re.compile(rf"{WEIGHTS_STEM}(?:\.(?P<variant>\w+))?(?:-\d+-of-\d+)?\.(?P<kind>safetensors|bin)")
+
+
+def variant_of(name: str) -> str | None:
+    """Of a file of weights, or of their shards' index."""
+    parts = re.sub(r"-\d+-of-\d+", "", name.rpartition("/")[2]).split(".")[1:]
+    return next((part for part in parts if part not in ("safetensors", "bin", "index", "json")), None)
 
 
 def check_weights(path: Path) -> None:

@@ -1,1 +1,1 @@
-"""Any pretrained `UNet2DModel` as one noise predictor. Every quirk of a teacher ends here."""
+"""Any pretrained denoising network as one noise predictor. Every quirk of a teacher ends here."""

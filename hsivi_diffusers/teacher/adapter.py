@@ -1,5 +1,6 @@
 """Load a teacher from whatever the user has."""
 
+import dataclasses
 import functools
 import hashlib
 import os
@@ -13,36 +14,23 @@ import torch
 from torch import Tensor
 
 from hsivi_diffusers.core.bridge import PAPER_TOP, Shift, place_levels
-from hsivi_diffusers.data.conditions import load_conditions
+from hsivi_diffusers.data.dataset import Space
+from hsivi_diffusers.data.rows import Choice
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.sampling.community import sample_shape, stock_class
-from hsivi_diffusers.sampling.editing import decode, encode
+from hsivi_diffusers.sampling.editing import decode, encode, image_shape
+from hsivi_diffusers.sampling.network import CHANNELS, stock_class, stock_name
 from hsivi_diffusers.storage.files import read_json
-from hsivi_diffusers.teacher import network
-from hsivi_diffusers.teacher.conditioning import Conditioning
+from hsivi_diffusers.teacher import copies
 from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.teacher.kinds import WRAPPER, kind_of
 from hsivi_diffusers.teacher.models import load_model, load_stored_unet
 from hsivi_diffusers.teacher.origin import Origin, trace
 from hsivi_diffusers.teacher.schedule import make_schedule
 from hsivi_diffusers.teacher.source import TeacherFiles, locate
-from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, check_unet, left_behind, schedule_options
+from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, left_behind, schedule_options
+from hsivi_diffusers.teacher.usage import Usage, make_conditioning
 
-__all__ = ["Teacher", "Usage", "load_teacher"]
-
-
-class Usage(NamedTuple):
-    """What a teacher's files cannot say about it. All but the last are options of a run, by the same names.
-
-    Args:
-        hold_out: Whether to keep some conditions from training, and to measure on those alone.
-    """
-
-    conditions: str | None = None
-    condition_first: bool = False
-    guidance_scale: float = 1.0
-    null_class: int | None = None
-    latent_scale: float | None = None
-    hold_out: bool = True
+__all__ = ["Teacher", "load_teacher"]
 
 
 @dataclass(frozen=True)
@@ -51,6 +39,7 @@ class Teacher:
 
     Args:
         notes: What was assumed or left out in loading it, for its user to read.
+        doubts: What the network itself says against the way that it is used.
         license_files: Those that its card links to, by their paths.
     """
 
@@ -59,6 +48,7 @@ class Teacher:
     origin: Origin
     notes: tuple[str, ...] = ()
     license_files: Mapping[str, bytes] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
 
     @torch.no_grad()
     def images(self, x: Tensor) -> Tensor:
@@ -72,6 +62,12 @@ class Teacher:
         """The inverse of `images`."""
         device, image_range = self.denoiser.device, self.denoiser.schedule.image_range
         return torch.cat([encode(batch.to(device), self.decoder, image_range) for batch in images.split(4)])
+
+    @property
+    def space(self) -> Space:
+        denoiser = self.denoiser
+        shapes = denoiser.shape, image_shape(denoiser.shape, self.decoder)
+        return Space(*shapes, self.samples, denoiser.device, denoiser.clip, denoiser.conditioning.preparation)
 
     def levels(self, num_steps: int, top: int = PAPER_TOP, power: float = 2, shift: Shift = Shift()) -> list[int]:
         most = len(self.denoiser.abar) - 1
@@ -91,7 +87,7 @@ class Teacher:
     @functools.cached_property
     def behaviour(self) -> str:
         """Also tells apart what that fingerprint cannot: decoders, configs and patches. It can differ by device."""
-        digest, probe = hashlib.sha256(self.fingerprint.encode()), network.trial(self.denoiser)
+        digest, probe = hashlib.sha256(self.fingerprint.encode()), copies.trial(self.denoiser)
         weights = [] if self.decoder is None else self.decoder.state_dict().values()
         for values in (probe, self.images(self.denoiser.blank(1)[0]), *weights):
             digest.update(values.cpu().half().contiguous().numpy().tobytes())
@@ -106,10 +102,12 @@ class Teacher:
 
     def require_conditions(self) -> None:
         conditioning = self.denoiser.conditioning
-        if conditioning.channels and conditioning.conditions is None:
+        if conditioning.specs and conditioning.conditions is None:
+            taken = [f"{name} of shape {tuple(spec['shape'])}" for name, spec in conditioning.specs.items()]
+            channels = f"has in_channels {self.denoiser.network.config.in_channels}, and "  # type: ignore[union-attr]
             raise HSIVIError(
-                f"The teacher's UNet has in_channels {self.denoiser.shape[0] + conditioning.channels}, of which "
-                f"{conditioning.channels} hold a condition. Set --conditions to examples of that condition."
+                f"The teacher's network {channels * (CHANNELS in conditioning.specs)}takes {' and '.join(taken)}. Set "
+                "--conditions to examples of that. For prompts, those are their embeddings."
             )
 
 
@@ -122,32 +120,77 @@ class _Parts(NamedTuple):
     notes: list[str]
     abar: Tensor | None = None
     original: Any = None  # The user's own network, if `unet` is a copy of one.
+    id2label: Mapping[Any, str] | None = None
 
 
-def load_teacher(source: Any, usage: Usage = Usage(), device: torch.device | None = None) -> Teacher:
-    """From a folder, a repo id, a pipeline or a `(unet, scheduler)` pair. Objects are copied, never changed."""
+def load_teacher(
+    source: Any, usage: Usage = Usage(), device: torch.device | None = None, choice: Choice = Choice()
+) -> Teacher:
+    """From a folder, a repo id, a pipeline or a `(network, scheduler)` pair. Objects are copied, never changed."""
     parts = _find_parts(source)
-    unet, config = parts.unet, parts.schedule
-    if not all(weight.isfinite().all() for weight in unet.parameters()):
-        raise HSIVIError("The teacher's weights are not all finite. Use a checkpoint from before it diverged.")
-    schedule = make_schedule(config, parts.abar)
-    if unet.config.get("time_embedding_type") == "fourier" and config["kind"] == "betas":
-        schedule.network_timesteps.clamp_(min=1)  # Such a network takes the timestep's logarithm, and divides by it.
-    conditioning = _conditioning(unet, config, usage)
-    clip = config.get("clip_sample_range", 1.0) if config["clip_sample"] and parts.decoder is None else None
-    shape = sample_shape(unet, conditioning.channels)
-    denoiser = Denoiser(unet, schedule, shape, conditioning, clip)
-    denoiser.requires_grad_(False).to(device or unet.device)
+    denoiser = _denoiser(parts, usage, choice)
+    denoiser.requires_grad_(False).to(device or next(parts.unet.parameters()).device)
     notes = [*parts.notes, *_prepare_decoder(parts.decoder, usage.latent_scale, denoiser.device)]
 
-    if not network.trial(denoiser).isfinite().all():
+    if not copies.trial(denoiser).isfinite().all():
         raise HSIVIError("The teacher's output is not finite. Give it the scheduler that it was trained with.")
+    doubts = []
+    if stock_name(parts.unet) and CHANNELS in denoiser.conditioning.specs and _takes_other_order(denoiser):
+        first = not denoiser.conditioning.first
+        finding = f"The teacher denoises far better with its condition {'before' if first else 'after'} the sample"
+        if usage.condition_first is None:
+            denoiser.conditioning = dataclasses.replace(denoiser.conditioning, first=first)
+            notes.append(f"{finding}, so the run puts it there.")
+        else:
+            doubts.append(f"{finding}. Set --condition_first={str(first).lower()}.")
     if parts.original is not None:
-        network.check_independent(denoiser, parts.original)
-        denoiser.custom = network.custom_parts(denoiser, parts.decoder)
+        copies.check_independent(denoiser, parts.original)
+        denoiser.custom = copies.custom_parts(denoiser, parts.decoder)
     for name in denoiser.custom:
-        notes.append(f"The `{name}` is a subclass or is patched, and stays so. Loading will need `{name}=`.")
-    return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes), parts.license_files)
+        notes.append(f"The `{name}` is of your own class or is patched, and stays so. Loading will need `{name}=`.")
+    return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes), parts.license_files, tuple(doubts))
+
+
+def _denoiser(parts: _Parts, usage: Usage, choice: Choice) -> Denoiser:
+    network, config, kind = parts.unet, parts.schedule, kind_of(parts.unet)
+    if not all(weight.isfinite().all() for weight in network.parameters()):
+        raise HSIVIError("The teacher's weights are not all finite. Use a checkpoint from before it diverged.")
+    schedule, settings = make_schedule(config, parts.abar), network.config if stock_name(network) else {}
+    if settings.get("time_embedding_type") == "fourier" and config["kind"] == "betas":
+        schedule.network_timesteps.clamp_(min=1)  # Such a network takes the timestep's logarithm, and divides by it.
+    if usage.image_range:
+        if parts.decoder is not None:
+            raise HSIVIError("The teacher's decoder gives pictures in [-1, 1]. Leave --image_range out.")
+        schedule.image_range = usage.image_range[0], usage.image_range[1]
+    # An output of twice a sample's channels holds a variance too. Schedulers say so, but some say it in vain.
+    may_hold_one = settings.get("in_channels") != settings.get("out_channels") or usage.conditions is not None
+    signature = kind.signature(
+        usage.sample_shape, str(config.get("variance_type")).startswith("learned") and may_hold_one
+    )
+    conditioning = make_conditioning(kind, signature, usage, choice)
+    names = {int(label): str(name) for label, name in (parts.id2label or {}).items()}
+    if (classes := conditioning.classes) and names.keys() >= {*classes.labels}:
+        conditioning = dataclasses.replace(
+            conditioning, classes=classes._replace(names=[*map(names.get, classes.labels)])
+        )
+    clip = config.get("clip_sample_range", 1.0) if config["clip_sample"] and parts.decoder is None else None
+    return Denoiser(network, schedule, signature.shape, conditioning, clip)
+
+
+@torch.no_grad()
+def _takes_other_order(denoiser: Denoiser) -> bool:
+    """Whether the network finds the noise in its input far better with the condition on the other side of it.
+
+    The noise comes in opposite pairs, so that what the network makes of a blank sample cancels.
+    """
+    (noise, given), own, errors = denoiser.blank(2), denoiser.conditioning, []
+    timesteps = (denoiser.abar - 0.9).abs().argmin().expand(2)
+    x, given = (1 - denoiser.abar[timesteps[0]]).sqrt() * noise, {**given, CHANNELS: 0 * given[CHANNELS]}
+    for conditioning in (dataclasses.replace(own, first=not own.first), own):
+        denoiser.conditioning = conditioning
+        found = (denoiser(x, timesteps, given, guided=False) - denoiser(-x, timesteps, given, guided=False)) / 2
+        errors.append(float((found - noise).square().mean()))
+    return 4 * errors[0] < min(errors[1], 1.5)
 
 
 def _find_parts(source: Any) -> _Parts:
@@ -163,11 +206,11 @@ def _find_parts(source: Any) -> _Parts:
         unet = components.get("unet", components.get("transformer"))
         decoder = components.get("vqvae", components.get("vae"))
         parts = _from_objects(unet, components.get("scheduler"), decoder, source.config.get("_name_or_path"))
-        return parts._replace(notes=left_behind(components))
+        return parts._replace(notes=left_behind(components), id2label=source.config.get("id2label"))
     if isinstance(source, torch.nn.Module | Mapping):
         return _from_objects(source, scheduler=None)
     raise HSIVIError(
-        f"The teacher cannot be a {type(source).__name__}. Give a folder, a repo id, a pipeline or (unet, scheduler)."
+        f"The teacher cannot be a {type(source).__name__}. Give a folder, a repo id, a pipeline or (network, scheduler)."
     )
 
 
@@ -176,50 +219,31 @@ def _from_files(files: TeacherFiles) -> _Parts:
     if files.decoder is not None:
         config = read_json(files.decoder[0].with_name("config.json"))
         decoder = load_model(getattr(diffusers, config["_class_name"]), *files.decoder)
-    unet = load_model(diffusers.UNet2DModel, *files.unet)
-    return _Parts(unet, files.schedule, decoder, files.origin, files.license_files, files.notes)
+    unet = load_model(getattr(diffusers, read_json(files.unet[0].with_name("config.json"))["_class_name"]), *files.unet)
+    return _Parts(
+        unet, files.schedule, decoder, files.origin, files.license_files, files.notes, id2label=files.id2label
+    )
 
 
 def _from_objects(unet: Any, scheduler: Any, decoder: Any = None, loaded_from: object = None) -> _Parts:
     if isinstance(unet, Mapping):
         raise HSIVIError(f"The teacher is a state dict. {BARE_WEIGHTS}")
-    unet = network.unwrap(unet)
-    name = "UNet2DModel" if isinstance(unet, diffusers.UNet2DModel) else type(unet).__name__
-    check_unet(name, getattr(unet, "config", {}))
+    if not isinstance(unet, torch.nn.Module) or not any(True for _ in unet.parameters()):
+        raise HSIVIError(f"The teacher's network is a {type(unet).__name__}, with no weights to train. {WRAPPER}")
+    unet = copies.unwrap(unet)
     if not isinstance(scheduler, diffusers.SchedulerMixin):
-        raise HSIVIError("A UNet alone has no noise schedule. Pass (unet, scheduler), with the scheduler it learnt on.")
+        raise HSIVIError(
+            "A network alone has no noise schedule. Pass (unet, scheduler), with a Diffusers scheduler that has the "
+            "schedule it learnt on, such as DDPMScheduler(trained_betas=betas)."
+        )
     schedule = schedule_options(stock_class(scheduler).__name__, scheduler.config)
     if decoder is not None:
         check_decoder(stock_class(decoder).__name__)
-        decoder = network.own_copy(decoder)
+        decoder = copies.own_copy(decoder)
     abar = getattr(scheduler, "alphas_cumprod", None)
-    origin = trace(loaded_from or unet.config.get("_name_or_path"))
-    return _Parts(network.own_copy(unet), schedule, decoder, *origin, [], abar, unet)
-
-
-def _conditioning(unet: Any, schedule: Mapping[str, Any], usage: Usage) -> Conditioning:
-    inputs, outputs, classes = unet.config.in_channels, unet.config.out_channels, unet.config.num_class_embeds or 0
-    # An output of twice a sample's channels holds a variance too. Schedulers say so, but some say it in vain.
-    learned = str(schedule.get("variance_type")).startswith("learned") and (inputs != outputs or usage.conditions)
-    channels = inputs - (outputs // 2 if outputs == 2 * inputs or (learned and outputs % 2 == 0) else outputs)
-    if channels < 0:
-        raise HSIVIError(
-            f"The teacher's UNet has in_channels {inputs} and out_channels {outputs}, so its output is no prediction "
-            "for its input. Use a teacher that puts out a sample's channels, or twice as many with a variance."
-        )
-    if not channels and (usage.conditions or usage.condition_first):
-        raise HSIVIError("The teacher's UNet has no channels for a condition. Leave --conditions and its order out.")
-    if usage.null_class is not None and not (classes > 1 and usage.null_class < classes):
-        remedy = f"Set it from 0 to {classes - 1}" if classes > 1 else "It has no classes, so leave that out"
-        raise HSIVIError(f"The teacher does not know the --null_class {usage.null_class}. {remedy}.")
-    if usage.guidance_scale != 1 and usage.null_class is None:
-        raise HSIVIError("--guidance_scale needs the label that stood for no class in training. Set --null_class.")
-    conditions = None
-    if usage.conditions is not None:
-        conditions = load_conditions(usage.conditions, (channels, *sample_shape(unet)[1:]))
-    return Conditioning(
-        classes, usage.null_class, usage.guidance_scale, channels, usage.condition_first, conditions, usage.hold_out
-    )
+    own = copies.own_copy(unet)
+    origin = trace(loaded_from or (stock_name(own) and own.config.get("_name_or_path")))
+    return _Parts(own, schedule, decoder, *origin, [], abar, unet)
 
 
 def _prepare_decoder(decoder: Any, scale: float | None, device: torch.device) -> list[str]:

@@ -1,6 +1,7 @@
 """A network as the rest of the package sees it: a noise predictor on a variance-preserving schedule."""
 
 import copy
+import functools
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -10,10 +11,13 @@ from torch import Tensor, nn
 from hsivi_diffusers.core.bridge import PAPER_ABAR
 from hsivi_diffusers.core.layers import per_sample
 from hsivi_diffusers.core.prediction import PREDICTION_TYPES, predicted_mix
+from hsivi_diffusers.hardware.batch_size import Cost, count_cost
 from hsivi_diffusers.hardware.precision import DTYPES
-from hsivi_diffusers.sampling.community import join_condition
+from hsivi_diffusers.sampling.community import configured_shape
+from hsivi_diffusers.sampling.network import CHANNELS, Given, call_network, stock_name
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
-from hsivi_diffusers.teacher.conditioning import Conditioning, Given
+from hsivi_diffusers.teacher.conditioning import Conditioning
+from hsivi_diffusers.teacher.kinds import CONVOLUTIONS, inner_features, kind_of
 from hsivi_diffusers.teacher.schedule import Schedule
 
 __all__ = ["Denoiser"]
@@ -23,7 +27,7 @@ class Denoiser(nn.Module):
     """ε(x, t) in float32, whatever the network predicts and whatever precision it runs in.
 
     Args:
-        network: Called like a `UNet2DModel`.
+        network: Of any kind that `kinds.py` knows.
         shape: The shape of one sample.
         clip: The bound on a clean sample's values, where the teacher's scheduler states one.
 
@@ -60,10 +64,11 @@ class Denoiser(nn.Module):
         """As `--mixed_precision` names it."""
         return next(name for name, dtype in DTYPES.items() if dtype == self.autocast)
 
-    @property
-    def widths(self) -> tuple[int, ...]:
-        """The channels of a UNet's blocks."""
-        return tuple(self.network.config.block_out_channels)  # type: ignore[union-attr, arg-type]
+    @functools.cached_property
+    def cost(self) -> Cost:
+        """Of one pass on one sample."""
+        (x, given), timesteps = self.blank(1), torch.zeros(1, dtype=torch.long, device=self.device)
+        return count_cost(self, lambda: self.output(x, timesteps, given, guided=False))
 
     @property
     def passes(self) -> int:
@@ -82,31 +87,41 @@ class Denoiser(nn.Module):
         Their biases are frozen too: a CPU computes a kernel's gradient whenever its bias needs one.
         """
         for name, module in self.network.named_modules():
-            if isinstance(module, nn.Conv2d) and module.kernel_size != (1, 1):
+            if isinstance(module, CONVOLUTIONS) and max(module.kernel_size) > 1:
                 module.requires_grad_(name.partition(".")[0] not in frozen)
         return [weight for weight in self.parameters() if weight.requires_grad]
 
-    def forward(self, x: Tensor, timesteps: Tensor, given: Given) -> Tensor:
+    def forward(self, x: Tensor, timesteps: Tensor, given: Given, guided: bool = True) -> Tensor:
         """x (N, ...) and timesteps (N,) -> the noise estimate (N, ...)."""
         of_x, of_output = (per_sample(column, x) for column in self.schedule.noise_maps[timesteps].unbind(1))
-        return of_x * x + of_output * self.output(x, timesteps, given)
+        return of_x * x + of_output * self.output(x, timesteps, given, guided)
 
-    def output(self, x: Tensor, timesteps: Tensor, given: Given) -> Tensor:
+    def output(self, x: Tensor, timesteps: Tensor, given: Given, guided: bool = True) -> Tensor:
         """The network's own prediction, without any learned variance."""
-        scaled = per_sample(self.schedule.input_scales[timesteps], x) * x
-        inputs = join_condition(scaled, given.get("condition"), self.conditioning.first)
+        scaled, times = (
+            per_sample(self.schedule.input_scales[timesteps], x) * x,
+            self.schedule.network_timesteps[timesteps],
+        )
 
-        def predict(labels: Tensor | None) -> Tensor:
+        def predict(given: Given) -> Tensor:
             with torch.autocast(x.device.type, self.autocast, enabled=self.autocast is not None):
-                times = self.schedule.network_timesteps[timesteps]
-                return self.network(inputs, times, class_labels=labels, return_dict=False)[0][:, : x.shape[1]].float()
+                output = call_network(self.network, scaled, times, given, self.conditioning.first)
+            return output[:, : x.shape[1]] if output.shape[1:2] == (2 * x.shape[1],) else output
 
-        output = predict(given.get("labels"))
-        if self.guided and (null := self.conditioning.null_class) is not None:
-            output = torch.lerp(
-                predict(torch.full_like(given["labels"], null)), output, self.conditioning.guidance_scale
-            )
+        output = predict(given)
+        if self.guided and guided:
+            return torch.lerp(predict(self.conditioning.without(given)), output, self.conditioning.guidance_scale)
         return output
+
+    @functools.cached_property
+    def blocks(self) -> list[tuple[nn.Module, int]]:
+        """Those whose outputs are a teacher's inner features."""
+        (x, given), timesteps = self.blank(1), torch.zeros(1, dtype=torch.long, device=self.device)
+        return kind_of(self.network).blocks(lambda: self.output(x.requires_grad_(), timesteps, given, guided=False))
+
+    def features(self, x: Tensor, timesteps: Tensor, given: Given) -> list[Tensor]:
+        """What the first part of the network makes of x: a few maps (N, C, ...)."""
+        return inner_features(self.blocks, lambda: self.output(x, timesteps, given))
 
     @property
     def stock_prediction_type(self) -> str:
@@ -127,12 +142,9 @@ class Denoiser(nn.Module):
         return torch.randn(count, *self.shape, generator=generator, device=generator.device).to(self.device)
 
     def blank(self, count: int) -> tuple[Tensor, Given]:
-        """Samples to try the network on, and what they are given. They need no conditions and no random state."""
-        conditioning, generator = self.conditioning, torch.Generator().manual_seed(0)
-        given = {"labels": torch.zeros(count, dtype=torch.long)} if conditioning.num_classes else {}
-        if conditioning.channels:
-            given["condition"] = torch.rand(count, conditioning.channels, *self.shape[1:], generator=generator)
-        return self.noise(count, generator), {name: rows.to(self.device) for name, rows in given.items()}
+        """Samples to try the network on, and what they are given. They need no random state."""
+        given = self.conditioning.blank(count, generator := torch.Generator().manual_seed(0), self.device)
+        return self.noise(count, generator), given
 
     def abar_at(self, levels: Sequence[int]) -> Tensor:
         """ᾱ at a bridge's levels. The last layer ends clean even if the schedule's first timestep is not."""
@@ -142,7 +154,10 @@ class Denoiser(nn.Module):
 
     def scheduler(self, levels: Sequence[int], eta: float, **trained: Any) -> HSIVIScheduler:
         """For this network on these levels. `trained` holds a student's own arguments of `HSIVIScheduler`."""
-        schedule, starts = self.schedule, list(levels[1:])
+        schedule, starts, conditioning = self.schedule, list(levels[1:]), self.conditioning
+        is_stock, classes = bool(stock_name(self.network)), conditioning.classes
+        channels = conditioning.specs[CHANNELS]["shape"][0] if is_stock and CHANNELS in conditioning.specs else 0
+        has_size = is_stock and self.network.config.sample_size is not None  # type: ignore[union-attr]
         return HSIVIScheduler(
             levels=list(levels),
             alphas_cumprod=self.abar_at(levels).tolist(),
@@ -152,10 +167,16 @@ class Denoiser(nn.Module):
             input_scales=schedule.input_scales[starts].tolist(),
             noise_maps=schedule.noise_maps[starts].tolist(),
             image_range=list(schedule.image_range),
-            condition_channels=self.conditioning.channels,
-            condition_first=self.conditioning.first,
-            null_class=self.conditioning.null_class,
-            guidance_scale=self.conditioning.guidance_scale,
+            condition_channels=channels,
+            condition_first=conditioning.first,
+            null_class=conditioning.null_class,
+            guidance_scale=conditioning.guidance_scale,
+            sample_shape=None
+            if has_size and configured_shape(self.network, channels) == self.shape
+            else list(self.shape),
+            classes=classes and classes._asdict(),
+            conditions=dict(conditioning.specs),
+            preparation=conditioning.preparation._asdict(),
             custom_components=list(self.custom),
             **trained,
         )

@@ -9,7 +9,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file
 
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.storage.weights import WEIGHTS_STEM
+from hsivi_diffusers.storage.weights import find_weights
 
 __all__ = ["load_model", "load_stored_unet"]
 
@@ -47,8 +47,10 @@ def load_model(model_class: Any, weights: Path, variant: str | None) -> Any:
     return model.float()
 
 
-def load_stored_unet(network: Any, sampler: Path) -> Any:
+def load_stored_unet(network: Any, sampler: Path, variant: str | None = None) -> Any:
     """Fill a network, which may be a custom one, with the weights in a sampler's folder."""
-    files = [*sampler.glob(f"unet/{WEIGHTS_STEM}.safetensors"), *sampler.glob(f"unet/{WEIGHTS_STEM}-*.safetensors")]
-    network.load_state_dict({name: weight for file in files for name, weight in load_file(file).items()})
+    first, _ = find_weights(sampler / "unet", variant)
+    files = first.parent.glob(re.sub(r"-\d+-of-", "-*-of-", first.name))
+    state = {name: weight for file in files for name, weight in load_file(file).items()}
+    network.load_state_dict(state)
     return network

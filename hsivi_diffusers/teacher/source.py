@@ -13,7 +13,7 @@ from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.storage.licenses import read_license
 from hsivi_diffusers.storage.weights import WEIGHTS_STEM, find_weights
 from hsivi_diffusers.teacher.origin import Origin, license_files
-from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, check_unet, left_behind, schedule_options
+from hsivi_diffusers.teacher.support import BARE_WEIGHTS, check_decoder, check_network, left_behind, schedule_options
 
 __all__ = ["DEMO_TEACHER", "TeacherFiles", "locate"]
 
@@ -29,6 +29,7 @@ class TeacherFiles:
     decoder: tuple[Path, str | None] | None
     notes: list[str]
     license_files: dict[str, bytes]
+    id2label: dict[str, str] | None
 
 
 def _holder(folder: Path, name: str, *subfolders: str) -> str | None:
@@ -65,7 +66,7 @@ def locate(source: str | os.PathLike[str], revision: str | None = None, variant:
     if unet is None:
         raise HSIVIError(f"{name} has no config.json or unet/config.json. Set --teacher to a saved Diffusers model.")
     config = read_json(folder / unet / "config.json")
-    check_unet(config.get("_class_name", "model that is not from Diffusers"), config)
+    check_network(config.get("_class_name", "model that is not from Diffusers"))
 
     if (folder / "unet_ema").is_dir():
         notes.append(f"Of the networks in {name}, the teacher is `{unet}`.")
@@ -73,7 +74,7 @@ def locate(source: str | os.PathLike[str], revision: str | None = None, variant:
         notes.append(f"The teacher's noise schedule is the one in {scheduler}.")
     if scheduler is None:
         raise HSIVIError(
-            f"{name} holds a UNet but no noise schedule. Put the scheduler_config.json that it was trained with "
+            f"{name} holds a network but no noise schedule. Put the scheduler_config.json that it was trained with "
             "beside it, or give the whole pipeline's folder."
         )
     config = read_json(folder / scheduler / "scheduler_config.json")
@@ -104,5 +105,12 @@ def locate(source: str | os.PathLike[str], revision: str | None = None, variant:
     unet_weights = weights(unet, (variant,) if variant else (None, "fp16"))
     decoder_weights = None if decoder is None else weights(decoder, (variant, None, "fp16"))
     return TeacherFiles(
-        origin, folder, schedule, unet_weights, decoder_weights, notes, license_files(folder, origin.repo_id)
+        origin,
+        folder,
+        schedule,
+        unet_weights,
+        decoder_weights,
+        notes,
+        license_files(folder, origin.repo_id),
+        index.get("id2label"),
     )

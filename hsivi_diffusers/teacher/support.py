@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.storage.layout import DECODERS
+from hsivi_diffusers.storage.layout import DECODERS, NETWORKS
 
-__all__ = ["BARE_WEIGHTS", "BETA_KEYS", "check_decoder", "check_unet", "left_behind", "schedule_options"]
+__all__ = ["BARE_WEIGHTS", "BETA_KEYS", "check_decoder", "check_network", "left_behind", "schedule_options"]
 
 BETA_KEYS = (
     "num_train_timesteps",
@@ -17,25 +17,16 @@ BETA_KEYS = (
     "rescale_betas_zero_snr",
 )
 BARE_WEIGHTS = """Weights alone do not say which network or noise schedule they belong to. Build both in Python:
-    unet = UNet2DModel(...)  # With the arguments that it was trained with.
+    unet = UNet2DModel(...)  # Or your own class, with the arguments that it was trained with.
     unet.load_state_dict(state_dict)
     hsivi_diffusers.distill((unet, DDPMScheduler(...)))"""
 
 
-def check_unet(class_name: str, config: Mapping[str, Any]) -> None:
-    if class_name != "UNet2DModel":
-        kind = "a text-conditioned " if "Condition" in class_name else "a "
+def check_network(class_name: str) -> None:
+    if class_name not in NETWORKS:
         raise HSIVIError(
-            f"The teacher's network is {kind}{class_name}. Use a UNet2DModel; for a subclass of it, load it yourself "
-            "and pass (unet, scheduler) to hsivi_diffusers.distill."
-        )
-    if config.get("sample_size") is None:
-        raise HSIVIError("The teacher's UNet has no sample_size. Set it in its config to the size it was trained on.")
-    embedding = config.get("class_embed_type")
-    if embedding == "identity" or (embedding and not config.get("num_class_embeds")):
-        raise HSIVIError(
-            f"The teacher's class_embed_type is {embedding!r}, and its classes cannot be listed. Use a teacher that "
-            "takes whole-number labels, with num_class_embeds in its config."
+            f"The teacher's network is a {class_name}, and only these load from their files: {', '.join(NETWORKS)}. "
+            "Build any other in Python, and pass (network, scheduler) and sample_shape to hsivi_diffusers.distill."
         )
 
 
@@ -46,8 +37,8 @@ def check_decoder(class_name: str) -> None:
 
 def left_behind(components: Iterable[str]) -> list[str]:
     """A note for each of a pipeline's components that a sampler has no place for."""
-    others = sorted(set(components) - {"unet", "scheduler", "vqvae", "vae"})
-    return [f"The teacher's `{name}` is left behind: apply it to the sampler's output yourself." for name in others]
+    others = sorted(set(components) - {"unet", "transformer", "scheduler", "vqvae", "vae"})
+    return [f"The teacher's `{name}` is left behind: apply it yourself, outside the sampler." for name in others]
 
 
 def _kind(class_name: str, config: Mapping[str, Any]) -> str:

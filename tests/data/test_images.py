@@ -3,10 +3,10 @@ import shutil
 import datasets
 import numpy as np
 import pytest
+from hsivi_diffusers.data.images import load_images
 from PIL import Image
 
 from hsivi_diffusers import HSIVIError
-from hsivi_diffusers.data.images import load_images
 
 
 @pytest.fixture

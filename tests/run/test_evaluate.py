@@ -9,18 +9,18 @@ import pytest
 import torch
 from cleanfid import downloads_helper, fid, inception_torchscript
 from diffusers import DDIMScheduler, DDPMPipeline, LDMPipeline, UNet2DModel
+from hsivi_diffusers.data.images import load_images
+from hsivi_diffusers.run.bench import Bench
 from PIL import Image
 from torch import nn
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
-from hsivi_diffusers.data.images import load_images
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.metrics import features
 from hsivi_diffusers.metrics.sets import draw
 from hsivi_diffusers.metrics.solvers import Solver
 from hsivi_diffusers.run import evaluation as measuring
 from hsivi_diffusers.run import table
-from hsivi_diffusers.run.bench import Bench
 from hsivi_diffusers.sampling.pictures import to_pil
 from hsivi_diffusers.storage import download
 from hsivi_diffusers.teacher.adapter import load_teacher

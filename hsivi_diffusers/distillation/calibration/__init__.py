@@ -1,1 +1,1 @@
-"""Measure a teacher, and the reference that its student is held to, before a run trains."""
+"""Measure a teacher, its data set, and the reference that its student is matched to, before a run trains."""

@@ -5,16 +5,16 @@ its samples. No rule on any one of those would.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.distillation.orthogonal import Kernels
+from hsivi_diffusers.distillation.orthogonal import Matrices
 from hsivi_diffusers.distillation.recipes import Sensitivity
 from hsivi_diffusers.distillation.student import Inputs
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.teacher.conditioning import Given
+from hsivi_diffusers.sampling.network import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["LEVELS", "PROBE_BATCH", "PROBE_PASSES", "measure_sensitivity"]
@@ -26,15 +26,23 @@ LEVELS = (500, 200)  # The standard timesteps to measure at.
 
 
 def measure_sensitivity(
-    teacher: Denoiser, batches: Sequence[tuple[Tensor, Given]], timesteps: Sequence[int], limit: BatchLimit
+    teacher: Denoiser,
+    batches: Sequence[tuple[Tensor, Given]],
+    timesteps: Sequence[int],
+    limit: BatchLimit,
+    frozen: Collection[str] = (),
+    is_late: Callable[[], bool] = bool,
 ) -> Sensitivity:
     """Step along the denoising gradient of each batch of clean samples, and see the next batch's estimate move.
 
-    The batches take turns at the `timesteps`, and the result is their geometric mean.
+    The batches take turns at the `timesteps`, and the result is their geometric mean. Convolutions in the `frozen`
+    parts do not move, as in training.
     """
-    probe, generator = _Probe(teacher, limit), torch.Generator().manual_seed(0)
+    probe, generator = _Probe(teacher, limit, frozen), torch.Generator().manual_seed(0)
     effects = []
     for k, batch in enumerate(batches):
+        if k and k % len(timesteps) == 0 and is_late():
+            break
         timestep = timesteps[k % len(timesteps)]
         probe.find_gradient(*_noised(teacher, *batch, timestep, generator))
         effects.append(probe.effects(_noised(teacher, *batches[k - 1], timestep, generator)[0]))
@@ -54,11 +62,11 @@ def _noised(
 class _Probe:
     """A copy of the teacher that takes one step at a time, and takes it back."""
 
-    def __init__(self, teacher: Denoiser, limit: BatchLimit) -> None:
+    def __init__(self, teacher: Denoiser, limit: BatchLimit, frozen: Collection[str]) -> None:
         self.network, self.originals, self.limit = teacher.trainable_copy(), list(teacher.parameters()), limit
         self.network.autocast = None  # Rounding would drown so small a change.
-        self.weights = list(self.network.parameters())
-        self.kernels = Kernels(self.weights)
+        self.weights = self.network.trained_weights(frozen)
+        self.kernels = Matrices(self.weights)
         is_kernel = {id(kernel) for kernel in self.kernels.weights}
         self.others = [weight for weight in self.weights if id(weight) not in is_kernel]
 
@@ -78,7 +86,7 @@ class _Probe:
         for step in (self.kernels.step, functools.partial(_adam, self.others), functools.partial(_adam, self.weights)):
             step(PROBE_RATE)
             effects.append(float((self.network(*inputs) - before).flatten(1).norm(dim=1).mean()) / PROBE_RATE)
-            for weight, original in zip(self.weights, self.originals, strict=True):
+            for weight, original in zip(self.network.parameters(), self.originals, strict=True):
                 weight.copy_(original)
         return effects
 

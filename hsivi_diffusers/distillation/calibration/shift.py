@@ -1,7 +1,7 @@
 """How much signal a teacher's samples carry, measured from a few of them. All noise levels follow from that."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from torch import Tensor
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.distillation.calibration.sources import Source
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.teacher.conditioning import Given
+from hsivi_diffusers.sampling.network import Given
+from hsivi_diffusers.teacher.conditioning import joined, taken
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
 __all__ = ["DETAIL_PASSES", "MOST_SAMPLES", "covariance_norm", "measure_shift", "regroup", "schedule_note"]
@@ -55,29 +56,34 @@ def _detail_level(teacher: Denoiser, batches: Batches, variance: float) -> float
     return float(teacher.abar[[low, high]].cpu().double().logit().mean().exp())
 
 
-def measure_shift(teacher: Denoiser, source: Source, count: int, limit: BatchLimit) -> tuple[Shift, Batches]:
-    """The teacher's shift, and the `count` clean samples that it was measured on. It does not depend on a run's seed.
+def measure_shift(
+    teacher: Denoiser, source: Source, count: int, limit: BatchLimit, is_late: Callable[[], bool] = bool
+) -> tuple[Shift, Batches]:
+    """The teacher's shift, and up to `count` clean samples that it was measured on. A run's seed plays no part.
 
     A solver's own levels follow from the shift, so a rough one is taken first, from a quarter as many samples.
     """
     shift = Shift()
     for size in [count // 4, count] if count >= 16 else [count]:
-        batches = list(source.batches(range(size), shift, "shift", limit))
+        batches: list[tuple[Tensor, Given]] = []
+        for batch in source.batches(range(size), shift, "shift", limit):
+            batches.append(batch)
+            if sum(len(x) for x, _ in batches) >= 4 and is_late():
+                break
         samples = torch.cat([x for x, _ in batches])
         coarse = _usable(covariance_norm(samples) / STANDARD_NORM)
         shift = Shift(coarse, coarse)
-    variance, few = float(samples.var(0).mean()), max(count // 4, 1)
+        if is_late():
+            break
+    variance, few = float(samples.var(0).mean()), max(len(samples) // 4, 1)
     detail = limit.run(lambda size: _detail_level(teacher, regroup(batches, min(size, few), few), variance))
     return Shift(coarse, _usable(STANDARD_DETAIL / detail)), batches
 
 
 def regroup(batches: Batches, size: int, count: int) -> Batches:
     """The first `count` samples, in batches of `size`."""
-    x = torch.cat([x for x, _ in batches])[:count]
-    given = {name: torch.cat([each[name] for _, each in batches])[:count] for name in batches[0][1]}
-    return [
-        (x[k : k + size], {name: rows[k : k + size] for name, rows in given.items()}) for k in range(0, count, size)
-    ]
+    x, given = torch.cat([x for x, _ in batches])[:count], joined([each for _, each in batches])
+    return [(x[k : k + size], taken(given, slice(k, min(k + size, len(x))))) for k in range(0, len(x), size)]
 
 
 def _usable(factor: float) -> float:

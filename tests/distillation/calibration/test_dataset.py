@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import torch
 from diffusers import DDIMScheduler, DDPMScheduler, LDMPipeline
+from hsivi_diffusers.data.images import ImageSet
+from hsivi_diffusers.distillation.calibration.dataset import open_dataset
 from PIL import Image
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, distill
 from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.data.images import ImageSet
 from hsivi_diffusers.distillation.calibration import dataset
-from hsivi_diffusers.distillation.calibration.dataset import open_dataset
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.metrics.solvers import Solver
 from hsivi_diffusers.teacher.adapter import Usage, load_teacher

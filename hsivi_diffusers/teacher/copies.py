@@ -1,4 +1,4 @@
-"""Checks on a teacher's network itself, so that none is changed silently by being copied or saved."""
+"""Our own copy of a user's network, and checks that none is changed silently by being copied or saved."""
 
 import copy
 import json
@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.sampling.community import stock_class
+from hsivi_diffusers.sampling.network import stock_class, stock_name
 from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.teacher.kinds import WRAPPER
 
 __all__ = ["check_independent", "custom_parts", "own_copy", "trial", "unwrap"]
 
@@ -24,14 +25,42 @@ def unwrap(network: Any) -> Any:
 
 
 def own_copy(module: Any) -> Any:
-    """A float32 copy of a user's module."""
+    """A float32 copy of a user's module, with any LoRA merged, and without Accelerate's mixed precision."""
     hooked = any(hasattr(part, "_hf_hook") or hasattr(part, "_diffusers_hook") for part in module.modules())
     if hooked or any(weight.is_meta for weight in module.parameters()):
         raise HSIVIError(
             f"The teacher's {type(module).__name__} is offloaded, so its weights cannot be copied. Load it again "
             "without offloading, or give its folder or repo id."
         )
-    return copy.deepcopy(module).float()
+    try:
+        own = copy.deepcopy(module).float()
+    except (RuntimeError, TypeError) as error:
+        raise HSIVIError(
+            f"The teacher's {type(module).__name__} cannot be copied ({first_line(error)}). Build it again from its "
+            "state dict; in place of torch's older weight_norm, use torch.nn.utils.parametrizations.weight_norm."
+        ) from error
+    for part in own.modules():
+        if (forward := vars(part).pop("_original_forward", None)) is not None:
+            del part.forward
+            if getattr(forward, "__func__", None) is not type(part).forward:
+                part.forward = forward
+    return _merged(own)
+
+
+def _merged(module: Any) -> Any:
+    """PEFT's adapters may be under its own model, or injected into layers."""
+    if hasattr(module, "merge_and_unload"):
+        module = module.merge_and_unload()
+    for name, child in module.named_children():
+        if hasattr(child, "get_base_layer") and hasattr(child, "merge"):
+            if not child.merged and not child.disable_adapters:
+                child.merge()
+            setattr(module, name, child.get_base_layer())
+        else:
+            setattr(module, name, _merged(child))
+    vars(module).pop("peft_config", None)
+    vars(module).pop("_hf_peft_config_loaded", None)
+    return module
 
 
 @torch.no_grad()
@@ -41,25 +70,32 @@ def trial(denoiser: Denoiser) -> Tensor:
     timesteps = torch.tensor([len(denoiser.abar) // 4, len(denoiser.abar) - 1], device=denoiser.device)
     try:
         output = denoiser.output(x, timesteps, given)
-    except (RuntimeError, TypeError, IndexError) as error:
-        stride = 2 ** (len(denoiser.widths) - 1)
+    except (torch.OutOfMemoryError, HSIVIError):
+        raise
+    except Exception as error:  # The user's own code may raise anything.
+        widths = getattr(getattr(denoiser.network, "config", None), "block_out_channels", [0])
+        stride = 2 ** (len(widths) - 1) if stock_name(denoiser.network) else 1
         if any(size % stride for size in denoiser.shape[1:]):
             raise HSIVIError(
                 f"The teacher's UNet cannot take its sample_size of {denoiser.shape[1:]}. Set that in its config to "
                 f"the size it was trained on, a multiple of {stride}."
             ) from error
-        if isinstance(error, torch.OutOfMemoryError):
-            raise
-        raise _not_a_unet(first_line(error)) from error
+        raise _cannot_call(denoiser, f"{type(error).__name__}: {first_line(error)}") from error
     if output.shape != x.shape:
-        raise _not_a_unet(f"it turned shape {tuple(x.shape)} into {tuple(output.shape)}")
+        raise _cannot_call(denoiser, f"it gave shape {tuple(output.shape)}")
     return output
 
 
-def _not_a_unet(reason: str) -> HSIVIError:
+def _cannot_call(denoiser: Denoiser, reason: str) -> HSIVIError:
+    x, given = denoiser.blank(2)
+    arguments = [
+        f"x {tuple(x.shape)}",
+        "timesteps (2,)",
+        *(f"{name}={tuple(rows.shape)}" for name, rows in given.items()),
+    ]
     return HSIVIError(
-        f"The teacher's network cannot be called as a UNet2DModel is ({reason}). Its forward must take (sample, "
-        "timestep, class_labels, return_dict), and return a tuple when return_dict is False."
+        f"The teacher's {type(denoiser.network).__name__} fails on {', '.join(arguments)} ({reason}). Check "
+        f"sample_shape and conditions. {WRAPPER}"
     )
 
 
@@ -106,7 +142,7 @@ def custom_parts(denoiser: Denoiser, decoder: Any) -> tuple[str, ...]:
     def with_network(network: nn.Module) -> Tensor:
         return trial(Denoiser(network, denoiser.schedule, denoiser.shape, denoiser.conditioning))
 
-    custom = {"unet": is_custom(denoiser.network, with_network)}
+    custom = {"unet": not stock_name(denoiser.network) or is_custom(denoiser.network, with_network)}
     if decoder is not None:
         custom["vqvae"] = is_custom(decoder, lambda model: model.decode(denoiser.blank(1)[0])[0])
     return tuple(name for name in custom if custom[name])

@@ -1,0 +1,285 @@
+"""Ask the teacher about a data set before training: is it like its samples, how are its rows labelled, and paired?"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hsivi_diffusers.data.dataset import Dataset
+from hsivi_diffusers.data.rows import Fitted
+from hsivi_diffusers.distillation.calibration.shift import measure_shift
+from hsivi_diffusers.distillation.calibration.sources import DataSamples, TeacherSamples
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.messages import listed
+from hsivi_diffusers.metrics.questions import LEVEL, decoys, denoising_errors
+from hsivi_diffusers.sampling.network import Classes, Given
+from hsivi_diffusers.teacher.conditioning import joined, taken
+from hsivi_diffusers.teacher.denoiser import Denoiser
+
+__all__ = ["Findings", "inspect_dataset"]
+
+SHARE = 0.04  # Of a run's passes. A small teacher also gets as many as take this much arithmetic:
+FREE_FLOPS, LEAST_FLOPS = 1e12, 1e8
+ROWS, ROWS_PER_CLASS, MOST_LABELLED = 32, 16, 1280
+DETAIL = 200  # The standard timestep at which the error tells most of how a picture was prepared.
+SURE = 3  # Standard errors.
+# Gaps between the data's values and the teacher's, as `value_gap` has them. Above the first, data are suspect if
+# another way to read them closes most of the gap. Above the second, or with that many times the error, they are anyway.
+SUSPECT, UNLIKE, HARDER = 0.25, 1.0, 5
+
+
+class Findings(NamedTuple):
+    """
+    Args:
+        unusable: Why matching these rows would fight the teacher, if it would.
+        labels: The teacher's label of each row, as far as it is known.
+        names: The name of each label.
+        doubts: Why the rows may not be what the teacher was trained on, with the remedy.
+    """
+
+    unusable: str | None = None
+    labels: Mapping[int, int] = {}
+    names: Mapping[int, str] = {}
+    notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+
+
+def value_gap(x: Tensor, own: Tensor) -> float:
+    """The squared Wasserstein distance between two sets' values in each channel, as a share of their variance.
+
+    What chance gives the mean of so few samples is taken off.
+    """
+
+    def quantiles(rows: Tensor) -> Tensor:
+        values = rows.transpose(0, 1).flatten(1).sort().values
+        return values[:, ((torch.arange(64) + 0.5) / 64 * values.shape[1]).long()]
+
+    x, own = x.cpu(), own.cpu().nan_to_num(0, 0, 0)
+    chance = sum(rows.reshape(*rows.shape[:2], -1).mean(2).var(0).mean() / len(rows) for rows in (x, own))
+    ours, theirs = quantiles(x), quantiles(own)
+    return max(float(((ours - theirs).square().mean() - 2 * chance) / ((ours.var() + theirs.var()) / 2 + 1e-12)), 0)
+
+
+def _surely_positive(gaps: Tensor) -> bool:
+    return len(gaps) > 2 and bool(gaps.mean() > SURE * gaps.std() / len(gaps) ** 0.5)
+
+
+class _Inspector:
+    """`passes` is what it may spend, until `is_late`."""
+
+    def __init__(
+        self, teacher: Denoiser, dataset: Dataset, passes: float, limit: BatchLimit, is_late: Callable[[], bool]
+    ) -> None:
+        self.teacher, self.dataset, self.passes, self.limit, self.is_late = teacher, dataset, passes, limit, is_late
+        count = int(min(max(passes / 60, 8), ROWS)) // 4 * 4
+        self.shift, batches = measure_shift(teacher, TeacherSamples(teacher), count, limit, is_late)
+        self.own = teacher.clipped(torch.cat([x for x, _ in batches])), joined([given for _, given in batches])
+        self.numbers = range(min(2 * len(self.own[0]), len(dataset.trained)))
+
+    def errors(self, x: Tensor, givens: Sequence[Given], level: int = LEVEL) -> Tensor:
+        def in_parts(size: int) -> Tensor:
+            parts = [slice(start, start + size) for start in range(0, len(x), size)]
+            return torch.cat(
+                [
+                    denoising_errors(self.teacher, self.shift, x[part], [taken(each, part) for each in givens], level)
+                    for part in parts
+                ]
+            )
+
+        return self.limit.run(in_parts)
+
+    def dependence(self, x: Tensor, given: Given, question: str) -> Tensor:
+        """For each sample, the log of how much worse it is denoised with another class, or another condition."""
+        other = decoys(self.teacher.conditioning, given, range(len(x)))[question][0]
+        return self.errors(x, [given, other]).log().diff()[:, 0]
+
+    def errors_by_label(self, rows: Sequence[int], classes: Classes) -> Tensor:
+        """(rows, labels), less each row's mean."""
+        x, read = self.dataset.read([(rows, place) for place in range(len(rows))])
+        given = DataSamples(self.teacher, self.dataset, {}).given(range(len(rows)), read)
+        errors = self.errors(
+            x, [{**given, classes.name: torch.full_like(given[classes.name], label)} for label in classes.labels]
+        ).log()
+        return errors - errors.mean(1, keepdim=True)
+
+    def labelling(self, classes: Classes) -> Findings:
+        rows, listed_labels, known = self.dataset.rows, self.teacher.conditioning.given_labels, list(classes.labels)
+        used, names = [*self.dataset.trained, *self.dataset.held_out], rows.class_names
+        if len(listed_labels) == len(rows) > len(known):  # The user has given each row's label, as a condition.
+            return Findings(labels={row: listed_labels[row] for row in used})
+        can_tell = len(known) > 1 and _surely_positive(self.dependence(*self.own, "class"))
+        if rows.labels:
+            label_of = _conventional(names, known)
+            told = self._told_labels(classes, label_of) if can_tell else {}
+            if len(label_of := label_of | told) == len(names):
+                labels = {row: label_of[rows.labels[row]] for row in used}
+                return Findings(None, labels, _names(label_of), [_on_labels(label_of, known, bool(told))])
+        if not can_tell:
+            return Findings(
+                notes=["The teacher hardly tells its classes apart, so --dataset is taken to hold equal shares."]
+            )
+        count = int(min(3 * self.passes / (2 * len(known)), MOST_LABELLED))
+        parts, labels = (
+            (self.dataset.trained[: count - count // 5], self.dataset.held_out[: count // 5]),
+            dict[int, int](),
+        )
+        order = [row for _, row in sorted((place / len(part), row) for part in parts for place, row in enumerate(part))]
+        for some in (
+            order[start : start + ROWS] for start in range(0, len(order), ROWS) if not (start and self.is_late())
+        ):
+            labels |= dict(
+                zip(some, (known[k] for k in self.errors_by_label(some, classes).argmin(1).tolist()), strict=True)
+            )
+        if len(labels) < ROWS:
+            return Findings(
+                f"its rows have no labels of the teacher's, and trying all {len(known):,} on each costs too much"
+            )
+        return Findings(
+            labels=labels,
+            notes=[f"The teacher has labelled {len(labels):,} rows of --dataset, and the run uses those."],
+        )
+
+    def _told_labels(self, classes: Classes, conventional: Mapping[str, int]) -> dict[str, int]:
+        """The label under which each class is denoised best, unless that is within chance of its conventional one."""
+        rows, known, told = self.dataset.rows, list(classes.labels), {}
+        count = int(min(2 * self.passes / (2 * len(known) * len(rows.class_names)), ROWS_PER_CLASS))
+        for name in rows.class_names if count >= 3 else ():
+            members = [row for row in self.dataset.trained if rows.labels and rows.labels[row] == name][:count]
+            if self.is_late():
+                return {}
+            if members:
+                errors = self.errors_by_label(members, classes)
+                best, second = errors.mean(0).argsort()[:2].tolist()
+                rival = known.index(conventional[name]) if name in conventional else second
+                if rival == best or _surely_positive(errors[:, rival] - errors[:, best]):
+                    told[name] = known[best]
+        return _one_to_one(conventional, told)
+
+    def is_unpaired(self, x: Tensor, given: Given) -> bool:
+        """Whether the rows depend on their conditions far less than the teacher's own samples do."""
+        own = self.dependence(*self.own, "condition")
+        return _surely_positive(own) and _surely_positive(own.mean() / 4 - self.dependence(x, given, "condition"))
+
+    def doubts(self, x: Tensor, given: Given, rows: list[int]) -> list[str]:
+        def read(fitted: Fitted) -> Tensor:
+            return self.dataset.read([(rows, place) for place in range(len(rows))], fitted)[0]
+
+        own, gap = self.own[0], value_gap(x, self.own[0])
+        if gap > SUSPECT:
+            gaps = {
+                cause: value_gap(other, own) for cause, other in _other_readings(self.dataset, self.teacher, x, read)
+            }
+            if gaps and gaps[cause := min(gaps, key=gaps.__getitem__)] < gap / 3:
+                return [f"--dataset is unlike the teacher's samples in its values, most likely because {cause}."]
+        ours, theirs = self.errors(x, [given], DETAIL)[:, 0], self.errors(own, [self.own[1]], DETAIL)[:, 0]
+        if gap > UNLIKE or ours.median() > HARDER * theirs.median():
+            sign = (
+                "its values differ"
+                if gap > UNLIKE
+                else f"it has {ours.median() / theirs.median():.0f} times their error"
+            )
+            return [
+                f"--dataset is unlike the teacher's samples: {sign}. Either these are not the data that it was trained "
+                "on, as they were prepared (see --image_range, --dataset_range and --background), or it draws poorly. "
+                "Compare them, or leave --dataset out."
+            ]
+        fitted = self.dataset.fitted
+        if (
+            fitted.rows.are_pictures
+            and fitted.preparation.center_crop
+            and not x.equal(stretched := read(fitted.but(center_crop=False)))
+        ):
+            is_nearer = (stretched.mean(0) - own.mean(0)).norm() < (x.mean(0) - own.mean(0)).norm()
+            if is_nearer and _surely_positive(
+                (ours / self.errors(stretched, [given], DETAIL)[:, 0]).log() - math.log(1.1)
+            ):
+                return ["The teacher knows --dataset better stretched than cropped. Add --no_center_crop."]
+        return []
+
+
+def _other_readings(
+    dataset: Dataset, teacher: Denoiser, x: Tensor, read: Callable[[Fitted], Tensor]
+) -> Iterator[tuple[str, Tensor]]:
+    """Each way in which data are often prepared, as a cause with its remedy, and the samples that it gives."""
+    fitted, (black, white), space = dataset.fitted, teacher.schedule.image_range, dataset.space
+    if space.shape == space.image_shape and (fitted.rows.are_pictures or fitted.levels):
+        for low, high in ((0, 1), (-1, 1), (-0.5, 0.5), (0, 255)):
+            rescaled = low + (high - low) * (x - black) / (white - black)
+            yield f"the teacher's images were in the range [{low}, {high}]. Add --image_range={low},{high}", rescaled
+    if fitted.rows.are_pictures:
+        for background in ("black", "white", "drop"):
+            cause = f"the teacher had another background behind transparency. Add --background {background}"
+            yield cause, read(fitted.but(background=background))
+    is_deep = fitted.rows.are_pictures and getattr(fitted.rows.item(dataset.trained[0]), "mode", " ")[0] in "IF"
+    ranges = (
+        [(0, 1023), (0, 4095), (0, 16383)]
+        if is_deep
+        else [(255, 0)]
+        if fitted.rows.are_pictures
+        else [(0, 1), (0, 255), (-1, 1)]
+    )
+    for low, high in ranges if fitted.rows.are_pictures or space.shape == space.image_shape else ():
+        cause = f"its black is {low} and its white {high}. Add --dataset_range={low},{high}"
+        yield cause, read(dataclasses.replace(fitted, levels=(low, high)))
+
+
+def _conventional(names: Sequence[str], labels: list[int]) -> dict[str, int]:
+    """Numbers stand for themselves, and as many names as there are labels take those in order."""
+    if all(name.isdecimal() and int(name) in labels for name in names):
+        return {name: int(name) for name in names}
+    return dict(zip(names, labels, strict=True)) if len(names) == len(labels) else {}
+
+
+def _one_to_one(conventional: Mapping[str, int], told: dict[str, int]) -> dict[str, int]:
+    """What the teacher tells, without any move onto the label of a class that stays, which only shows them alike."""
+    staying = {label for name, label in conventional.items() if told.get(name, label) == label and name in told}
+    kept = {
+        name: label for name, label in told.items() if label not in staying or conventional.get(name, label) == label
+    }
+    free = [label for label in conventional.values() if label not in (conventional | kept).values()]  # type: ignore[operator]
+    displaced = [name for name, label in conventional.items() if name not in kept and label in kept.values()]
+    return kept | dict(zip(displaced, free, strict=False))
+
+
+def _names(label_of: Mapping[str, int]) -> dict[int, str]:
+    """Numbers are no names."""
+    return {} if all(map(str.isdecimal, label_of)) else {label: name for name, label in reversed([*label_of.items()])}
+
+
+def _on_labels(label_of: Mapping[str, int], known: list[int], is_told: bool) -> str:
+    pairs = listed([f"{name} is {label}" for name, label in label_of.items()], 10)
+    missing = [str(label) for label in known if label not in label_of.values()]
+    source = "as the teacher confirms" if is_told else "by their order, which the teacher could not confirm"
+    return f"Labels, {source}: {pairs}." + f" The teacher's own samples stand in for {listed(missing)}." * bool(missing)
+
+
+@torch.no_grad()
+def inspect_dataset(
+    teacher: Denoiser, dataset: Dataset, passes: float, limit: BatchLimit, timer: Callable[[float], Callable[[], bool]]
+) -> Findings:
+    """For a run of so many `passes`. `timer(share)` tells when that share of its time has gone by."""
+    conditioning, count = teacher.conditioning, len(dataset.rows)
+    if conditioning.conditions is not None and dataset.condition_of is None:
+        return Findings(f"its {count:,} rows cannot be those of the {len(conditioning.conditions):,} conditions")
+    allowed = max(SHARE * passes, FREE_FLOPS / max(teacher.cost.flops, LEAST_FLOPS))
+    inspector = _Inspector(teacher, dataset, allowed, limit, timer(2 * SHARE))
+    findings = inspector.labelling(conditioning.turns) if conditioning.turns else Findings()
+    if teacher.guided:
+        return Findings("real samples would undo the guidance", names=findings.names)
+    if findings.unusable:
+        return findings
+    rows = [row for row in dataset.trained if row in findings.labels or not findings.labels][: len(inspector.numbers)]
+    x, rows = dataset.read([(rows, place) for place in range(len(rows))])
+    given = dict(DataSamples(teacher, dataset, findings.labels).given(range(len(rows)), rows))
+    if findings.labels and conditioning.turns:
+        given[conditioning.turns.name] = torch.tensor([findings.labels.get(row, 0) for row in rows], device=x.device)
+    if conditioning.specs and inspector.is_unpaired(x, given):
+        return Findings(
+            "the teacher finds that its rows are not paired with those of --conditions. Give both in one order, or "
+            "under the same file names",
+            names=findings.names,
+        )
+    return findings._replace(doubts=inspector.doubts(x, given, rows))

@@ -1,0 +1,143 @@
+"""What a teacher's files cannot say about it, checked against what its network takes."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hsivi_diffusers.data.arrays import as_row, open_arrays
+from hsivi_diffusers.data.conditions import Conditions, open_conditions
+from hsivi_diffusers.data.rows import Choice
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.sampling.network import CHANNELS, LABELS, Classes, Signature, stock_name
+from hsivi_diffusers.sampling.pixels import Preparation
+from hsivi_diffusers.teacher.conditioning import Conditioning
+from hsivi_diffusers.teacher.kinds import Kind
+
+__all__ = ["Usage", "make_conditioning"]
+
+MOST_CLASSES = 65_536
+
+
+class Usage(NamedTuple):
+    """All but the last are options of a run, by the same names.
+
+    Args:
+        hold_out: Whether to keep some conditions from training, and to measure on those alone.
+    """
+
+    conditions: Any = None
+    condition_first: bool | None = False
+    guidance_scale: float = 1.0
+    null_class: int | None = None
+    latent_scale: float | None = None
+    null_condition: Any = None
+    sample_shape: Sequence[int] | None = None
+    image_range: Sequence[float] | None = None
+    center_crop: bool = True
+    background: str | None = None
+    hold_out: bool = True
+
+    @property
+    def preparation(self) -> Preparation:
+        return Preparation(self.center_crop, self.background, list(self.image_range or (-1.0, 1.0)))
+
+
+def make_conditioning(kind: Kind, signature: Signature, usage: Usage, choice: Choice = Choice()) -> Conditioning:
+    classes, specs, conditions, labels = signature.classes, dict(signature.conditions), None, list[int]()
+    is_stock, is_named = bool(stock_name(kind.network)), not isinstance(usage.conditions, str | os.PathLike | None)
+    if is_stock and not specs and (usage.condition_first or (usage.conditions is not None and not is_named)):
+        raise HSIVIError("The teacher's network has no channels for a condition. Leave --conditions and its order out.")
+    if usage.conditions is not None:
+        conditions = open_conditions(usage.conditions, specs, signature.shape[1:], choice, usage.preparation)
+        specs = dict(conditions.specs)
+        if name := _class_column(conditions, is_stock):
+            labels = conditions.columns[name].read(range(len(conditions))).tolist()
+            if min(labels) < 0 or max(labels) > (max(classes.labels) if classes else MOST_CLASSES):
+                raise HSIVIError(
+                    f"The teacher has no such labels as {name}, from {min(labels)} to {max(labels)}. Mend them."
+                )
+            classes, conditions = Classes(name, sorted(set(labels))), conditions if len(specs) > 1 else None
+            del specs[name]
+    embedding = kind.network.config.get("class_embed_type") if is_stock else None
+    if embedding and LABELS not in specs and (embedding == "identity" or not classes):
+        raise HSIVIError(
+            f"The teacher's class_embed_type is {embedding!r}, and its classes cannot be listed. Give examples of "
+            "them in Python: conditions={'class_labels': ...}."
+        )
+
+    nulls = _nulls(usage.null_condition, Signature(signature.shape, classes, specs))
+    null_class = _null_class(kind, signature.classes, classes, usage, nulls)
+    if classes and null_class is not None:
+        nulls = {classes.name: torch.tensor(null_class)} | nulls
+        classes = classes._replace(labels=[label for label in classes.labels if label != null_class])
+    if usage.guidance_scale != 1 and not nulls:
+        flag = "--null_class" if classes else "--null_condition"
+        raise HSIVIError(f"--guidance_scale needs what stood for no condition in training. Set {flag}.")
+    return Conditioning(
+        classes and classes._replace(labels=list(classes.labels)),
+        specs,
+        conditions,
+        bool(usage.condition_first) and CHANNELS in specs,
+        usage.guidance_scale,
+        nulls,
+        null_class,
+        usage.hold_out,
+        usage.preparation,
+        labels,
+    )
+
+
+def _class_column(conditions: Conditions, is_stock: bool) -> str | None:
+    """The first that holds one whole number in each row."""
+    whole = [name for name, spec in conditions.specs.items() if not spec["shape"] and spec["dtype"] == "int64"]
+    return next((name for name in whole if name == LABELS or not is_stock), None)
+
+
+def _null_class(
+    kind: Kind, known: Classes | None, classes: Classes | None, usage: Usage, nulls: Mapping[str, Tensor | None]
+) -> int | None:
+    if (label := usage.null_class) is None:
+        if classes and classes.name in nulls:
+            return None if (null := nulls[classes.name]) is None else int(null)
+        return kind.null_class if usage.guidance_scale != 1 else None
+    if not classes or (known and label != kind.null_class and not (len(known.labels) > 1 and label in known.labels)):
+        has_several = known and len(known.labels) > 1
+        remedy = (
+            f"Set it from 0 to {max(known.labels)}" if known and has_several else "It has no classes, so leave that out"
+        )
+        raise HSIVIError(f"The teacher does not know the --null_class {label}. {remedy}.")
+    return label
+
+
+def _nulls(source: Any, signature: Signature) -> dict[str, Tensor | None]:
+    """From a dict by name, or a file of arrays; or one array or number, for every condition but the class."""
+    if source is None:
+        return {}
+    if isinstance(source, str | os.PathLike):
+        try:
+            source = float(os.fspath(source))
+        except ValueError:
+            arrays = {
+                name: array[...] for name, array in open_arrays(Path(source).expanduser(), "--null_condition").items()
+            }
+            source = (
+                next(iter(arrays.values())) if len(arrays) == 1 and not arrays.keys() & {*signature.names} else arrays
+            )
+    named = source if isinstance(source, Mapping) else dict.fromkeys(signature.conditions or signature.names, source)
+    nulls = {name: None if value is None else as_row(value) for name, value in named.items()}
+    for name, null in nulls.items():
+        if name not in signature.names:
+            raise HSIVIError(f"--null_condition names {name}, which the teacher is not given. Add it to --conditions.")
+        shape = [1, *signature.conditions.get(name, {"shape": []})["shape"]]
+        sides = [] if null is None else list(zip(reversed(null.shape), reversed(shape), strict=False))
+        if null is not None and (
+            null.ndim > len(shape) or any(own != 1 and side not in (own, -1) for own, side in sides)
+        ):
+            raise HSIVIError(
+                f"The null {name} has shape {tuple(null.shape)}. Give one row, of shape {tuple(shape[1:])}."
+            )
+    return nulls
