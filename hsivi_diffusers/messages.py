@@ -2,11 +2,13 @@
 
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 from tqdm.auto import tqdm
 
-__all__ = ["listed", "printable", "say", "steps_of", "wrapped"]
+__all__ = ["listed", "printable", "say", "steps_of", "without_bars", "wrapped"]
 
 
 def say(text: str) -> None:
@@ -32,3 +34,15 @@ def listed(names: Sequence[str], most: int = 6) -> str:
 
 def steps_of(count: int) -> str:
     return f"{count} step{'s' * (count != 1)}"
+
+
+@contextmanager
+def without_bars(logging: Any) -> Iterator[None]:
+    """Hide the progress bars of Diffusers or of Transformers, given that library's `logging`."""
+    had_bars = logging.is_progress_bar_enabled()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        if had_bars:
+            logging.enable_progress_bar()

@@ -34,7 +34,7 @@ def _fingerprint(folder: Path) -> str | None:
 
 
 def _remove_outdated(folder: Path, saved: set[Path], is_same: bool) -> None:
-    """Earlier shards would be loaded in place of the weights that were just saved, and so would other weights' variants."""
+    """Earlier shards, and variants of other weights, would be loaded in place of what was just saved."""
     variants = {(file.parent, variant_of(file.name)) for file in saved if file.name.startswith(WEIGHTS_STEM)}
     for part in (folder / "unet", folder / "vqvae"):
         for file in {*part.glob(f"{WEIGHTS_STEM}*"), *part.glob("config.json")} - saved:

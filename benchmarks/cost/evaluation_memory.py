@@ -3,11 +3,11 @@
 import resource
 
 import torch
+from hsivi_diffusers.run.bench import Bench
 
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.metrics.distances import FeatureStream
-from hsivi_diffusers.run.bench import Bench
 from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.source import DEMO_TEACHER
 

@@ -2,11 +2,13 @@
 
 import argparse
 import functools
+import runpy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from diffusers import DDPMScheduler
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
@@ -36,7 +38,7 @@ DATA = {
     "fashion_mnist": ("zalando-datasets/fashion_mnist", "test"),
     "mnist": ("ylecun/mnist", "train"),
     "cifar10": ("uoft-cs/cifar10", "test"),
-    "tiny_imagenet": ("zh-plus/tiny-imagenet", None),
+    "flowers": ("flowers", "test"),
 }
 
 
@@ -54,7 +56,7 @@ class Sizes(NamedTuple):
     first_round: int = 48
 
 
-GRAY, COLOUR, COSTLY = Sizes(1500, 10_000), Sizes(500, 2000, 12, 24), Sizes(300, 2000, settings=6, first_round=24)
+GRAY, COLOUR = Sizes(1500, 10_000), Sizes(300, 2000, settings=6, first_round=16)
 TEACHER_STEPS = 12
 
 
@@ -62,17 +64,25 @@ class Entry(NamedTuple):
     """A teacher of the suite. `source` is a folder of `teachers/`, unless it is given."""
 
     data: str
-    source: Callable[[], Any] | None = None
+    source: Callable[[argparse.Namespace], Any] | None = None
     usage: Usage = Usage()
     sizes: Sizes = GRAY
 
 
+def public_mnist(options: argparse.Namespace) -> tuple:
+    """A network of another author's own class, with its weights. This runs that repository's model.py."""
+    network = runpy.run_path(options.public_mnist / "src/diffusion_model_experiment/model.py")["MnistDiffusionUNet"]()
+    network.load_state_dict(torch.load(options.public_mnist / "mnist_diffusion_model_conditioned.pth", "cpu"))
+    return network, DDPMScheduler()
+
+
+PUBLIC_USAGE = Usage({"c": torch.arange(10)}, guidance_scale=2.0, null_class=10, sample_shape=(1, 28, 28))
 SUITE = {
-    "fashion-28": Entry("fashion_mnist", lambda: DEMO_TEACHER),
-    "fashion-224": Entry("fashion_mnist", lambda: enlarged_teacher(8)),
-    "cifar10": Entry("cifar10", sizes=COLOUR),
-    "ddpm-cifar10-32": Entry("cifar10", lambda: "google/ddpm-cifar10-32", sizes=COSTLY),
-    "imagenet-64": Entry("tiny_imagenet", sizes=COLOUR),
+    "fashion-28": Entry("fashion_mnist", lambda _: DEMO_TEACHER),
+    "fashion-224": Entry("fashion_mnist", lambda _: enlarged_teacher(8)),
+    "ddpm-cifar10-32": Entry("cifar10", lambda _: "google/ddpm-cifar10-32", sizes=COLOUR),
+    "flowers-64": Entry("flowers", lambda options: options.flowers_teacher, sizes=COLOUR._replace(samples=128)),
+    "public-mnist": Entry("mnist", public_mnist, PUBLIC_USAGE),
     "cosine-v": Entry("fashion_mnist"),
     "width-32": Entry("fashion_mnist"),
     "width-128": Entry("fashion_mnist"),
@@ -90,6 +100,8 @@ def suite_arguments(description: str | None, teachers: list[str]) -> argparse.Ar
     parser.add_argument("--teachers", nargs="+", choices=SUITE, default=teachers)
     for name, (default, _) in DATA.items():
         parser.add_argument(f"--{name}", default=default, help="A Hub data set or a folder. Default: %(default)s.")
+    parser.add_argument("--flowers_teacher", type=Path, default="flowers-64", help="See teachers/README.md.")
+    parser.add_argument("--public_mnist", type=Path, help="A clone of rpw1134/diffusion-model-experiment.")
     return parser
 
 
@@ -100,8 +112,10 @@ class Subject:
         use_all_cores()
         self.name, self.entry, self.folder = name, SUITE[name], options.output_dir / name
         self.data = getattr(options, self.entry.data)
-        self.source = self.entry.source() if self.entry.source else TEACHERS / name
-        self.usage = self.entry.usage._replace(conditions=self._conditions()) if name == "upscaler" else self.entry.usage
+        self.source = self.entry.source(options) if self.entry.source else TEACHERS / name
+        self.usage = (
+            self.entry.usage._replace(conditions=self._conditions()) if name == "upscaler" else self.entry.usage
+        )
         self.teacher = load_teacher(self.source, self.usage, best_device())
         self.denoiser, self.sizes = self.teacher.denoiser, self.entry.sizes
         self.judge = gray_judge() if self.denoiser.shape[0] == 1 else colour_judge()

@@ -17,7 +17,7 @@ from torch import Tensor
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import keep_rows, save_table
 from hsivi_diffusers.metrics.sets import Sampler
-from hsivi_diffusers.metrics.solvers import Solver, best_solver, candidates
+from hsivi_diffusers.metrics.solvers import Solver, candidates, ranked_solvers
 from hsivi_diffusers.sampling.pictures import labelled_rows
 
 Row = dict[str, Any]
@@ -50,7 +50,7 @@ def best_solvers(subject: Subject, steps: int) -> set[Solver]:
 
     def best(view: str) -> Solver:
         field, first_round = candidates(subject.denoiser, steps)[: subject.sizes.settings], subject.sizes.first_round
-        return best_solver(field, rows, lambda x: subject.judge.distances(x, subject.real)[view], first_round)
+        return ranked_solvers(field, rows, lambda x: subject.judge.distances(x, subject.real)[view], first_round)[0]
 
     return {best(view) for view in ("features", "pixels")}
 

@@ -78,7 +78,11 @@ def main() -> None:
 
     teacher = trained_teacher(network, batch, 5000, options.output_dir / folder / "teacher.safetensors", "sample")
     torch.manual_seed(0)
-    rows = [{"sampler": "Teacher, DDIM", "seed": "", "steps": n, "verdict": ""} | scores(lambda s, n=n: solved(teacher, n, s), unseen) for n in (100, 2)]
+    rows = [
+        {"sampler": "Teacher, DDIM", "seed": "", "steps": n, "verdict": ""}
+        | scores(lambda s, n=n: solved(teacher, n, s), unseen)
+        for n in (100, 2)
+    ]
     name = ", ".join(["HSIVI", *["with paths"] * options.with_paths, *(f"`{each}`" for each in options.set)])
     for seed in options.seeds:
         pipe = distill(
@@ -96,12 +100,24 @@ def main() -> None:
         pipe.set_progress_bar_config(disable=True)
         most = len(pipe.scheduler.config.levels) - 1
         for steps in sorted({fewest := pipe.scheduler.config.min_steps, min(fewest + 1, most), most}):
-            figures = scores(lambda s, n=steps, pipe=pipe: pipe(condition=s, num_inference_steps=n, output_type="latent").images, unseen)
-            rows.append({"sampler": name, "seed": str(seed), "steps": steps, "verdict": pipe.verdict["outcome"]} | figures)
+            figures = scores(
+                lambda s, n=steps, pipe=pipe: pipe(condition=s, num_inference_steps=n, output_type="latent").images,
+                unseen,
+            )
+            rows.append(
+                {"sampler": name, "seed": str(seed), "steps": steps, "verdict": pipe.verdict["outcome"]} | figures
+            )
     rows = [row | {"share": row["berth"] / rows[0]["berth"]} for row in rows]
     kept = keep_rows(options.results_dir / "planner.jsonl", rows, ("sampler", "seed", "steps"))
     cells = [
-        [row["sampler"], row["seed"], row["steps"], *(f"{row[key]:.3f}" for key in ("collisions", "sides", "berth")), f"{row['share']:.2f}", row["verdict"]]
+        [
+            row["sampler"],
+            row["seed"],
+            row["steps"],
+            *(f"{row[key]:.3f}" for key in ("collisions", "sides", "berth")),
+            f"{row['share']:.2f}",
+            row["verdict"],
+        ]
         for row in sorted(kept, key=lambda row: row["seed"] != "")
     ]
     header = ["Sampler", "Seed", "Steps", "Collisions", "Sides", "Berth", "Of the teacher's", "Verdict"]

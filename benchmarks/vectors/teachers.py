@@ -29,13 +29,17 @@ class Perceptron(nn.Module):
     def forward(self, x: Tensor, timesteps: Tensor, scene: Tensor | None = None) -> Tensor:
         places, times = x.flatten(1) @ self.waves, timesteps[:, None] * self.times
         scale, shift, gain = self.time(torch.cat([times.sin(), times.cos()], 1)).chunk(3, 1)
-        hidden = self.first(torch.cat([x.flatten(1), places.sin(), places.cos(), *([] if scene is None else [scene])], 1))
+        hidden = self.first(
+            torch.cat([x.flatten(1), places.sin(), places.cos(), *([] if scene is None else [scene])], 1)
+        )
         for layer in self.layers:
             hidden = hidden + layer(nn.functional.silu(hidden * (1 + scale) + shift))
         return self.last(hidden * (1 + gain)).view_as(x)
 
 
-def trained_teacher(network: nn.Module, batch: Callable[[int], Batch], updates: int, path: Path, predicts: str) -> tuple[nn.Module, DDPMScheduler]:
+def trained_teacher(
+    network: nn.Module, batch: Callable[[int], Batch], updates: int, path: Path, predicts: str
+) -> tuple[nn.Module, DDPMScheduler]:
     """On the cosine schedule. Its weights are kept at `path`."""
     scheduler = DDPMScheduler(beta_schedule="squaredcos_cap_v2", prediction_type=predicts, clip_sample=False)
     if not path.is_file():

@@ -47,7 +47,9 @@ def solved(teacher: tuple, kind: str, steps: int) -> Tensor:
     scheduler.set_timesteps(steps)
     x = torch.randn(COUNT, 2)
     for t in scheduler.timesteps:
-        x = scheduler.step(torch.cat([teacher[0](part, t.expand(len(part))) for part in x.split(1000)]), t, x).prev_sample
+        x = scheduler.step(
+            torch.cat([teacher[0](part, t.expand(len(part))) for part in x.split(1000)]), t, x
+        ).prev_sample
     return x
 
 
@@ -65,12 +67,16 @@ def main() -> None:
         def batch(count: int, points: Tensor = points) -> tuple[Tensor, dict]:
             return points[torch.randint(2 * COUNT, len(points), (count,))], {}
 
-        teacher = trained_teacher(Perceptron((2,), waves=2), batch, 4000, folder / "teacher.safetensors", "v_prediction")
+        teacher = trained_teacher(
+            Perceptron((2,), waves=2), batch, 4000, folder / "teacher.safetensors", "v_prediction"
+        )
         samples = {"Data": points[COUNT : 2 * COUNT]}
         for kind, steps in map(str.split, COLUMNS):
             if kind == "HSIVI":
                 run = {"output_dir": folder / steps, "overwrite_output_dir": True, "quiet": True}
-                pipe = distill(teacher, sample_shape=(2,), num_steps=steps, max_train_steps=options.max_train_steps, **run)
+                pipe = distill(
+                    teacher, sample_shape=(2,), num_steps=steps, max_train_steps=options.max_train_steps, **run
+                )
                 samples[f"{kind} {steps}"] = pipe(COUNT, output_type="latent").images
             else:
                 samples[f"{kind} {steps}"] = solved(teacher, kind, int(steps))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.clock import now
 from hsivi_diffusers.hub.push import check_write_access, push_folder
-from hsivi_diffusers.messages import say
+from hsivi_diffusers.messages import say, without_bars
 from hsivi_diffusers.options.config_file import read_config
 from hsivi_diffusers.options.data import IN_MEMORY
 from hsivi_diffusers.options.declaring import parse_options, set_objects_aside
@@ -62,10 +62,12 @@ def distill(
     if not (folder / layout.CARD).exists():  # On a machine that shares no disk with the first.
         return None  # type: ignore[return-value]
 
+    from diffusers.utils import logging
+
     from hsivi_diffusers.hardware.settings import standard_torch
     from hsivi_diffusers.pipeline import HSIVIPipeline
 
-    with standard_torch():
+    with standard_torch(), without_bars(logging):
         return HSIVIPipeline.from_pretrained(folder, **loaded.custom_components(folder)).to("cpu")
 
 
@@ -98,10 +100,8 @@ def run(
     inputs = [teacher.folder] if isinstance(teacher, TeacherFiles) else []
     inputs += [Path(config.init_from).expanduser()] if config.init_from else []
     is_own = checkpoint.resolve().parent == folder.resolve() if checkpoint else (folder / layout.RUN).is_file()
-    may_write_over, is_main = (
-        config.overwrite_output_dir or bool(config.resume_from_checkpoint and is_own),
-        int(os.environ.get("RANK", 0)) == 0,
-    )
+    may_write_over = config.overwrite_output_dir or bool(config.resume_from_checkpoint and is_own)
+    is_main = int(os.environ.get("RANK", 0)) == 0
     check_output(folder, inputs, may_write_over)
     repo_id = None
     if config.push_to_hub and is_main:
@@ -114,9 +114,8 @@ def run(
         loaded = train(config, teacher, checkpoint, started, objects or {}, callback)
     if repo_id is not None:
         tell = (lambda text: None) if config.quiet else say
-        tell(
-            f"Published at {push_folder(folder, repo_id, config.hub_private_repo, user_data=config.push_user_data, say=tell)}"
-        )
+        address = push_folder(folder, repo_id, config.hub_private_repo, user_data=config.push_user_data, say=tell)
+        tell(f"Published at {address}")
     return folder, loaded
 
 
@@ -129,7 +128,7 @@ def _resume(options: dict[str, Any]) -> tuple[DistillConfig, Path | None]:
     record = read_record(folder / layout.RUN if checkpoint is None else checkpoint / STATE)
     if checkpoint is None and record["status"] == "finished":
         raise HSIVIError(f"The run in {folder} is finished and left no checkpoint. To train on, use --init_from.")
-    stored = {name: value for name, value in record["config"].items() if name not in _PER_LAUNCH}
+    stored: dict[str, Any] = {name: value for name, value in record["config"].items() if name not in _PER_LAUNCH}
     if problems := conflicts(dataclasses.asdict(DistillConfig()) | stored | record["chosen"], options):
         raise HSIVIError(f"Cannot resume {checkpoint or folder}: {'; '.join(problems)}. Leave those options out.")
     if "teacher" not in options:
@@ -137,9 +136,8 @@ def _resume(options: dict[str, Any]) -> tuple[DistillConfig, Path | None]:
         stored |= {"teacher": origin["source"], "revision": origin["revision"], "variant": origin["variant"]}
     if {"max_minutes", "max_train_steps"} & options.keys():
         stored |= {"max_minutes": None, "max_train_steps": None}
-    config = DistillConfig(
-        **{name: tuple(each) if isinstance(each, list) else each for name, each in stored.items()} | options
-    )
+    stored = {name: tuple(each) if isinstance(each, list) else each for name, each in stored.items()}
+    config = DistillConfig(**stored | options)
     if checkpoint is not None and "output_dir" not in options:
         config = dataclasses.replace(config, output_dir=str(checkpoint.absolute().parent))
     return config, checkpoint

@@ -111,8 +111,8 @@ class Layers(nn.Module):
     def start_from(self, prior: Prior, regressions: Mapping[str, Regression] | None = None) -> None:
         """From now on, the first layer turns its noise into a draw from this prior, which follows these conditions."""
         self.followed = tuple(regressions or ())
-        parts = {"prior": prior, **{f"follows_{name}": each for name, each in (regressions or {}).items()}}
-        for prefix, part in parts.items():
+        parts: dict[str, Prior | Regression] = {f"follows_{name}": each for name, each in (regressions or {}).items()}
+        for prefix, part in {"prior": prior, **parts}.items():
             for name, value in part._asdict().items():  # Laid out as a checkpoint has it, so that sums agree.
                 laid_out = value.clone(memory_format=torch.contiguous_format)
                 self.register_buffer(f"{prefix}_{name}", laid_out.to(self.abar.device))

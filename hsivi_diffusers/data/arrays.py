@@ -116,9 +116,11 @@ def from_items(items: Sequence[Any], choice: Choice) -> Rows:
     name = f"a {type(items).__name__}"
     if not len(items):
         raise HSIVIError(f"{choice.flag} is empty. Give it some rows.")
-    first, column, labels, where = items[0], None, None, ""
+    first, where = items[0], ""
+    column: str | int | None = None
+    labels: str | int | None = None
     if isinstance(first, Mapping):
-        columns = [key for key, value in first.items() if isinstance(value, Image.Image) or getattr(value, "ndim", 0)]
+        columns = [key for key, value in first.items() if isinstance(value, Image.Image) or np.ndim(value)]
         column, where = choose_column(columns or list(first), choice, name)
         labels = label_column([key for key in first if key != column], choice, name)
     elif isinstance(first, tuple) or (isinstance(first, list) and not np.isscalar(first[0]) and np.isscalar(first[-1])):

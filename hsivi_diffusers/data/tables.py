@@ -130,7 +130,7 @@ def from_table(table: Any, name: str, choice: Choice) -> Rows:
     order = list(getattr(features.get(labels), "names", ()))
 
     def find_labels() -> list[str] | None:
-        values = list(table[labels]) if labels else [None]
+        values: list[Any] = list(table[labels]) if labels else [None]
         if any(value is None or value == -1 for value in values):  # As in a test split whose labels are secret.
             return None
         return [order[value] if order else f"{value:g}" if isinstance(value, float) else str(value) for value in values]

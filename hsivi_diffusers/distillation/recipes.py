@@ -79,7 +79,7 @@ class Measurements(NamedTuple):
     rounding: float = 0.0
     weights: int = 0
     shift: Shift = Shift()
-    sensitivity: Sensitivity = Sensitivity(kernels=1070, others=1090, all_adam=2550)
+    sensitivity: Sensitivity = Sensitivity(kernels=1140, others=940, all_adam=2550)
     references: int = 0
     pretrained: bool = False
     is_unet2d: bool = True

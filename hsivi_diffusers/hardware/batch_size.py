@@ -48,7 +48,7 @@ def count_cost(network: nn.Module, forward: Callable[[], object]) -> Cost:
 
 
 def cpu_batch_size(shape: tuple[int, ...]) -> int:
-    """A CPU's time grows with the batch, so a small one allows the most updates. Short vectors and series cost little."""
+    """A CPU's time grows with the batch, so a small one allows the most updates. Vectors and series cost little."""
     if len(shape) < 3:
         return min(max(2 ** int(math.log2(max(2048 / math.prod(shape), 1))), 16), 256)
     return max(SMALLEST_BATCH, min(16, 16 * 64**2 // math.prod(shape[1:])))

@@ -63,7 +63,7 @@ class _Takes(NamedTuple):
         labels = [
             label for label in range(network.get("num_class_embeds") or 0) if label != scheduler.get("null_class")
         ]
-        classes = scheduler.get("classes") or {"labels": labels, "names": []}
+        classes: dict[str, Any] = scheduler.get("classes") or {"labels": labels, "names": []}
         conditions = scheduler.get("conditions") or ["condition"] * bool(scheduler.get("condition_channels"))
         channels = network.get("in_channels", 3) - scheduler.get("condition_channels", 0)
         shape = scheduler.get("sample_shape") or [
@@ -72,7 +72,9 @@ class _Takes(NamedTuple):
         ]
         draws_pictures = (folder / "vqvae").is_dir() or (len(shape) == 3 and shape[0] in (1, 3, 4))
         return cls(
-            dict(zip_longest(classes["labels"], classes["names"], fillvalue="")), list(conditions), draws_pictures
+            {int(label): name for label, name in zip_longest(classes["labels"], classes["names"], fillvalue="")},
+            list(conditions),
+            draws_pictures,
         )
 
     @property
@@ -80,13 +82,9 @@ class _Takes(NamedTuple):
         """The Hub has none for drawing a class."""
         if not self.draws_pictures or (self.classes and not self.conditions):
             return "other"
-        return (
-            "image-to-image"
-            if self.conditions == ["condition"]
-            else "other"
-            if self.conditions
-            else "unconditional-image-generation"
-        )
+        if self.conditions:
+            return "image-to-image" if self.conditions == ["condition"] else "other"
+        return "unconditional-image-generation"
 
     def arguments(self, counts: range) -> str:
         """What a call needs, or can choose, besides a batch size."""

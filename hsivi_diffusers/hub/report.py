@@ -36,7 +36,7 @@ def cell(row: Row, key: str) -> str:
 
 def row_title(role: str, row: Row) -> str:
     titles = {"teacher": "Teacher", "ddim": "DDIM", "solver": "Best stock solver", "student": "HSIVI"}
-    return titles.get(role.partition("-")[0], row["name"])
+    return titles.get(role.partition("-")[0]) or row["name"]
 
 
 def questions_table(rows: Mapping[str, Row], method: str) -> str:

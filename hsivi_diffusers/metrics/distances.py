@@ -77,7 +77,7 @@ def frechet(a: Summary, b: Summary) -> float:
 
 
 def _kernel_means(x: Tensor, y: Tensor, block: int) -> Tensor:
-    """For each row of x, the mean of KID's kernel (x·y / D + 1)³ over the rows of y outside its own `block` of numbers."""
+    """For each row of x, the mean of KID's kernel (x·y / D + 1)³ over the rows of y outside its own `block`."""
     wide, means = y.double().T, []
     for numbers in torch.arange(len(x)).split(256):
         counts = (numbers[:, None] // block != torch.arange(len(y)) // block) if block else torch.ones(1, len(y))

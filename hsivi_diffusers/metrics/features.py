@@ -17,6 +17,7 @@ from huggingface_hub import hf_hub_download
 from torch import Tensor
 
 from hsivi_diffusers.errors import HSIVIError, first_line, needs_eval_extra
+from hsivi_diffusers.messages import without_bars
 from hsivi_diffusers.metrics.descriptors import describe
 from hsivi_diffusers.metrics.distances import KernelDistance
 from hsivi_diffusers.metrics.sliced import SlicedDistance
@@ -117,13 +118,8 @@ def _dinov2(device: torch.device, autocast: torch.dtype | None, size: int = 224)
         from transformers import Dinov2Model
         from transformers.utils import logging
 
-        had_bars = logging.is_progress_bar_enabled()
-        logging.disable_progress_bar()
-        try:
+        with without_bars(logging):
             network = Dinov2Model.from_pretrained(DINOV2, use_safetensors=True).to(device).eval()
-        finally:
-            if had_bars:
-                logging.enable_progress_bar()
     except Exception as error:  # The client lets the errors of its HTTP library through.
         raise HSIVIError(f"Cannot download {DINOV2} ({type(error).__name__}). Check the network connection.") from error
     mean, std = torch.tensor([MEAN, STD], device=device)[..., None, None]

@@ -108,7 +108,7 @@ class Sets:
     def batches(
         self, sampler: Sampler, passes: int, numbers: range, purpose: str, mirrored: bool = False, asked: int = 0
     ) -> Iterator[tuple[Tensor, Described]]:
-        """As they are shown, and as described. Sets start from the same noise if they have one `purpose`, and only then.
+        """Samples as they are shown, and their description. Sets with one `purpose` start from the same noise.
 
         Args:
             asked: The samples below this number are described for the questions too.
@@ -161,7 +161,7 @@ def pipeline_sampler(pipeline: CommunityPipeline, steps: int | None = None) -> S
     pipeline.set_progress_bar_config(disable=True)
 
     def sample(x: Tensor, given: Given, generators: list[torch.Generator]) -> Tensor:
-        options = {"num_inference_steps": steps, "output_type": "latent", "return_dict": False}
+        options: dict[str, Any] = {"num_inference_steps": steps, "output_type": "latent", "return_dict": False}
         return pipeline(latents=x, generator=generators, **_arguments(pipeline, given), **options)[0].to(x.device)
 
     return sample

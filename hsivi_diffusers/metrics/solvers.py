@@ -16,7 +16,7 @@ from hsivi_diffusers.metrics.sets import Sampler
 from hsivi_diffusers.sampling.network import Given
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["FAMILIES", "REFERENCE_TOP", "Solver", "ranked_solvers", "candidates", "reference_solver", "search_cost"]
+__all__ = ["FAMILIES", "REFERENCE_TOP", "Solver", "candidates", "ranked_solvers", "reference_solver", "search_cost"]
 
 FAMILIES = ("DDPM", "DDIM", "DPM-Solver++", "UniPC")
 REFERENCE_TOP = 850  # A standard timestep. Steps above it are better spent below.

@@ -49,9 +49,8 @@ __all__ = ["assemble"]
 
 Record = dict[str, Any]
 FEWEST_ROWS = 40  # A fifth is held out, and validation needs 8.
-WORTH_IT = (
-    24  # Samples in each set. A run that can pay for fewer on DINOv2 takes the views, if they allow twice as many.
-)
+# A run that can pay for fewer samples than this on DINOv2 takes the views, if they allow twice as many.
+WORTH_IT = 24
 LEAST_FLOPS = 1e8  # However small a network is, a pass takes about as long as this much arithmetic.
 
 
@@ -89,18 +88,17 @@ def assemble(
     validator = _validator(
         config, bench, console, stored, lambda: (forecast if stored else again()).passes * cluster.size
     )
-    classes, earlier = denoiser.conditioning.classes, resumed and finished_verdict(resumed)
+    classes, earlier = denoiser.conditioning.classes, finished_verdict(resumed) if resumed else None
+    is_extended = earlier and budget.progress(stored["cost"]["updates"], stored["cost"]["seconds"]) < 1
     context = Context(
         title=classes.title if classes else str,
         has_prior=reference.prior is not None,
         doubts=[*teacher.doubts, *findings.doubts],
-        earlier=earlier
-        if earlier and budget.progress(stored["cost"]["updates"], stored["cost"]["seconds"]) < 1
-        else stored.get("extends"),
+        earlier=earlier if is_extended else stored.get("extends"),
     )
     best = BestWeights(config.folder, training.ema, teacher.decoder, cluster)
     monitor = Monitor(best, validator, console, bool(config.num_validation_images), data, originals, context)
-    record = data and data.dataset.record | {"doubts": list(findings.doubts)}
+    record = data.dataset.record | {"doubts": list(findings.doubts)} if data else None
     run = Run(config, cluster, clock, console, teacher, shift, record, training, monitor)
     return run, restore(run, budget, checkpoint) if checkpoint else budget
 
@@ -142,12 +140,13 @@ def _validator(
 
     plan, reason = Plan(**stored["plan"]) if "plan" in stored else None, None
     if plan is None and config.validation_features != "views":
-        if not (config.validation_features or cluster.decide(lambda: _draws_pictures(bench))) or len(shape) != 3:
+        is_asked = config.validation_features is not None
+        if len(shape) != 3 or not (is_asked or cluster.decide(lambda: _draws_pictures(bench))):
             reason = "the samples are no pictures"
         else:
             plan = plan_on("dinov2-112" if max(shape[1:]) <= 128 else "dinov2")
             count, on_views = (each.samples if each else 0 for each in (plan, plan_on("views")))
-            if not config.validation_features and count < min(WORTH_IT, on_views / 2):
+            if not is_asked and count < min(WORTH_IT, on_views / 2):
                 plan, reason = None, "the run is too short to pay for DINOv2"
     extract = None
     if plan is not None and plan.measure.startswith("dinov2"):
@@ -220,9 +219,8 @@ def _open_dataset(
     ):
         rows = open_rows(values["dataset"], choice_of(config, "--dataset"))
         if len(rows) < FEWEST_ROWS:
-            raise HSIVIError(
-                f"--dataset has only {len(rows)} rows{f' ({rows.where})' * bool(rows.where)}. Give it {FEWEST_ROWS} or more, or leave it out."
-            )
+            found = f"{len(rows)} rows" + f" ({rows.where})" * bool(rows.where)
+            raise HSIVIError(f"--dataset has only {found}. Give it {FEWEST_ROWS} or more, or leave it out.")
         dataset = Dataset(
             rows, teacher.space, config.dataset_range, console.say, bool(conditioning.turns), conditioning.conditions
         )

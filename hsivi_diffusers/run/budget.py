@@ -14,7 +14,7 @@ FEWEST_USEFUL = 200
 ADVISED = 1000
 TRAINING_SHARE = 0.65  # The rest goes on the reference, on validation, and on the optimizers' steps.
 UPDATING_SHARE = 0.95  # Of the loop's time. The rest goes on validation and checkpoints.
-WANTED = 400  # A smaller batch is worth its noise until the budget buys this many updates.
+WANTED = 400  # A smaller batch is worth its noise until the budget allows this many updates.
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Forecast:
         return max(int(min(self._updates_in_time, self.budget.updates or math.inf)), 0)
 
     def fitting_batch(self, largest: int, smallest: int) -> int:
-        """If this is the forecast for the `largest` batch, that halved until the time buys enough updates."""
+        """If this is the forecast for the `largest` batch, that halved until the time allows enough updates."""
         batch, wanted = largest, min(WANTED, self.budget.updates or WANTED)
         while batch // 2 >= smallest and self._updates_in_time * largest / batch < wanted:
             batch //= 2

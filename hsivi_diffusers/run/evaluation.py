@@ -79,22 +79,19 @@ def measure(
 
     All that can fail for want of something is tried before any sampling.
     """
-    device, values, compared = (
-        best_device(),
-        values_of(options, objects),
-        min(options.num_samples, options.num_teacher_samples),
-    )
+    device, values = best_device(), values_of(options, objects)
+    compared = min(options.num_samples, options.num_teacher_samples)
     if device.type == "cpu":
         use_all_cores()
     teacher, usage = _load_teacher(sampler, run, source, options, objects, device)
     data = None if options.dataset is None else _open_dataset(options, values["dataset"], teacher, say)
     name, features = _choose_features(values["features"], teacher)
-    notes = _sample_size_notes(options, features.width, data and len(data.rows))
+    notes = _sample_size_notes(options, features.width, len(data.rows) if data else None)
     set_precision(teacher.denoiser, precision := precision_for(teacher.denoiser, options.mixed_precision, say))
     autocast = DTYPES[choose_precision(device, features.width)] if features.flops else None
     extract = networks.load_extractor(name, device, autocast) if name in FEATURES else features.load(device, None)
     pipeline, folder = _load_pipeline(sampler, teacher, precision), sampler if isinstance(sampler, Path) else None
-    weights, denoiser = folder and sampler_fingerprint(folder), teacher.denoiser
+    weights, denoiser = sampler_fingerprint(folder) if folder else None, teacher.denoiser
 
     conditioning, limit = denoiser.conditioning, BatchLimit(options.batch_size, say)
     given = conditioning.conditions and conditioning.conditions.stamp, conditioning.classes, conditioning.nulls
@@ -110,7 +107,7 @@ def measure(
         rows_of = extract if features.on_pictures else lambda x, _: extract(x).flatten(1)
         sets = Sets(teacher, options.seed, limit, rows_of, features.on_pictures, shift, bool(conditioning), bar.update)
         known = _trained_on(run, teacher) or data
-        originals = functools.cache(lambda: known and _originals(known, limit))
+        originals = functools.cache(lambda: _originals(known, limit) if known else None)
         evaluator = Evaluator(sets, None, compared, min(compared, ASKED), originals)
         reference = (
             _data_reference(sets, data, features, described)
@@ -146,7 +143,7 @@ def measure(
                 rows.append(row)
                 say(table_line(row, options.num_samples))
         teachers = [row for job in unshown for row in job.rows(summary)]
-    evaluation = {
+    evaluation: Record = {
         "weights": weights,
         "features": name,
         "titles": titles,
@@ -158,7 +155,7 @@ def measure(
         "notes": [*notes, *reference.notes, *_guidance_notes(usage)],
     }
     evaluation["rows"] = _merged(rows, evaluation, earlier)
-    classes, chance = pipeline._signature.classes, (found := originals()) and found.chance
+    classes, chance = pipeline._signature.classes, found.chance if (found := originals()) else None
     context = Context(features.method, classes.title if classes else str, chance, bool(pipeline.scheduler.config.prior))
     return evaluation | {"answers": _answers([*teachers, *evaluation["rows"]], evaluation, evaluator.asked, context)}
 

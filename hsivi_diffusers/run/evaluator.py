@@ -61,7 +61,7 @@ class Job:
     @functools.cached_property
     def kept(self) -> list[Row] | None:
         with contextlib.suppress(HSIVIError, KeyError):
-            return self.path and read_record(self.path)["rows"]
+            return read_record(self.path)["rows"] if self.path else None
         return None
 
     @property

@@ -181,8 +181,7 @@ def _go_back(run: Run) -> bool:
         saved = {name: weight.to("cpu", copy=True) for name, weight in student.state_dict().items()}
     training.go_back(saved)
     goes_on = training.setbacks < MOST_SETBACKS
-    action = f"goes back to its best weights, at {BACKING_OFF**training.setbacks:.2g} of its learning rates"
-    run.console.warn(
-        f"Training has diverged by update {training.updates}, and {action if goes_on else 'stops: lower learning rates have not helped'}."
-    )
+    going_back = f"goes back to its best weights, at {BACKING_OFF**training.setbacks:.2g} of its learning rates"
+    action = going_back if goes_on else "stops, since lower learning rates have not helped"
+    run.console.warn(f"Training has diverged by update {training.updates}, and {action}.")
     return goes_on

@@ -109,7 +109,7 @@ class Monitor:
         return f", distance {last:.1f} (saved {best:.1f}, stock solver {self.validator.to_beat:.1f})"
 
     def conclude(self, setbacks: int, until: float | None) -> dict[str, Any]:
-        """The verdict on the saved weights, from as many samples as there is time for. Its pictures go into the folder."""
+        """The verdict on the saved weights, from as many samples as there is time for. It also saves pictures."""
         context = self.context._replace(trained=self.best.saved["updates"] > 0, setbacks=setbacks)
         if self.validator is None:
             return unvalidated_verdict(context)
@@ -137,7 +137,7 @@ class Monitor:
         for role, each in seconds.items():
             rows[role] |= each.named("seconds")
         verdict = make_verdict(
-            rows, context._replace(features=validator.features.method, chance=originals and originals.chance)
+            rows, context._replace(features=validator.features.method, chance=originals.chance if originals else None)
         )
         if self.best.cluster.is_main:
             self._previews(validator).conclude(sets, verdict)

@@ -1,5 +1,6 @@
 """How much validation a run can afford, counted in forward passes of the teacher on one sample."""
 
+import dataclasses
 from dataclasses import dataclass
 
 from hsivi_diffusers.metrics.questions import ASKED
@@ -77,13 +78,14 @@ def make_plan(run_passes: float, counts: range, solvers: int, samples: int | Non
 
     def plan(samples: int, validations: int | None = None) -> Plan:
         steps = max(12 if samples < 256 else 20 if samples < 512 else 50, 2 * counts[-1])
-        sizes = {
-            "samples": samples,
-            "solvers": min(solvers, samples, max(10, samples // 8)),
-            "search": max(4, samples // 16),
-        }
-        times = validations or (2 if samples < 32 else 4)
-        return Plan(**vars(base) | sizes | {"reference_steps": steps, "validations": times})
+        return dataclasses.replace(
+            base,
+            reference_steps=steps,
+            samples=samples,
+            validations=validations or (2 if samples < 32 else 4),
+            solvers=min(solvers, samples, max(10, samples // 8)),
+            search=max(4, samples // 16),
+        )
 
     if samples is not None:
         return plan(samples) if samples else None

@@ -1,4 +1,4 @@
-"""What a new run measures before it trains, and a resumed one takes from its checkpoint. Each stage watches the clock."""
+"""What a new run measures before it trains, against the clock, and a resumed run takes from its checkpoint."""
 
 import math
 from collections.abc import Callable, Mapping

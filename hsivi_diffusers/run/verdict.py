@@ -67,40 +67,39 @@ class Assessment(NamedTuple):
     @property
     def on_faults(self) -> str:
         """The gravest and then the one at the most steps of each kind, with the counts that share its remedy."""
-        sentences = {}
+        sentences: dict[str, str] = {}
         for fault in sorted(self.faults, key=lambda each: (not each.grave, -each.steps)):
-            others = [
-                str(each.steps) for each in self.faults if each.remedy == fault.remedy and each.steps != fault.steps
-            ]
-            also = f" (and at {', '.join(dict.fromkeys(others))})" if others else ""
+            others = sorted({each.steps for each in self.faults if each.remedy == fault.remedy} - {fault.steps})
+            also = f" (and at {_counts(others)})" if others else ""
             sentences.setdefault(fault.remedy, f"At {steps_of(fault.steps)}{also}, {fault.finding}. {fault.remedy}.")
         return " ".join(sentences.values())
 
     @property
     def on_quality(self) -> str:
         """Of the recommended count, beside the teacher and beside the student's other counts."""
-        row, teacher, students = self.recommended, self.rows["teacher"], _students(self.rows)
-        if row is None:
+        if (row := self.recommended) is None:
             return ""
-        ours, theirs = _distance(row), _distance(teacher)
-        standing = (
-            "better than" if self.on_data and theirs.above(ours) else "behind" if ours.above(theirs) else "level with"
-        )
+        teacher, students = self.rows["teacher"], _students(self.rows)
+        ours, theirs, best = _distance(row), _distance(teacher), min(students, key=_distance)
+        is_better = self.on_data and theirs.above(ours)
+        standing = "better than" if is_better else "behind" if ours.above(theirs) else "level with"
         speed = f", and {row['speedup']:.1f} times as fast" if row.get("speedup") else ""
         sentences = [
-            f"Use {steps_of(row['calls'])}. There, HSIVI is {standing} its teacher at {steps_of(teacher['calls'])}{speed}."
+            f"Use {steps_of(row['calls'])}.",
+            f"There, HSIVI is {standing} its teacher at {steps_of(teacher['calls'])}{speed}.",
         ]
-        best = min(students, key=_distance)
-        if behind := [str(each["calls"]) for each in students if _distance(each).above(_distance(best))]:
-            sentences.append(
-                f"At {' and '.join(behind)} step{'s' * (behind != ['1'])} it is behind what it gives at {best['calls']}."
-            )
+        if behind := [each["calls"] for each in students if _distance(each).above(_distance(best))]:
+            sentences.append(f"Its samples are worse at {_counts(behind)} than at {best['calls']}.")
         if worst := row.get("worst_class"):
-            sentences.append(
-                f"Its weakest class is {as_text(worst['name'])}, which {worst['accuracy']:.0%} of samples keep, against "
-                f"{worst['teacher']:.0%} of the teacher's."
-            )
+            shares = f"{worst['accuracy']:.0%} of its samples keep it, against {worst['teacher']:.0%} of the teacher's"
+            sentences.append(f"The weakest class is {as_text(worst['name'])}: {shares}.")
         return " ".join(sentences)
+
+
+def _counts(counts: Sequence[int]) -> str:
+    """Such as "1, 2 and 4 steps"."""
+    *first, last = counts
+    return f"{', '.join(map(str, first))} and {last} steps" if first else steps_of(last)
 
 
 def _distance(row: Row) -> Estimate:
@@ -157,7 +156,8 @@ def _faults(row: Row, rows: Mapping[str, Row], context: Context) -> Iterator[Fau
         # A sample is rightly near a real one that had the same condition, and then so is the teacher's.
         usual = max(context.chance, Estimate.of(teacher, "copies")) if "condition_accuracy" in row else context.chance
         if Estimate.of(row, "copies").above(usual, SURE, NOTICEABLE):
-            finding = f"{row['copies']:.0%} of the samples copy a row of the data set, against {teacher['copies']:.0%} of the teacher's"
+            finding = f"{row['copies']:.0%} of the samples copy a row of the data set"
+            finding += f", against {teacher['copies']:.0%} of the teacher's"
             yield Fault(steps, finding, "Do not publish it. Distil with more rows, or without --dataset", grave=True)
     if "speedup" in row and Estimate(1.0).above(Estimate.of(row, "speedup"), SURE):
         yield Fault(steps, f"it is slower than its teacher at {steps_of(teacher['calls'])}", "Lower --num_steps")
@@ -203,29 +203,19 @@ def _outcome(assessment: Assessment, context: Context) -> tuple[str, str]:
         return "doubtful", f"Do not rely on this sampler. {' '.join(context.doubts)}"
     if not context.trained:
         cause = "training diverged" if context.setbacks else "training never beat the untrained student"
-        return (
-            "failed",
-            f"It did not work: {cause}, so the untrained student is saved. {LONGER}, or lower --learning_rate.",
-        )
+        remedy = "Lower --learning_rate" if context.setbacks else f"{LONGER}, or lower --learning_rate"
+        return "failed", f"It did not work: {cause}, so the untrained student is saved. {remedy}."
     if row is None:
         return "failed", "It did not work."
     ours, solver, teacher = _distance(row), solvers[row["calls"]], _distance(rows["teacher"])
     rival = f"the best stock solver at {steps_of(row['calls'])}, {solver['name']}"
+    remedy = "that solver, train for longer, or lower --num_steps"
     if ours.above(_distance(solver)):
-        return (
-            "lost",
-            f"It did not work: {rival}, is surely closer to {goal}. Use that solver, train for longer, or lower --num_steps.",
-        )
+        return "lost", f"It did not work: {rival}, is surely closer to {goal}. Use {remedy}."
     if not (wins := [each for each in assessment.sound if _distance(solvers[each["calls"]]).above(_distance(each))]):
-        return (
-            "no gain",
-            f"No clear gain over {rival}. If their pictures look alike, use that solver, train for longer, or lower --num_steps.",
-        )
+        return "no gain", f"No clear gain over {rival}. If their pictures look alike, use {remedy}."
     if ours.above(teacher) and ours.above(Estimate((teacher.value + _distance(solver).value) / 2), 1):
-        return (
-            "behind",
-            f"It is not yet as good as its teacher: HSIVI is not even halfway there from {rival}. {LONGER}.",
-        )
+        return "behind", f"It is not yet as good as its teacher, nor halfway there from {rival}. {LONGER}."
     won = row if row in wins else wins[-1]
     return "worked", f"It worked: HSIVI is closer to {goal} than the best stock solver at {steps_of(won['calls'])}."
 
@@ -245,9 +235,8 @@ def make_verdict(rows: Mapping[str, Row], context: Context) -> dict[str, Any]:
     rows, (outcome, opening), samples = assessment.rows, _outcome(assessment, context), rows["student"]["samples"]
     is_usable, teacher = outcome not in ("doubtful", "failed", "lost"), _distance(rows["teacher"])
     steps = assessment.recommended["calls"] if assessment.recommended and is_usable else None
-    setbacks = (
-        f"Training diverged {context.setbacks} time(s), and went back to its best weights at a lower learning rate."
-    )
+    times = {1: "once", 2: "twice"}.get(context.setbacks, f"{context.setbacks} times")
+    setbacks = f"Training diverged {times}, and went back to its best weights at a lower learning rate."
     sentences = [
         opening,
         assessment.on_quality * is_usable,

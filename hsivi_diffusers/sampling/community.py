@@ -94,7 +94,7 @@ class CommunityPipeline(DiffusionPipeline):
             if getattr(self, name) is None:
                 raise self._error(
                     f"This sampler's {name} is of your own class or is patched, and code is not stored with it. Build "
-                    f"it as the teacher's was, load the weights in the sampler's folder `{name}`, and pass it as {name}=."
+                    f"it as the teacher's was, load the weights in the subfolder `{name}`, and pass it as {name}=."
                 )
 
     @torch.no_grad()

@@ -171,7 +171,7 @@ def _denoiser(parts: _Parts, usage: Usage, choice: Choice) -> Denoiser:
     names = {int(label): str(name) for label, name in (parts.id2label or {}).items()}
     if (classes := conditioning.classes) and names.keys() >= {*classes.labels}:
         conditioning = dataclasses.replace(
-            conditioning, classes=classes._replace(names=[*map(names.get, classes.labels)])
+            conditioning, classes=classes._replace(names=[names[label] for label in classes.labels])
         )
     clip = config.get("clip_sample_range", 1.0) if config["clip_sample"] and parts.decoder is None else None
     return Denoiser(network, schedule, signature.shape, conditioning, clip)
@@ -210,7 +210,8 @@ def _find_parts(source: Any) -> _Parts:
     if isinstance(source, torch.nn.Module | Mapping):
         return _from_objects(source, scheduler=None)
     raise HSIVIError(
-        f"The teacher cannot be a {type(source).__name__}. Give a folder, a repo id, a pipeline or (network, scheduler)."
+        f"The teacher cannot be a {type(source).__name__}. Give a folder, a repo id, a pipeline or a pair "
+        "(network, scheduler)."
     )
 
 

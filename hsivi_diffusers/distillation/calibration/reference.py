@@ -64,7 +64,7 @@ def reference_rows(
     limit: BatchLimit,
     noise: torch.Generator,
 ) -> Rows:
-    """What each view makes of the samples, their values, and their block means without what the `regressions` explain."""
+    """Each view of the samples, their values, and their block means less what the `regressions` explain."""
     teacher, ends = student.denoiser, student.ends.tolist()
     shape, parts = coarse_shape(teacher.shape), defaultdict[tuple[str, int], list[Tensor]](list)
     layers = {(name, ends[i]): i for name, view in views.items() for i in view.layers}  # Those at one level share rows.

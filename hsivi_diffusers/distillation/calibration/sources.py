@@ -122,7 +122,7 @@ class DataSamples:
     def held_out_count(self) -> int:
         """0 if there are too few to validate on, or if they lack a class."""
         count, classes = sum(map(len, self._held_out.values())), self.teacher.conditioning.turns
-        is_whole = not (self._takes_turns and classes) or self._held_out.keys() >= {*classes.labels}  # type: ignore[union-attr]
+        is_whole = not (self._takes_turns and classes) or self._held_out.keys() >= {*classes.labels}
         return count if is_whole and count >= FEWEST_HELD_OUT else 0
 
     def held_out(self, numbers: range) -> tuple[Tensor, list[int]]:
