@@ -14,7 +14,8 @@ HUB, HOME = StandInHub(), tempfile.mkdtemp(prefix="hsivi-tests-")
 for name in [name for name in os.environ if name.startswith(("HF_", "ACCELERATE_"))]:
     del os.environ[name]
 os.environ.update(HF_ENDPOINT=HUB.url, HF_HOME=HOME, HF_HUB_DISABLE_XET="1", HF_HUB_DISABLE_TELEMETRY="1")
-os.environ.update(OMP_NUM_THREADS="1", CUDA_VISIBLE_DEVICES="", NO_PROXY="127.0.0.1")
+os.environ.update(HF_UPDATE_DOWNLOAD_COUNTS="0")
+os.environ.update(OMP_NUM_THREADS="1", ACCELERATE_USE_CPU="true", ACCELERATE_TORCH_DEVICE="cpu", NO_PROXY="127.0.0.1")
 os.fsync = lambda _: None  # No test cuts the power.
 gc.disable()
 
@@ -37,14 +38,15 @@ def hub():
 
 
 @pytest.fixture
-def dinov2(hub, tmp_path):
-    """A tiny random stand-in for it, on the stand-in Hub."""
+def dinov2(hub, tmp_path, monkeypatch):
+    """A tiny random stand-in for it, under a name that no other test asks the stand-in Hub for."""
     from transformers import Dinov2Config, Dinov2Model
 
-    if "facebook/dinov2-small" not in hub.repos:
+    monkeypatch.setattr("hsivi_diffusers.metrics.features.DINOV2", "stand-in/dinov2")
+    if "stand-in/dinov2" not in hub.repos:
         config = Dinov2Config(hidden_size=12, num_hidden_layers=1, num_attention_heads=1, patch_size=56)
         Dinov2Model(config).save_pretrained(tmp_path / "dinov2")
-        hub.add("facebook/dinov2-small", tmp_path / "dinov2")
+        hub.add("stand-in/dinov2", tmp_path / "dinov2")
 
 
 @pytest.fixture

@@ -4,7 +4,15 @@ import json
 from pathlib import Path
 
 import torch
-from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel, VQModel
+from diffusers import (
+    DDPMPipeline,
+    DDPMScheduler,
+    DiTTransformer2DModel,
+    UNet1DModel,
+    UNet2DConditionModel,
+    UNet2DModel,
+    VQModel,
+)
 from safetensors.torch import load_file
 from torch import nn
 
@@ -132,3 +140,68 @@ class MixtureNetwork(nn.Module):
 def mixture_teacher(means, std):
     schedule = Schedule.variance_preserving(PAPER_ABAR)
     return Denoiser(MixtureNetwork(means, std), schedule, (len(means[0]),)).requires_grad_(False)
+
+
+class Plain(nn.Module):
+    """A user's own network, for samples of any shape, with any of a label `y` and a vector `scene`."""
+
+    def __init__(self, shape, scene=0):
+        super().__init__()
+        torch.manual_seed(0)
+        size = torch.Size(shape).numel()
+        self.first, self.labels = nn.Linear(size + 1 + scene, 16), nn.Embedding(4, 16)
+        self.rest = nn.Sequential(nn.SiLU(), nn.Linear(16, 16), nn.SiLU(), nn.Linear(16, size))
+
+    def forward(self, x, timesteps, y=None, scene=None):
+        hidden = self.first(
+            torch.cat([x.flatten(1), timesteps[:, None] / 1000, *([] if scene is None else [scene])], 1)
+        )
+        return self.rest(hidden if y is None else hidden + self.labels(y)).view_as(x)
+
+
+def rows_of(*shape):
+    return torch.randn(10, *shape, generator=seeded())
+
+
+def tiny_dit():
+    torch.manual_seed(0)
+    heads = {"num_attention_heads": 1, "attention_head_dim": 8, "num_layers": 2, "num_embeds_ada_norm": 3}
+    return DiTTransformer2DModel(**heads, in_channels=1, out_channels=2, sample_size=8, patch_size=4)
+
+
+def tiny_conditioned_unet():
+    torch.manual_seed(0)
+    blocks = {"down_block_types": ["CrossAttnDownBlock2D"], "up_block_types": ["UpBlock2D"], "mid_block_type": None}
+    sizes = {"block_out_channels": [8], "layers_per_block": 1, "norm_num_groups": 4, "attention_head_dim": 1}
+    return UNet2DConditionModel(4, 1, 1, cross_attention_dim=6, **blocks, **sizes)
+
+
+def tiny_series_unet():
+    torch.manual_seed(0)
+    blocks = {"down_block_types": ["DownResnetBlock1D"] * 2, "up_block_types": ["UpResnetBlock1D"]}
+    ends = {"mid_block_type": "MidResTemporalBlock1D", "out_block_type": "OutConv1DBlock", "act_fn": "mish"}
+    times = {"time_embedding_type": "positional", "use_timestep_embedding": True}
+    return UNet1DModel(8, in_channels=2, out_channels=2, block_out_channels=[8, 16], **blocks, **ends, **times)
+
+
+# Each kind of network: how to build it, the options that it needs, and what its pipeline is given for two samples.
+KINDS = {
+    "dit": (tiny_dit, {"guidance_scale": 2}, {"class_labels": torch.tensor([0, 2])}),
+    "embeddings": (
+        tiny_conditioned_unet,
+        {"conditions": rows_of(3, 6), "guidance_scale": 2, "null_condition": 0},
+        {"condition": rows_of(5, 6)[:2]},
+    ),
+    "series": (tiny_series_unet, {}, {}),
+    "vectors": (lambda: Plain((3,)), {"sample_shape": (3,)}, {}),
+    "paths": (
+        lambda: Plain((2, 8), scene=3),
+        {"sample_shape": (2, 8), "conditions": {"scene": rows_of(3), "y": torch.arange(10) % 3}},
+        {"class_labels": torch.tensor([0, 2]), "condition": {"scene": rows_of(3)[:2]}},
+    ),
+    "volumes": (lambda: Plain((1, 4, 4, 4)), {"sample_shape": (1, 4, 4, 4)}, {}),
+}
+
+
+def teacher_of(kind):
+    return KINDS[kind][0](), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)

@@ -10,8 +10,8 @@ from hsivi_diffusers.commands.parser import add_commands
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 METHODS = {
-    "HSIVIPipeline": ("from_pretrained", "from_teacher", "__call__", "save_pretrained", "push_to_hub"),
-    "HSIVIScheduler": ("set_timesteps", "scale_model_input", "step"),
+    "HSIVIPipeline": ("from_pretrained", "from_teacher", "__call__", "as_module", "save_pretrained", "push_to_hub"),
+    "HSIVIScheduler": ("set_timesteps", "condition_noise", "scale_model_input", "step"),
     "Posterior": ("sample", "sample_layers", "save", "load"),
 }
 HEAD = """# Reference

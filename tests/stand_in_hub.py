@@ -7,7 +7,8 @@ import re
 import threading
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlparse
+from posixpath import dirname
+from urllib.parse import parse_qs, unquote, urlparse
 
 import yaml
 
@@ -73,7 +74,10 @@ class Handler(BaseHTTPRequestHandler):
             hub.large_files[hashlib.sha256(self.body).hexdigest()] = self.body
             return self.reply()
 
-        match = re.fullmatch(r"(?:/api/models)?/([^/]+/[^/]+?)(?:\.git)?(?:/([^/]+)(?:/([^/]+))?(?:/(.*))?)?", path)
+        match = re.fullmatch(
+            r"(?:/api/models|/api/datasets|/datasets)?/([^/]+/[^/]+?)(?:\.git)?(?:/([^/]+)(?:/([^/]+))?(?:/(.*))?)?",
+            path,
+        )
         repo_id, action, revision, name = match.groups() if match else [None] * 4
         repo = hub.repos.get(repo_id)
         if repo is None or (repo.private and self.token not in (WRITE_TOKEN, READ_TOKEN)):
@@ -99,12 +103,20 @@ class Handler(BaseHTTPRequestHandler):
     def read(self, repo_id, action, commit, name):
         repo = self.server.repos[repo_id]
         files = repo.commits[commit]
-        if action == "tree":
-            entries = [{"path": k, "size": len(v), "oid": hashlib.sha1(v).hexdigest()} for k, v in files.items()]
-            return self.reply(json.dumps([entry | {"type": "file"} for entry in entries]).encode())
+        if action in ("tree", "paths-info"):
+            entries = [
+                {"path": k, "size": len(v), "oid": hashlib.sha1(v).hexdigest(), "type": "file"}
+                for k, v in files.items()
+            ]
+            entries += [{"path": k, "oid": "", "type": "directory"} for k in {dirname(k) for k in files} - {""}]
+            if action == "paths-info":
+                entries = [each for each in entries if each["path"] in parse_qs(self.body.decode())["paths"]]
+            elif "recursive=true" not in self.path.lower():
+                entries = [each for each in entries if dirname(each["path"]) == (name or "")]
+            return self.reply(json.dumps([each for each in entries if each["path"].startswith(name or "")]).encode())
         if action != "resolve":
             siblings = [{"rfilename": name} for name in files]
-            return self.reply({"id": repo_id, "sha": commit, "private": repo.private, "siblings": siblings})
+            return self.reply({"id": repo_id, "sha": commit, "private": repo.private, "siblings": siblings, "tags": []})
         if repo.gated:
             return self.reply(status=403, X_Error_Code="GatedRepo")
         if name not in files:

@@ -25,6 +25,7 @@ def imports(path):
 
 def importers(folder, *modules):
     files = (PACKAGE / folder).glob("*.py")
+    assert (PACKAGE / folder).is_dir()
     return {path.name for path in files for name in imports(path) if name.split(".")[0] in modules}
 
 
@@ -51,5 +52,9 @@ def test_the_algorithm_knows_no_file_clock_process_or_progress_bar():
 
 
 def test_a_run_has_one_clock():
-    assert importers("hardware", "time") == {"clock.py"}
-    assert not any(importers(folder, "time", "datetime") for folder in ("run", "validation", "fitting", "commands"))
+    readers = {
+        path for path in PACKAGE.rglob("*.py") if {"time", "datetime"} & {name.split(".")[0] for name in imports(path)}
+    }
+    assert {path.relative_to(PACKAGE).as_posix() for path in readers if path.parent.name != "vi"} == {
+        "hardware/clock.py"
+    }

@@ -49,7 +49,7 @@ def test_the_demo_is_the_trainer_on_the_embedded_teacher(tmp_path, hsivi, monkey
     table = (tmp_path / "table.md").read_text()
     assert table.strip() in output and all(row in table for row in ("Teacher", "DDIM", "Best stock solver", "HSIVI"))
     assert HSIVIPipeline.from_pretrained(tmp_path)().images[0].size == (28, 28)
-    assert (tmp_path / "comparison.png").is_file()
+    assert (tmp_path / "comparison.png").is_file() and Image.open(tmp_path / "samples.png").width > 800
     assert json.loads((tmp_path / "run.json").read_text())["config"]["seed"] == 4
 
 
@@ -76,12 +76,12 @@ def test_train_teacher_makes_the_embedded_architecture_and_others(tmp_path, requ
 
     assert shapes(train("default")) == shapes(load_teacher("hsivi:fashion-mnist").denoiser)
     other = train("other", "--class_conditional", "--resolution=8", "--prediction_type=v_prediction")
-    assert (other.conditioning.num_classes, other.shape) == (2, (1, 8, 8))
+    assert (len(other.conditioning.classes.labels), other.shape) == (2, (1, 8, 8))
     assert other.schedule.prediction_type == "v_prediction"
     flow = train("flow", "--scheduler=flow", "--upscale=2", "--optimizer=muon", "--variant=fp16")
     edm = train("edm", "--scheduler=edm", "--class_conditional", "--class_dropout=0.5", "--attention")
-    assert (flow.schedule.prediction_type, flow.conditioning.channels) == ("flow_prediction", 1)
-    assert (edm.schedule.prediction_type, edm.conditioning.num_classes) == ("edm", 3)
+    assert (flow.schedule.prediction_type, flow.conditioning.specs["condition"]["shape"][0]) == ("flow_prediction", 1)
+    assert (edm.schedule.prediction_type, len(edm.conditioning.classes.labels)) == ("edm", 3)
 
 
 def test_the_wheel_carries_what_the_package_reads(tmp_path):

@@ -1,7 +1,6 @@
 """The manual's Python runs, its commands parse, and its links lead somewhere."""
 
 import functools
-import json
 import re
 import shlex
 import shutil
@@ -12,6 +11,7 @@ from PIL import Image
 import hsivi_diffusers
 from hsivi_diffusers.commands.parser import parse
 from hsivi_diffusers.hub.report import evaluation_table
+from hsivi_diffusers.storage.files import read_record
 from tests.manual import DOCS, anchors, blocks, table_rows
 from tests.reference import PAGE as REFERENCE
 from tests.reference import reference
@@ -57,7 +57,7 @@ def test_every_table_of_figures_is_from_the_raw_results(page):
 
 @pytest.mark.parametrize("card", CARDS, ids=lambda card: card.parent.name)
 def test_an_example_card_shows_its_own_evaluation(card):
-    evaluation = json.loads(card.with_name("evaluation.json").read_text("utf-8"))
+    evaluation = read_record(card.with_name("evaluation.json"))
     assert evaluation_table(evaluation) in card.read_text("utf-8")
 
 

@@ -53,14 +53,15 @@ class JointTraining:
         self.chains = Chains(student, recipe.batch_size, accumulation, recipe.renoise, recipe.retired.persistence)
         self.matching = (Renoising if recipe.renoise else Matching)(student, recipe)
         self.objective = {"sm": self._score_matching, "lb": self._lower_bound}[recipe.objective]
-        fp16 = teacher.autocast == torch.float16
         network, variance = student.denoiser.trained_weights(recipe.frozen), student.log_gamma.parameters()
         groups: dict[str, Groups] = {
             "student": [(network, 1.0), (variance, recipe.variance_boost)],
             "critic": [(self.critic.trained_weights(recipe.critic_frozen), 1.0)],
         }
         self.optimizers = {
-            name: Optimizer(weights, average_, fp16, recipe.kernels_only, betas=recipe.betas, amsgrad=recipe.amsgrad)
+            name: Optimizer(
+                weights, average_, teacher.autocast, recipe.kernels_only, betas=recipe.betas, amsgrad=recipe.amsgrad
+            )
             for name, weights in groups.items()
         }
         self.done, self.overflowed, self.setbacks = dict.fromkeys(Phase, 0), False, 0

@@ -22,13 +22,19 @@ class Optimizer:
     Args:
         groups: Parameters, each group with its multiple of the learning rate.
         average_: Averages a tensor across processes, in place.
+        autocast: The type in which the network runs, unless that is float32.
 
     Attributes:
         dropped: How many gradients were not finite.
     """
 
     def __init__(
-        self, groups: Groups, average_: Callable[[Tensor], None], fp16: bool, kernels_only: bool = False, **adam: Any
+        self,
+        groups: Groups,
+        average_: Callable[[Tensor], None],
+        autocast: torch.dtype | None,
+        kernels_only: bool = False,
+        **adam: Any,
     ) -> None:
         listed: list[dict[str, Any]] = [{"params": list(weights), "boost": boost} for weights, boost in groups]
         self.weights: list[Tensor] = [weight for group in listed for weight in group["params"]]
@@ -38,8 +44,11 @@ class Optimizer:
             weight.grad = part.as_strided(weight.shape, weight.stride())
         device = self.gradient.device.type
         self.adam = torch.optim.Adam(listed, fused=device in ("cpu", "cuda", "mps", "xpu"), **adam)
-        self.matrices = Matrices(self.weights, kernels_only=kernels_only)
-        self.scaler = torch.amp.GradScaler(device, enabled=fp16)  # Its own: each loss overflows at another scale.
+        self.matrices = Matrices(
+            self.weights, 0, kernels_only, torch.bfloat16 if autocast == torch.bfloat16 else torch.float32
+        )
+        # Its own, since each loss overflows at another scale.
+        self.scaler = torch.amp.GradScaler(device, enabled=autocast == torch.float16)
         self.dropped = self.gradient.new_zeros(())
         self.average_ = average_
 

@@ -3,7 +3,7 @@
 A weight matrix's gradient is dominated by a few directions, such as brightness, and those cap the learning rate.
 With its singular values evened out, all the other directions learn several times faster.
 
-`torch.optim.Muon` does not serve: it takes no convolutions, and works in bf16, which many CPUs only emulate.
+`torch.optim.Muon` does not serve: it takes no convolutions, and always works in bf16, which many CPUs only emulate.
 """
 
 import functools
@@ -46,10 +46,20 @@ def orthogonalise(x: Tensor, exact: bool = True) -> Tensor:
 
 
 class Matrices:
-    """The matrices and kernels among some weights, in batches of one shape. Without `momentum` it holds no state."""
+    """The matrices and kernels among some weights, in batches of one shape. Without `momentum` it holds no state.
 
-    def __init__(self, weights: Iterable[Tensor], momentum: float = 0, kernels_only: bool = False) -> None:
-        self._momentum, self._velocities = momentum, dict[torch.Size, Tensor]()
+    Args:
+        dtype: What their steps are worked out in. In bf16, a CPU that has it takes less than half the time.
+    """
+
+    def __init__(
+        self,
+        weights: Iterable[Tensor],
+        momentum: float = 0,
+        kernels_only: bool = False,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        self._momentum, self._velocities, self._dtype = momentum, dict[torch.Size, Tensor](), dtype
         self._batches: dict[torch.Size, list[Tensor]] = defaultdict(list)
         shaped = [weight for weight in weights if (weight.ndim == 4 if kernels_only else weight.ndim > 1)]
         self.weights = [weight for weight in shaped if min(weight.shape[:2]) >= FEWEST_CHANNELS]
@@ -63,6 +73,7 @@ class Matrices:
             directions = torch.stack([kernel.grad for kernel in kernels if kernel.grad is not None]).flatten(2)
             if self._momentum:
                 directions = self._velocities[shape] = directions + self._momentum * self._velocities.get(shape, 0)
-            steps = orthogonalise(directions, exact=kernels[0].is_cpu)
+            exact = directions.is_cpu and self._dtype == torch.float32
+            steps = orthogonalise(directions.to(self._dtype), exact).to(directions.dtype)
             size = rate * math.sqrt(max(steps.shape[1:]))
             torch._foreach_sub_(kernels, steps.unflatten(2, shape[1:]).unbind(), alpha=size)

@@ -42,6 +42,8 @@ LARGE_NETWORK = 10_000_000
 FROZEN, CRITIC_FROZEN = ["down_blocks", "mid_block"], ["down_blocks", "mid_block", "up_blocks"]
 SAMPLES_PER_AXIS = 8  # Of the reference, for each direction in which its moments are believed.
 CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
+# The critic's learning rate. A small network bears larger steps one at a time, but their jitter passes for variety.
+HIGHEST_RATE = 1.5e-3
 
 
 class Sensitivity(NamedTuple):
@@ -247,7 +249,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     pairs = zip(tuned.sensitivity, measured.sensitivity, strict=True)
     kernels, others, all_adam = (demos / own if 0 < own < math.inf else 1 for demos, own in pairs)
     global_batch = batch_size * options.gradient_accumulation_steps * measured.processes
-    scale = others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5
+    scale = min(others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5, HIGHEST_RATE / 3e-4)
     warmup_ratio = 0.07 if options.warmup_ratio is None else options.warmup_ratio
     # Pure noise is a poor match for a low rung, and only joint training makes up for that.
     top, power = LEVELS[fewest] if fewest in LEVELS and warmup_ratio < 1 else (PAPER_TOP, 2)

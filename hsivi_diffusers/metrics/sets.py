@@ -111,31 +111,30 @@ class Sets:
         """Samples as they are shown, and their description. Sets with one `purpose` start from the same noise.
 
         Args:
-            asked: The samples below this number are described for the questions too.
+            asked: The samples below this number are asked whether they keep their class and condition.
         """
         denoiser, first, started = self.teacher.denoiser, numbers.start, clock.now()
         for x, given in draw(sampler, denoiser, numbers, f"{self.seed} {purpose}", self.limit, mirrored, self.given):
             x, some = denoiser.clipped(x), range(first, first := first + len(x))
             values = sketch(x)  # This waits for the device.
             self.times.append((clock.now() - started, len(x)))
-            described = {"features": self.features(x, given)}
-            if asked:
-                described |= {"values": values} | self._keeping(x, given, some, min(asked, ASKED))
-            yield x, described
+            described = {"features": self.features(x, given), "values": values} | self._groups(given, some)
+            yield x, described | (self._keeping(x, given, some, min(asked, ASKED)) if asked else {})
             self.tick(passes * len(x))
             started = clock.now()
 
+    def _groups(self, given: Given, numbers: range) -> Described:
+        conditioning, zeros = self.teacher.denoiser.conditioning, torch.zeros(len(numbers), dtype=torch.long)
+        labels = given[conditioning.classes.name].cpu() if conditioning.classes else zeros
+        examples = zeros + torch.tensor(conditioning.indices(self.units(numbers)) or [0])
+        return {"label": labels, "group": labels + 2**20 * examples}
+
     def _keeping(self, x: Tensor, given: Given, numbers: range, asked: int) -> Described:
         denoiser, count = self.teacher.denoiser, max(min(asked - numbers.start, len(x)), 0)
-        conditioning, zeros = denoiser.conditioning, torch.zeros(len(x), dtype=torch.long)
-        labels = given[conditioning.classes.name].cpu() if conditioning.classes else zeros
-        group = labels + 2**20 * (zeros + torch.tensor(conditioning.indices(self.units(numbers)) or [0]))
-        kept = {name: torch.zeros(0) for name in questions_of(conditioning)}
+        kept = {name: torch.zeros(0) for name in questions_of(denoiser.conditioning)}
         if kept and count:
             kept = keeps(denoiser, self.shift(), x[:count], taken(given, slice(count)), numbers[:count])
-        return {"label": labels, "group": group} | {
-            name: F.pad(each, (0, len(x) - count)) for name, each in kept.items()
-        }
+        return {name: F.pad(each, (0, len(x) - count)) for name, each in kept.items()}
 
     def race(self, sampler: Sampler, size: int) -> Estimate:
         """The seconds for each sample, in three batches of `size` that are not described."""

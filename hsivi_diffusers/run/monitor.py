@@ -114,6 +114,8 @@ class Monitor:
         if self.validator is None:
             return unvalidated_verdict(context)
         validator, counts = self._able_to_ask(self.validator), self.best.student.step_counts
+        if until is not None:  # Validation may have been slower than planned, and has only its share.
+            until = min(until, validator.clock.read() + LIMIT * until - self.seconds)
         with self.best.loaded() as student:
             samplers = {role_at("student", steps, counts): (_sampler(student, steps), steps) for steps in counts}
             racing = {"teacher": validator.many_steps.on(validator.teacher)} | {

@@ -9,7 +9,7 @@ from hsivi_diffusers.metrics.solvers import search_cost
 __all__ = ["FEWEST", "LIMIT", "PLANNED", "SHORTLIST", "Plan", "make_plan", "search_order"]
 
 LIMIT = 0.2
-PLANNED = 0.17  # Below the limit, since a pass does not always take the same time.
+PLANNED = 0.14  # Below the limit, since a pass does not always take the same time.
 FEWEST, MOST = 8, 1024
 SHORTLIST = 4  # The solvers' settings that go on from the first count that is searched to the others.
 

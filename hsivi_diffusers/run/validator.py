@@ -235,10 +235,9 @@ class Validator:
         for role, samples in sets.items():
             rows[role] = {"name": samples.name, "calls": samples.steps, "samples": count}
             rows[role] |= self.distance(samples, count).named("distance")
-            if "values" in samples.described:
-                asked = functools.partial(self._answers, samples.described, count, originals, role == "data")
-                with self._timed():
-                    rows[role] |= self.cluster.decide(asked)
+            asked = functools.partial(self._answers, samples.described, count, originals, role == "data")
+            with self._timed():
+                rows[role] |= self.cluster.decide(asked)
         return rows
 
     def _answers(self, described: Described, count: int, originals: Originals | None, is_data: bool) -> dict[str, Any]:

@@ -17,6 +17,7 @@ SOURCES = (
     "sampling/arguments.py",
     "sampling/editing.py",
     "sampling/scheduler.py",
+    "sampling/module.py",
     "sampling/community.py",
 )
 HEADER = '''"""The HSIVI community pipeline: a few-step sampler that needs only torch and Diffusers.
@@ -25,7 +26,7 @@ HEADER = '''"""The HSIVI community pipeline: a few-step sampler that needs only 
 
 Generated from the hsivi-diffusers package by `python -m hsivi_diffusers.sampling.bundle`. Edit that, not this.
 """
-# ruff: noqa: E501, I001
+# ruff: noqa: B008, E501, I001
 '''
 
 

@@ -23,6 +23,7 @@ from hsivi_diffusers.sampling.editing import (
     read_mask,
     steps_at_strength,
 )
+from hsivi_diffusers.sampling.module import SamplerModule
 from hsivi_diffusers.sampling.network import CHANNELS, LABELS, Classes, Signature, call_network, stock_class, stock_name
 from hsivi_diffusers.sampling.pixels import Preparation, to_pixels
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler, latest_class
@@ -187,6 +188,26 @@ class CommunityPipeline(DiffusionPipeline):
         images = x if output_type == "latent" else self._convert(decode(x, self.vqvae, config.image_range), output_type)
         self.maybe_free_model_hooks()
         return ImagePipelineOutput(images=images) if return_dict else (images,)
+
+    def as_module(self, num_inference_steps: int | None = None, output_type: str | None = None) -> nn.Module:
+        """The whole sampler as a plain module, which is called as `module(noise, class_labels, condition)`.
+
+        Its noise has shape (N, *module.noise_shape): one draw for each step, in the order that the pipeline takes them.
+
+        Args:
+            num_inference_steps: A number that the sampler was trained for. By default, the most.
+            output_type: "pt" or "latent", as for the pipeline. By default "pt", unless the samples are no images.
+        """
+        self._check_components()
+        allowed, scheduler = ("pt", "latent") if len(self.sample_shape) == 3 else ("latent",), copy.copy(self.scheduler)
+        if (output_type := output_type or allowed[0]) not in allowed:
+            raise self._error(f"output_type cannot be {output_type!r} for this module. Use one of {allowed}.")
+        try:
+            scheduler.set_timesteps(num_inference_steps)
+        except ValueError as error:
+            raise self._error(str(error)) from None
+        parts = self.unet, self.vqvae, scheduler.config, self._signature, scheduler.timesteps
+        return SamplerModule(*parts, decodes=output_type == "pt")
 
     @property
     def sample_shape(self) -> tuple[int, ...]:

@@ -22,6 +22,7 @@ __all__ = [
 ]
 
 WIDTH = 896
+MOST_ZOOM = 7  # Beyond that, the eye sees tiles and no longer a picture.
 PLOT = 112  # The side of a plot.
 COLOURS = ("#1f77b4", "#d62728", "#2ca02c", "#9467bd", "#ff7f0e", "#8c564b")
 MOST_COLUMNS, MOST_ROWS = 20, 4  # Of classes, and for each.
@@ -87,8 +88,8 @@ def grid(images: Tensor | Sequence[Tensor], columns: int | None = None) -> Image
 
 
 def enlarged(sheet: Image.Image, width: int = WIDTH) -> Image.Image:
-    """To that width, or for a lone plot or two to a third of it in height."""
-    scale = min(width / sheet.width, width / 3 / sheet.height if sheet.height == PLOT else math.inf)
+    """Toward that width, or for a lone plot or two to a third of it in height."""
+    scale = min(width / sheet.width, width / 3 / sheet.height if sheet.height == PLOT else MOST_ZOOM)
     resample = Image.Resampling.NEAREST if scale >= 1 else Image.Resampling.LANCZOS
     return sheet.resize((round(scale * sheet.width), max(round(scale * sheet.height), 1)), resample)
 

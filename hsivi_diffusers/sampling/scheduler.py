@@ -21,7 +21,7 @@ from hsivi_diffusers.sampling.network import Classes, Signature
 from hsivi_diffusers.sampling.pixels import Preparation
 from hsivi_diffusers.storage.version import FORMAT_VERSION
 
-__all__ = ["HSIVIScheduler", "latest_class"]
+__all__ = ["HSIVIScheduler", "StoredLayers", "latest_class"]
 
 
 def latest_class(thing: object) -> Any:
@@ -31,6 +31,36 @@ def latest_class(thing: object) -> Any:
 
 def _tensors(lists: Mapping[str, Any]) -> dict[str, Tensor]:
     return {name: torch.tensor(values, dtype=torch.float32) for name, values in lists.items()}
+
+
+class StoredLayers(Layers):
+    """The layers of a scheduler's config. Each is chosen by a plain number, so that a chain of them can be exported."""
+
+    log_gamma: Tensor
+
+    def __init__(self, config: Any) -> None:
+        abar = torch.tensor(config.alphas_cumprod, dtype=torch.float32)
+        gain = torch.tensor(config.channel_gain).float() if config.channel_gain else None
+        super().__init__(abar, config.eta, config.min_steps, gain)
+        if config.prior:
+            followed = {name: Regression(**_tensors(each)) for name, each in (config.regressions or {}).items()}
+            self.start_from(Prior(**_tensors(config.prior)), followed)
+        self.register_buffer("log_gamma", torch.tensor(config.log_gamma or [0.0], dtype=torch.float32))
+        self.input_scales, starts = list(config.input_scales or [1.0] * self.num_layers), abar[1:].double()
+        self.noise_maps = (
+            config.noise_maps or noise_map(*predicted_mix(config.prediction_type, starts), starts).tolist()
+        )
+
+    def network_input(self, x: Tensor, i: int) -> Tensor:
+        return self.entering(x, i) * self.input_scales[i]
+
+    def forward(self, x: Tensor, i: int, output: Tensor) -> tuple[Gaussian, Tensor]:
+        """Layer i at the level where the next one starts, and its estimate of the clean sample."""
+        x, abar, (of_x, of_output) = self.entering(x, i), self.abar[i + 1], self.noise_maps[i]
+        eps = of_x * x + of_output * output[:, : x.shape[1]]  # Further channels are a learned variance.
+        layer = self.gaussian(x, eps, i, self.log_gamma[i % len(self.log_gamma)])
+        can_stop = self.num_layers - i >= self.step_counts[0]
+        return self.onward(layer, i), layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
 
 
 @dataclass
@@ -121,18 +151,10 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
                 "with from_pretrained, or make one with HSIVIPipeline.from_teacher."
             )
         self.num_inference_steps = len(levels) - 1
-        abar = torch.tensor(alphas_cumprod, dtype=torch.float32)
-        self._layers = Layers(abar, eta, min_steps, torch.tensor(channel_gain).float() if channel_gain else None)
-        if prior:
-            followed = {name: Regression(**_tensors(each)) for name, each in (regressions or {}).items()}
-            self._layers.start_from(Prior(**_tensors(prior)), followed)
-        self._layers.register_buffer("log_gamma", torch.tensor(log_gamma or [0.0], dtype=torch.float32))
+        self._layers = StoredLayers(self.config)
         self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
         self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
-        self._input_scales = input_scales or [1.0] * self.num_inference_steps
         self._has_scaled = self._has_conditioned = False
-        starts = abar[1:].double()
-        self._noise_maps = noise_maps or noise_map(*predicted_mix(prediction_type, starts), starts).tolist()
 
     def __copy__(self) -> "HSIVIScheduler":
         twin = object.__new__(type(self))
@@ -164,7 +186,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
             raise ValueError(f"No layer starts at timestep {float(timestep):g}. Loop over `scheduler.timesteps`.")
         return self._indices[float(timestep)]
 
-    def _layers_on(self, device: torch.device) -> Layers:
+    def _layers_on(self, device: torch.device) -> StoredLayers:
         return self._layers if self._layers.abar.device == device else self._layers.to(device)
 
     def condition_noise(self, noise: Tensor, class_labels: Any = None, condition: Any = None) -> Tensor:
@@ -179,12 +201,12 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
         """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
-        if not self._layers.prior and all(scale == 1 for scale in self._input_scales):
+        if not self._layers.prior and all(scale == 1 for scale in self._layers.input_scales):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
         self._has_scaled, i = True, self._index(timestep)
-        return (self._layers_on(sample.device).entering(sample.float(), i) * self._input_scales[i]).to(sample.dtype)
+        return self._layers_on(sample.device).network_input(sample.float(), i).to(sample.dtype)
 
     def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
         """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
@@ -219,17 +241,8 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
                 "This sampler keeps its class and conditions better from scheduler.condition_noise(noise, ...).",
                 stacklevel=2,
             )
-        layer, clean = self._layer(i, layers.entering(sample.float(), i), model_output.float(), layers)
+        layer, clean = layers(sample.float(), i, model_output.float())
         is_last = taken >= self.num_inference_steps
         x = clean if is_last else layer.draw(randn_tensor(clean.shape, generator, clean.device, clean.dtype))
         x, clean = x.to(sample.dtype), clean.to(sample.dtype)
         return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)
-
-    def _layer(self, i: int, x: Tensor, output: Tensor, layers: Layers) -> tuple[Gaussian, Tensor]:
-        """Layer i at the level where the next one starts, and its estimate of the clean sample."""
-        of_x, of_output = self._noise_maps[i]
-        eps = of_x * x + of_output * output[:, : x.shape[1]]  # Further channels are a learned variance.
-        abar, log_gamma = layers.abar[i + 1], layers.get_buffer("log_gamma")
-        layer = layers.gaussian(x, eps, i, log_gamma[i % len(log_gamma)])
-        can_stop = layers.num_layers - i in layers.step_counts
-        return layers.onward(layer, i), layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()

@@ -22,6 +22,8 @@ def cache_folder() -> Path:
 def lasting_name(source: str) -> str:
     """A path that holds from any working directory, or else the repo id as it is."""
     path = Path(source).expanduser()
+    if path.is_file():  # A link keeps its own name, since in the Hub's cache it leads to a checksum.
+        return str(path.parent.resolve() / path.name)
     return str(path.resolve()) if path.exists() else source
 
 

@@ -105,7 +105,7 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    write_bytes(path, text.encode())
+    write_bytes(path, text.encode(errors="backslashreplace"))  # JSON reads a path that is not UTF-8 back from that.
 
 
 def read_json(path: Path) -> dict[str, Any]:

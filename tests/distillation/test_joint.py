@@ -28,7 +28,7 @@ from hsivi_diffusers.distillation.warm_start import WarmStart, solve
 from hsivi_diffusers.hardware.cluster import open_cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.options.distill import DistillConfig
-from hsivi_diffusers.run import assembly
+from hsivi_diffusers.run import assembly, preparing
 from tests.models import QUICK, fast_recipe, mixture_teacher, paper_recipe, resnet18, seeded, tiny_unet
 
 
@@ -69,16 +69,11 @@ def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
     assert rung_errors(training.ema).max() < 0.06
 
 
-def test_a_dial_reaches_the_target_at_every_count_and_trains_its_first_layers_most():
-    changes = {
-        "rate": 3e-4,
-        "regression_boost": 12,
-        "critic_rate": 1e-2,
-        "batch_size": 512,
-        "warmup_ratio": 0.3,
-        "retired": Retired(persistence=0.5),
-    }
-    training = new_training(mixture_teacher([[1.5]], 0.5), 0.2, min_steps=1, **changes)
+@pytest.mark.parametrize(("persistence", "shares"), [(1, [1, 1, 1]), (0.5, [1, 2, 4])], ids=["new run", "format 2"])
+def test_a_dial_reaches_the_target_at_every_count(persistence, shares):
+    changes = {"rate": 3e-4, "regression_boost": 12, "critic_rate": 1e-2, "batch_size": 512, "warmup_ratio": 0.3}
+    teacher, shares = mixture_teacher([[1.5]], 0.5), torch.tensor(shares) / sum(shares)
+    training = new_training(teacher, 0.2, min_steps=1, retired=Retired(persistence=persistence), **changes)
 
     def errors():
         drawn = [training.ema.descend(training.teacher.noise(20_000, seeded()), {}, seeded(1), n) for n in (1, 2, 3)]
@@ -87,9 +82,8 @@ def test_a_dial_reaches_the_target_at_every_count_and_trains_its_first_layers_mo
     assert errors().abs().amax(1).min() > 0.15
     train(training, 1000)
     # One critic sees all counts mixed. So their mixture is held closely, and each drifts with the learning rate.
-    assert errors().abs().max() < 0.08 and (torch.tensor([4, 2, 1]) / 7 @ errors()).abs().max() < 0.02
-    shares = training.chains.batches[0].layer.bincount() / 512
-    assert shares.tolist() == pytest.approx([1 / 7, 2 / 7, 4 / 7], abs=0.07)
+    assert errors().abs().max() < 0.08 and (shares.flip(0) @ errors()).abs().max() < 0.02
+    assert_close(training.chains.batches[0].layer.bincount() / 512, shares, atol=0.07, rtol=0)
 
 
 def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
@@ -197,7 +191,7 @@ class HostReads(TorchDispatchMode):
 def test_no_update_reads_a_value_back_from_the_device(options, monkeypatch):
     monkeypatch.setattr(Paper, "ROUND_LENGTH", 2)
     features = ResNetFeatures(resnet18().state_dict(), (-1, 1), torch.device("cpu"))
-    monkeypatch.setattr(assembly, "load_pretrained", lambda *_: features)
+    monkeypatch.setattr(preparing, "load_pretrained", lambda *_: features)
     config = DistillConfig(**QUICK | options, warmup_ratio=0.35)
     teacher = tiny_unet(num_class_embeds=3, in_channels=3, out_channels=3), DDPMScheduler()
     with open_cluster(None, "logs") as cluster:
@@ -228,11 +222,11 @@ def test_the_warm_starts_solver_follows_the_exact_flow_to_second_order():
     assert fine < 5e-3 and coarse / fine == pytest.approx(4, abs=0.5)
 
 
-@pytest.mark.parametrize("fp16", [False, True])
+@pytest.mark.parametrize("autocast", [None, torch.float16])
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
-def test_a_loss_that_is_not_finite_leaves_the_weights_alone(fp16, poison):
+def test_a_loss_that_is_not_finite_leaves_the_weights_alone(autocast, poison):
     weight = torch.nn.Parameter(torch.ones(3))
-    optimizer = Optimizer([([weight], 1.0)], lambda tensor: None, fp16, betas=(0.0, 0.99))
+    optimizer = Optimizer([([weight], 1.0)], lambda tensor: None, autocast, betas=(0.0, 0.99))
     optimizer.backward((weight * torch.tensor([1, poison, 1])).sum())
     optimizer.step(0.1)
     assert weight.tolist() == [1, 1, 1] and optimizer.dropped == 1

@@ -26,11 +26,11 @@ def test_the_inexact_form_gives_the_same_and_bears_coarse_products():
     assert torch.linalg.matrix_norm(coarse.float(), 2).max() < 1.3
 
 
-def stepped(gradient, memory_format=torch.contiguous_format):
+def stepped(gradient, memory_format=torch.contiguous_format, autocast=None):
     """Where one step of rate 0.01 takes a kernel (at three times that) and a bias from zero."""
     kernel = torch.nn.Parameter(torch.zeros(gradient.shape).to(memory_format=memory_format))
     bias = torch.nn.Parameter(torch.zeros(2))
-    optimizer = Optimizer([([kernel, bias], 1.0)], lambda tensor: None, False, betas=(0.0, 0.99))
+    optimizer = Optimizer([([kernel, bias], 1.0)], lambda tensor: None, autocast, betas=(0.0, 0.99))
     optimizer.backward((kernel * gradient).sum() + bias.sum())
     optimizer.step(0.01, orthogonal=3)
     return kernel.detach(), bias.detach()
@@ -47,7 +47,7 @@ def test_a_kernel_takes_the_orthogonal_step_alone_and_a_bias_takes_adams(memory_
 
 def test_adams_momentum_does_not_move_a_kernel_that_takes_orthogonal_steps():
     kernel = torch.nn.Parameter(torch.zeros(8, 8, 3, 3))
-    optimizer = Optimizer([([kernel], 1.0)], lambda tensor: None, False, betas=(0.9, 0.99))
+    optimizer = Optimizer([([kernel], 1.0)], lambda tensor: None, None, betas=(0.9, 0.99))
     optimizer.backward(kernel.sum())
     optimizer.step(0.01)
     before = kernel.detach().clone()
@@ -59,3 +59,10 @@ def test_adams_momentum_does_not_move_a_kernel_that_takes_orthogonal_steps():
 def test_a_gradient_that_is_not_finite_leaves_a_kernel_alone():
     kernel, _ = stepped(torch.full((8, 8, 3, 3), torch.nan))
     assert not kernel.any()
+
+
+@pytest.mark.parametrize("shape", [(16, 24), (16, 8, 3), (8, 8, 2, 2, 2)])
+def test_a_matrix_of_any_rank_takes_nearly_the_same_step_in_bf16(shape):
+    gradient = torch.randn(shape, generator=seeded())
+    exact, rounded = (stepped(gradient, autocast=autocast)[0] for autocast in (None, torch.bfloat16))
+    assert torch.linalg.cond(exact.flatten(1)) < 1.8 and 0 < (rounded - exact).norm() < 0.1 * exact.norm()

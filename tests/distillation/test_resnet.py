@@ -38,3 +38,9 @@ def test_colour_pictures_get_the_view_unless_it_is_switched_off_or_cannot_be_had
     assert not same(weights(tmp_path / "off"), weights(tmp_path / "on"))
     distill(resume_from_checkpoint=tmp_path / "on" / "checkpoint-2", output_dir=tmp_path / "resumed")
     assert same(*(load_file(tmp_path / name / "checkpoint-4" / "student.safetensors") for name in ("on", "resumed")))
+
+    with monkeypatch.context() as offline:
+        offline.setattr(pretrained, "REPO_ID", "org/out-of-reach")
+        distill(resume_from_checkpoint=tmp_path / "on" / "checkpoint-2", output_dir=tmp_path / "offline")
+    distill(resume_from_checkpoint="latest", output_dir=tmp_path / "offline", max_train_steps=5)
+    assert record(tmp_path / "offline")["cost"]["updates"] == 5

@@ -1,5 +1,6 @@
-"""Every command, the pipeline and `vi.fit` under a device's rules."""
+"""Every command, the pipeline and `vi.fit` under a pretend device's rules, and on any real accelerator."""
 
+import contextlib
 from pathlib import Path
 from unittest import mock
 
@@ -10,12 +11,14 @@ from diffusers import DDPMScheduler, FlowMatchEulerDiscreteScheduler
 from PIL import Image
 from safetensors.torch import save_file
 from torch.distributions import AffineTransform, Normal
+from torch.utils._pytree import tree_map
 
-from hsivi_diffusers import HSIVIPipeline, vi
+from hsivi_diffusers import HSIVIPipeline, distill, vi
 from hsivi_diffusers.commands import demo as commands
 from hsivi_diffusers.distillation.recipes import Paper
+from hsivi_diffusers.hardware.devices import device_name
 from hsivi_diffusers.metrics.solvers import candidates
-from tests.models import flags, record, resnet18, save_teacher, tiny_decoder
+from tests.models import KINDS, flags, record, resnet18, save_teacher, teacher_of, tiny_decoder
 from tests.pretend_device import pretend
 
 # Regression, the critic alone, and then both. Each operation is slow here, so the runs are as short as can be.
@@ -23,11 +26,21 @@ SHORT = {"num_steps": 2, "max_train_steps": 5, "warmup_ratio": 0.35, "checkpoint
 OPTIONS = flags(SHORT | {"train_batch_size": 8})
 
 
-@pytest.fixture(params=["cuda", "mps"])
+REAL = {"cuda": torch.cuda.is_available(), "mps": torch.mps.is_available()}
+# A real device's name, and a precision, or else a pretend one's.
+DEVICES = [f"real {kind} {precision}" for kind in REAL if REAL[kind] for precision in ("no", "fp16", "bf16")]
+DEVICES += [f"pretend {kind} no" for kind in REAL]
+
+
+@pytest.fixture(params=DEVICES)
 def kind(request, tmp_path, monkeypatch):
+    nature, kind, precision = request.param.split()
     monkeypatch.chdir(tmp_path)
-    with pretend(request.param):
-        yield request.param
+    monkeypatch.delenv("ACCELERATE_USE_CPU")
+    monkeypatch.setenv("ACCELERATE_TORCH_DEVICE", kind)
+    monkeypatch.setattr("hsivi_diffusers.teacher.autocast.choose_precision", lambda *_: precision)
+    with pretend(kind) if nature == "pretend" else contextlib.nullcontext():
+        yield kind
 
 
 @pytest.fixture
@@ -44,9 +57,14 @@ def inputs(tmp_path, monkeypatch):
     save_file(resnet18().state_dict(), "resnet.safetensors")
     demo = {"teacher": "colour", "train_batch_size": 8, "num_validation_images": 0}
     monkeypatch.setattr(commands, "DEMO", commands.DEMO | SHORT | demo)
-    for name in ("distillation.calibration.sources.STEPS", "run.references.STEPS", "metrics.sliced.RESAMPLES"):
+    for name in (
+        "distillation.calibration.sources.STEPS",
+        "run.evaluation.REFERENCE_STEPS",
+        "run.evaluation.TEACHER_STEPS",
+    ):
         monkeypatch.setattr(f"hsivi_diffusers.{name}", 2)
-    for name in ("run.table", "run.validator"):
+    monkeypatch.setattr("hsivi_diffusers.distillation.calibration.inspection.FREE_FLOPS", 0)
+    for name in ("run.evaluator", "run.validator"):
         monkeypatch.setattr(f"hsivi_diffusers.{name}.candidates", lambda *given: candidates(*given)[::7])
     monkeypatch.setattr(
         "hsivi_diffusers.distillation.calibration.pretrained.hf_hub_download", lambda *_: "resnet.safetensors"
@@ -78,8 +96,20 @@ def test_every_command_runs(inputs, dinov2, logged_in, hsivi, kind):
     for generator in (None, torch.Generator(), torch.Generator(kind)):
         assert pipe(2, generator, condition=Image.new("L", (8, 8)), output_type="pt").images.device.type == kind
     assert pipe(condition=torch.zeros(1, 8, 8)).images[0].size == (8, 8)
-    assert record(Path("a"))["cost"]["device"] in ("pretend", "mps")
+    assert record(Path("a"))["cost"]["device"] == device_name(torch.device(kind))
     assert "pretrained" in record(Path("hsivi-demo"))["recipe"]["view_weights"] and record(Path("e"))["dataset"]
+
+
+@pytest.mark.filterwarnings("ignore:CUDA is not available")
+@pytest.mark.parametrize("network", KINDS)
+def test_each_kind_of_network_is_distilled_and_sampled(network, inputs, kind):
+    _, options, given = KINDS[network]
+    judged = {"num_validation_images": 8 * (network in ("paths", "volumes")), "train_batch_size": 4}
+    pipe = distill(teacher_of(network), output_dir="out", **SHORT | judged | options).to(kind)
+    samples, module = pipe(2, output_type="latent", **given).images, pipe.as_module(output_type="latent")
+    assert samples.device.type == kind and samples.isfinite().all() and record(Path("out"))["cost"]["updates"] == 5
+    given = tree_map(lambda rows: rows.to(kind), given)
+    assert module(torch.zeros(2, *module.noise_shape, device=kind), **given).device.type == kind
 
 
 def test_a_posterior_is_fitted_and_stored(kind):

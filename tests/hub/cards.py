@@ -15,8 +15,11 @@ def evaluate(folder, frechet, name="shoes"):
         "recall": 0.4,
     }
     evaluation = {"features": "dinov2", "num_samples": 9, "batch_size": 3, "device": "CPU", "notes": []}
+    evaluation["titles"] = {"frechet": "FD-DINOv2", "kernel": "KD-DINOv2", "method": "DINOv2"}
     evaluation["reference"] = {"id": "local-images", "name": name, "split": None, "count": 9}
-    evaluation["rows"] = [{"sampler": "HSIVI", "settings": "as trained", "calls": 2, "samples": 9, **figures}]
+    evaluation["rows"] = [
+        {"sampler": "HSIVI", "settings": "as trained", "calls": 2, "samples": 9, "seed": 0, **figures}
+    ]
     write_record(folder / "evaluation.json", evaluation)
     update_card(folder)
     return ModelCard.load(folder / "README.md")

@@ -1,4 +1,6 @@
+import io
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -8,10 +10,11 @@ import pytest
 import torch
 from diffusers import DDPMPipeline, UNet2DModel
 from huggingface_hub import ModelCard
+from PIL import Image
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
 from hsivi_diffusers.storage.licenses import linked_files
-from tests.models import QUICK, flags, same, seeded, tiny_decoder, weights
+from tests.models import QUICK, flags, record, same, save_teacher, seeded, tiny_decoder, weights
 from tests.stand_in_hub import READ_TOKEN, WRITE_TOKEN
 
 pytestmark = pytest.mark.usefixtures("logged_in")
@@ -157,3 +160,57 @@ def test_edits_made_on_the_hub_survive_a_push(sampler, hub, hsivi):
     edit_on_hub(b"\nMore.\n")
     (sampler / "README.md").write_text((sampler / "README.md").read_text() + "\nWritten at home.\n")
     assert "edited both" in hsivi("push", sampler, "org/edited", fails=True)
+
+
+def shows(repo, level):
+    """Whether any picture in the repo has a block of this gray."""
+    pictures = [Image.open(io.BytesIO(content)) for name, content in repo.files.items() if name.endswith(".png")]
+    return any((np.asarray(picture.convert("L")) == level).sum() > 10_000 for picture in pictures)
+
+
+@pytest.mark.parametrize("given", ["dataset", "conditions"])
+def test_no_image_or_condition_of_a_users_is_sent_unasked(given, tmp_path, hub, hsivi):
+    teacher = save_teacher(tmp_path / "teacher", in_channels=1 + (given == "conditions"))
+    mine, repo_id = {given: [Image.new("L", (8, 8), 201)] * 50}, f"org/own-{given}"
+    pipe = distill(teacher, output_dir=(folder := tmp_path / "out"), num_validation_images=8, **QUICK | mine)
+    for push in (lambda: hsivi("push", folder, repo_id), lambda: pipe.push_to_hub(repo_id)):
+        push()
+        assert not shows(hub.repos[repo_id], 201)
+    if given == "conditions":
+        assert b".png" not in hub.repos[repo_id].files["README.md"]
+        hsivi("push", folder, repo_id, "--push_user_data")
+        assert shows(hub.repos[repo_id], 201)
+
+
+def test_an_earlier_releases_picture_of_the_data_stays_at_home(sampler, hsivi):
+    Image.new("L", (8, 8)).save(sampler / "comparison.png")
+    (sampler / "run.json").write_text(json.dumps(record(sampler) | {"dataset": {"name": "shoes"}}))
+    assert "keeps back comparison.png" in hsivi("push", sampler, "org/earlier", "--dry_run")
+
+
+def test_a_dry_run_lists_what_a_push_sends_and_sends_nothing(sampler, hub, hsivi):
+    listed = re.findall(r"^  (\S+) \(", hsivi("push", sampler, "org/dry", "--dry_run"), re.MULTILINE)
+    assert "org/dry" not in hub.repos
+    assert listed == re.findall(r"^  (\S+) \(", hsivi("push", sampler, "org/dry"), re.MULTILINE)
+    assert set(listed) == set(hub.repos["org/dry"].files)
+
+
+def test_a_push_never_replaces_another_model(teacher, sampler, tmp_path, hub, hsivi):
+    before = (repo := hub.add("org/butterflies", teacher)).head
+    command = "distill", "--teacher=org/butterflies", "--push_to_hub", "--hub_model_id=org/butterflies"
+    assert "holds another model" in hsivi(*command, "--output_dir", tmp_path / "out", fails=True)
+    assert "holds another model" in hsivi("push", sampler, "org/butterflies", fails=True) and repo.head == before
+
+
+@pytest.mark.parametrize("earlier", [{"variant": "fp16"}, {"max_shard_size": "5KB"}], ids=["variant", "shards"])
+def test_no_earlier_weights_outlive_a_save_or_a_push(earlier, teacher, tmp_path, hub):
+    pipe, where = HSIVIPipeline.from_teacher(teacher), {"push_to_hub": True, "repo_id": f"org/{min(earlier)}"}
+    pipe.save_pretrained(tmp_path, **earlier, **where)
+    pipe.unet.conv_in.bias.data += 1
+    pipe.save_pretrained(tmp_path, **where)
+    pushed = {name.removeprefix("unet/") for name in hub.repos[where["repo_id"]].files if name.startswith("unet/")}
+    assert (
+        pushed
+        == {path.name for path in tmp_path.glob("unet/*")}
+        == {"config.json", "diffusion_pytorch_model.safetensors"}
+    )

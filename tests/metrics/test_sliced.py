@@ -10,9 +10,10 @@ from benchmarks.images.judges import gray_judge
 from benchmarks.images.spoiling import spoiled
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.metrics.descriptors import describe
+from hsivi_diffusers.metrics.descriptors import describe, sketch
+from hsivi_diffusers.metrics.questions import SPREADS, answers
 from hsivi_diffusers.metrics.sets import draw
-from hsivi_diffusers.metrics.sliced import Reference
+from hsivi_diffusers.metrics.sliced import SlicedDistance
 from hsivi_diffusers.metrics.solvers import reference_solver
 from hsivi_diffusers.run.verdict import COLLAPSED
 from hsivi_diffusers.teacher.adapter import load_teacher
@@ -24,24 +25,25 @@ def normal(count, seed):
 
 
 def test_the_distance_between_normals():
-    reference = Reference(2 * normal(20_000, 0))
+    reference = SlicedDistance(2 * normal(20_000, 0))
     # The squared Wasserstein distance is (m - m')² + (s - s')², here in per cent of a variance of 4.
-    assert reference.distance(1 + normal(20_000, 1)) == pytest.approx(100 * (1 + 1) / 4, rel=0.03)
-    assert reference.distance(math.nan * normal(9, 1)) == math.inf
+    assert reference.value(1 + normal(20_000, 1)) == pytest.approx(100 * (1 + 1) / 4, rel=0.03)
+    assert reference.value(math.nan * normal(9, 1)) == math.inf
 
 
 def test_the_floor_is_what_fresh_samples_of_the_reference_score():
-    reference = Reference(normal(200, 0))
-    assert reference.floor(200) == pytest.approx(
-        sum(reference.distance(normal(200, k)) for k in range(1, 31)) / 30, rel=0.25
+    reference = SlicedDistance(normal(200, 0))
+    assert reference.floor(200).value == pytest.approx(
+        sum(reference.value(normal(200, k)) for k in range(1, 31)) / 30, rel=0.25
     )
 
 
-def test_the_interval_finds_a_true_gain_and_seldom_a_false_one():
+def test_the_error_finds_a_true_gain_and_seldom_a_false_one():
     def wins(offset):
+        distances = [SlicedDistance(normal(64, k)) for k in range(20)]
         return [
-            Reference(normal(64, k)).ratio_interval(offset + normal(64, k + 100), 0.5 + normal(64, k + 200))[1] < 1
-            for k in range(20)
+            each(0.5 + normal(64, k + 200)).above(each(offset + normal(64, k + 100)))
+            for k, each in enumerate(distances)
         ]
 
     assert all(wins(0)) and sum(wins(0.5)) <= 2
@@ -51,21 +53,23 @@ def test_every_way_of_spoiling_real_samples_is_seen():
     teacher = load_teacher("hsivi:fashion-mnist").denoiser
     sampler = reference_solver(teacher, 8, Shift()).on(teacher)
     (first, _), (own, _) = draw(sampler, teacher, range(256), 0, BatchLimit(128))
-    reference, features = Reference(describe(first, {})), gray_judge().rows(own / 2 + 0.5)[:, :64]
-    sets = {name: describe(x, {}) for name, x in (spoiled(own, features, 1) | {"own": own}).items()}
-    distances = {name: reference.distance(rows) for name, rows in sets.items()}
+    reference, features = SlicedDistance(describe(first)), gray_judge().rows(own / 2 + 0.5)[:, :64]
+    sets = spoiled(own, features, 1) | {"own": own}
+    distances = {name: reference.value(describe(x)) for name, x in sets.items()}
     chance = distances.pop("own")
     assert {name for name, distance in distances.items() if distance < 1.5 * chance} == set()
-    assert {name for name, rows in sets.items() if reference.variety(rows) < COLLAPSED} >= {
-        name for name in sets if "Collapsed" in name
-    }
-    assert reference.variety(sets["own"]) > 0.75
+
+    def variety(x):
+        ours, theirs = (answers({"values": sketch(each), "group": torch.zeros(len(each))}, None) for each in (x, first))
+        return min(ours[name] / theirs[name] for name in SPREADS)
+
+    assert all(variety(x) < COLLAPSED for name, x in sets.items() if "Collapsed" in name) and variety(own) > 0.75
 
 
 def test_a_fault_in_one_view_is_not_hidden_by_the_others():
-    reference, rows = Reference(normal(20_000, 0)), normal(20_000, 1)
+    reference, rows = SlicedDistance(normal(20_000, 0)), normal(20_000, 1)
     rows[:, 1] += 2  # A distance of 2 in one of two views, and so of 1 on average.
-    assert reference.distance(rows) == pytest.approx(100 * 1**2, rel=0.04)
+    assert reference.value(rows) == pytest.approx(100 * 1**2, rel=0.04)
 
 
 @pytest.mark.parametrize("batch", [1, 3, 8])

@@ -5,7 +5,7 @@ import torch
 from diffusers import DDPMScheduler, UniPCMultistepScheduler
 
 from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.metrics.solvers import Solver, best_solver, candidates, reference_solver, search_cost
+from hsivi_diffusers.metrics.solvers import Solver, candidates, ranked_solvers, reference_solver, search_cost
 from hsivi_diffusers.teacher.adapter import load_teacher
 from tests.models import mixture_teacher, seeded, tiny_unet
 
@@ -52,5 +52,5 @@ def test_the_search_finds_the_best_at_the_cost_it_states():
         drawn.append(len(numbers))
         return torch.full((len(numbers), 1), abs(solver.steps - 17.0) if solver.steps else math.nan)
 
-    assert best_solver(solvers, features, lambda rows: float(rows.mean()), 4).steps == 17
+    assert ranked_solvers(solvers, features, lambda rows: float(rows.mean()), 4)[0].steps == 17
     assert sum(drawn) == search_cost(28, 4)

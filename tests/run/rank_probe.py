@@ -28,8 +28,8 @@ def note_writes(event, arguments):
         writes.append(arguments[0])
 
 
-def train_and_report(run, budget):
-    train(run, budget)
+def train_and_report(run, budget, callback):
+    train(run, budget, callback)
     networks = {name: getattr(run.training, name).parameters() for name in ("student", "critic")}
     networks["moments"] = run.training.moments.buffers()
     flat = {name: torch.cat([weight.flatten().float() for weight in weights]) for name, weights in networks.items()}

@@ -9,20 +9,18 @@ import pytest
 import torch
 from cleanfid import downloads_helper, fid, inception_torchscript
 from diffusers import DDIMScheduler, DDPMPipeline, LDMPipeline, UNet2DModel
-from hsivi_diffusers.data.images import load_images
-from hsivi_diffusers.run.bench import Bench
 from PIL import Image
 from torch import nn
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
+from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.metrics import features
-from hsivi_diffusers.metrics.sets import draw
+from hsivi_diffusers.metrics.sets import Sets, draw
 from hsivi_diffusers.metrics.solvers import Solver
-from hsivi_diffusers.run import evaluation as measuring
-from hsivi_diffusers.run import table
-from hsivi_diffusers.sampling.pictures import to_pil
-from hsivi_diffusers.storage import download
+from hsivi_diffusers.run import evaluator
+from hsivi_diffusers.run.evaluator import Evaluator
+from hsivi_diffusers.sampling.pictures import to_bytes, to_pil
 from hsivi_diffusers.teacher.adapter import load_teacher
 from tests.models import QUICK, TRAINED, record, save_teacher, tiny_decoder, tiny_unet
 
@@ -46,8 +44,8 @@ class StandInInception(nn.Module):
 def files(hub, tmp_path, monkeypatch):
     """An empty cache, and a place on the stand-in Hub from which clean-fid's files are served."""
     repo, url = hub.add("files/clean-fid"), f"{hub.url}/files/clean-fid/resolve/main"
-    monkeypatch.setattr(download, "cached_assets_path", lambda *_: tmp_path / "cache")
-    (tmp_path / "cache").mkdir()
+    monkeypatch.setattr("huggingface_hub.constants.HF_ASSETS_CACHE", tmp_path / "cache")
+    features.cache_folder().mkdir(parents=True)
     monkeypatch.setattr(downloads_helper, "inception_url", f"{url}/{WEIGHTS}")
     monkeypatch.setattr(features, "STATISTICS_URL", url)
     return repo
@@ -67,12 +65,24 @@ def real(tmp_path):
     return tmp_path / "real"
 
 
+def pixels(folder):
+    return torch.stack([torch.tensor(np.array(Image.open(path)))[None] for path in sorted(folder.iterdir())])
+
+
 def test_our_inception_features_are_clean_fids_own(inception, real):
-    extract, data = features.load_extractor("inception", torch.device("cpu")), load_images(real)
-    ours = extract(torch.stack([data.tensor(i, (1, 8, 8)) for i in range(10)]))
+    ours = features.load_extractor("inception", torch.device("cpu"))(pixels(real))
     network = inception_torchscript.InceptionV3W(str(features.cache_folder()), download=False)
     theirs = fid.get_folder_features(str(real), network, num_workers=0, device="cpu", verbose=False)
     assert np.allclose(ours, theirs, atol=1e-5)
+
+
+def test_the_legacy_fid_leaves_the_resizing_to_the_network(inception, real, sampler, hsivi):
+    ours = features.load_extractor("inception-legacy", torch.device("cpu"))(pixels(real))
+    network = inception_torchscript.InceptionV3W(str(features.cache_folder()), download=False, resize_inside=True)
+    options = {"num_workers": 0, "device": "cpu", "verbose": False, "mode": "legacy_tensorflow"}
+    assert np.allclose(ours, fid.get_folder_features(str(real), network, **options), atol=1e-5)
+    hsivi("evaluate", sampler, "--dataset", real, "--num_samples=8", "--baselines=none", "--features=inception-legacy")
+    assert "| Legacy FID ↓ |" in (sampler / "README.md").read_text()
 
 
 @pytest.fixture
@@ -90,7 +100,9 @@ def passes(monkeypatch):
 
 @pytest.fixture
 def one_setting(monkeypatch):
-    monkeypatch.setattr(table, "candidates", lambda _, steps, families: [Solver(families[0], steps, "leading", True)])
+    monkeypatch.setattr(
+        evaluator, "candidates", lambda _, steps, families: [Solver(families[0], steps, "leading", True)]
+    )
 
 
 def rows(sampler):
@@ -98,11 +110,11 @@ def rows(sampler):
 
 
 def test_fid_is_the_distance_of_a_rows_images_from_the_data(inception, sampler, real, hsivi, monkeypatch):
-    seen, shown = [], Bench._shown
-    monkeypatch.setattr(Bench, "_shown", lambda *arguments: seen.append(shown(*arguments)) or seen[-1])
+    seen, described = [], Sets.picture_features
+    monkeypatch.setattr(Sets, "picture_features", lambda sets, x: seen.append(to_bytes(x)) or described(sets, x))
     output = hsivi("evaluate", sampler, "--dataset", real, "--num_samples", 8, "--baselines", "none")
     extract = features.load_extractor("inception", torch.device("cpu"))
-    ours, theirs = (extract(x).double() for x in (torch.cat(seen), *load_images(real).batches((1, 8, 8), 10, 10)))
+    ours, theirs = (extract(x).double() for x in (seen[1], pixels(real)))
     # With A and B the centred rows over √(n - 1), the trace of the covariances' root is the nuclear norm of A Bᵀ.
     a, b = ((x - x.mean(0)) / (len(x) - 1) ** 0.5 for x in (ours, theirs))
     spread = a.square().sum() + b.square().sum() - 2 * torch.linalg.matrix_norm(a @ b.T, "nuc")
@@ -110,7 +122,7 @@ def test_fid_is_the_distance_of_a_rows_images_from_the_data(inception, sampler, 
     assert record(sampler, "evaluation.json")["rows"][0]["frechet"] == pytest.approx(expected, rel=1e-3)
     assert "Warning: 8 samples are too few for a covariance" in output
     card = (sampler / "README.md").read_text()
-    assert all(part in card for part in ("| KID ↓ | FID ↓ |", " ± ", "real; 10 images", "type: fid"))
+    assert all(part in card for part in ("| Clean KID ↓ | Clean FID ↓ |", " ± ", "real; 10 images", "type: fid"))
 
 
 def test_real_images_are_read_once_and_with_a_progress_bar(dinov2, sampler, real, capsys):
@@ -138,8 +150,28 @@ def test_each_step_count_gets_a_row_and_a_rival(dinov2, one_setting, teacher, re
     assert first["frechet"] != second["frechet"] and "| HSIVI | as trained | 1 |" in (dial / "README.md").read_text()
     hsivi(*command, "--num_samples=9", "--num_teacher_samples=8")
     assert rows(dial)[:5] == [("HSIVI", 2, 9), ("HSIVI", 2, 8), ("HSIVI", 1, 9), ("HSIVI", 1, 8), ("DDPM", 1, 8)]
-    hsivi(*command, "--num_inference_steps=1", "--baselines=none")
-    assert [row["frechet"] for row in record(dial, "evaluation.json")["rows"]] == [second["frechet"]]
+
+
+def test_another_seed_or_step_count_adds_rows_and_loses_none(one_setting, sampler, real, hsivi):
+    def measured(*more):
+        hsivi("evaluate", sampler, "--dataset", real, "--features=views", "--num_samples=8", *more)
+        return record(sampler, "evaluation.json")["rows"]
+
+    first, second = measured(), measured("--seed=1", "--baselines=none", "--teacher_steps=3,5")
+    added = [(row["sampler"], row["calls"], row["seed"]) for row in second if row not in first]
+    assert all(row in second for row in first) and added == [("HSIVI", 2, 1), ("Teacher", 3, 1), ("Teacher", 5, 1)]
+    assert "as trained, seed 1" in (sampler / "README.md").read_text()
+
+
+def test_a_loaded_pipeline_is_measured_on_its_users_own_features(sampler, teacher, real):
+    def brightness(images):
+        return images.float().mean((1, 2, 3))[:, None]
+
+    options = {"dataset": real, "features": brightness, "num_samples": 8, "baselines": "none"}
+    result = evaluate(HSIVIPipeline.from_pretrained(sampler), teacher=teacher, **options)
+    assert not (sampler / "evaluation.json").exists() and result["titles"]["frechet"] == "FD-brightness"
+    assert result["rows"][0]["frechet"] == pytest.approx(evaluate(sampler, **options)["rows"][0]["frechet"])
+    assert result["answers"]["rows"].keys() == {"teacher", "student-2"}
 
 
 def test_only_the_named_step_counts_are_measured(dinov2, one_setting, teacher, real, tmp_path, hsivi):
@@ -151,9 +183,8 @@ def test_only_the_named_step_counts_are_measured(dinov2, one_setting, teacher, r
 
 
 def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):
-    monkeypatch.setattr(features, "_dinov2", lambda *_: lambda images: images.flatten(1) / 127.5 - 1)
-    monkeypatch.setattr(measuring, "teacher_job", lambda *_: table.Job("", 0, lambda _: [], tmp_path / "none.json"))
-    monkeypatch.setattr(table, "FEWEST_IN_SEARCH", 16)
+    monkeypatch.setattr(evaluator, "FEWEST_IN_SEARCH", 16)
+    monkeypatch.setattr("hsivi_diffusers.run.evaluation.measure_shift", lambda *_: [Shift()])
     loaded, made_by = load_teacher(source := TRAINED), Solver("DDPM", 2, "trailing", clipped=True)
     (tmp_path / "made").mkdir()
     ((x, _),) = draw(made_by.on(loaded.denoiser), loaded.denoiser, range(256), "made", BatchLimit(256))
@@ -161,8 +192,9 @@ def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, pass
         to_pil(image).save(tmp_path / "made" / f"{number}.png")
     HSIVIPipeline.from_teacher(source, 2).save_pretrained(sampler := tmp_path / "sampler")
     passes[0] = 0
-    result = evaluate(sampler, teacher=source, dataset=tmp_path / "made", features="dinov2", num_samples=256)
-    assert [row["calls"] for row in result["rows"]] == [2, 2, 4]
+    options = {"features": lambda images: images.flatten(1) / 127.5 - 1, "num_samples": 256, "teacher_steps": 5}
+    result = evaluate(sampler, teacher=source, dataset=tmp_path / "made", **options)
+    assert [row["calls"] for row in result["rows"]] == [2, 2, 4, 5]
     assert (result["rows"][1]["sampler"], result["rows"][1]["settings"]) == (made_by.family, made_by.settings)
     stated = int(re.search(r"This takes ([\d,]+) passes", capsys.readouterr().out)[1].replace(",", ""))
     assert stated == pytest.approx(passes[0], rel=0.01) and result == record(sampler, "evaluation.json")
@@ -188,7 +220,7 @@ def test_rivals_meet_the_sampler_at_an_equal_count(dinov2, one_setting, sampler,
 
 
 def test_an_interrupted_evaluation_pays_only_for_what_is_left(dinov2, one_setting, sampler, passes, hsivi, monkeypatch):
-    command, tuned = ["evaluate", sampler, "--features", "dinov2", "--num_samples", 8], Bench.tuned
+    command, tuned = ["evaluate", sampler, "--features", "dinov2", "--num_samples", 8], Evaluator.tuned
 
     def interrupt(self, solvers, *arguments):
         if solvers[0].steps == 4:
@@ -196,7 +228,7 @@ def test_an_interrupted_evaluation_pays_only_for_what_is_left(dinov2, one_settin
         return tuned(self, solvers, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Bench, "tuned", interrupt)
+        patch.setattr(Evaluator, "tuned", interrupt)
         assert "| HSIVI | as trained | 2 |" in hsivi(*command, fails=True)
     passes[0] = 0
     output = hsivi(*command)
@@ -232,8 +264,20 @@ def test_a_failed_download_is_not_blamed_on_the_disk(fault, cause, inception, mo
     assert "Cannot write" not in str(caught.value) and not list(features.cache_folder().iterdir())
 
 
+def test_a_web_page_in_place_of_a_download_is_not_kept(files):
+    files.commit({"cifar10_clean_train_32.npz": b"<html>Sign in to the network</html>"})
+    assert features.published_statistics("uoft-cs/cifar10", "train", (3, 32, 32)) is None
+    assert not list(features.cache_folder().iterdir())
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(sampler, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr("huggingface_hub.constants.HF_ASSETS_CACHE", tmp_path / "file")
+    assert evaluate(sampler, features="views", num_samples=8, baselines="none")["rows"]
+
+
 def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_path, hsivi, monkeypatch):
-    monkeypatch.setattr(Bench, "features", lambda *_: pytest.fail("It sampled."))
+    monkeypatch.setattr(Sets, "features", lambda *_: pytest.fail("It sampled."))
     assert "or use --features dinov2" in hsivi("evaluate", sampler, fails=True)
     assert not list(features.cache_folder().iterdir())
     assert "Raise --num_samples" in hsivi("evaluate", sampler, "--num_samples", 3, fails=True)

@@ -158,7 +158,7 @@ def test_a_run_can_be_extended(sampler):
     (sampler / "evaluation.json").write_text("{}")
     distill(output_dir=sampler, resume_from_checkpoint="latest", max_train_steps=16)
     assert not (sampler / "evaluation.json").exists() and list(sampler.glob("logs/*evaluation.json"))
-    assert record(sampler)["cost"]["updates"] == 16
+    assert record(sampler)["cost"]["updates"] == 16 and "The extension " in record(sampler)["verdict"]["message"]
 
 
 def test_an_extended_run_goes_on_from_its_last_update(teacher, tmp_path, monkeypatch):

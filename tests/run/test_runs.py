@@ -1,3 +1,5 @@
+import contextlib
+import io
 import re
 from unittest.mock import Mock
 
@@ -180,3 +182,23 @@ def test_another_run_is_replaced_only_on_request(sampler, teacher, hsivi):
 def test_the_teacher_is_never_written_over(teacher, inside):
     with pytest.raises(HSIVIError, match="would change the model"):
         distill(teacher, output_dir=teacher / inside, overwrite_output_dir=True)
+
+
+def test_a_second_run_on_a_folder_is_refused_while_the_first_lasts(teacher, tmp_path):
+    def second(state):
+        with pytest.raises(HSIVIError, match="Another run is writing"):
+            distill(teacher, output_dir=tmp_path, overwrite_output_dir=True, seed=7, **QUICK)
+
+    distill(teacher, output_dir=tmp_path, callback=second, **QUICK)
+    assert record(tmp_path)["config"]["seed"] == 0
+
+
+def test_latest_serves_the_first_launch_too(teacher, quick_run, tmp_path):
+    distill(teacher, output_dir=tmp_path, resume_from_checkpoint="latest", **QUICK)
+    assert same(weights(tmp_path), weights(quick_run))
+
+
+def test_a_log_in_a_narrow_encoding_costs_no_run(teacher, tmp_path):
+    with contextlib.redirect_stdout(log := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)):
+        distill(teacher, output_dir=tmp_path, num_validation_images=8, **QUICK)
+    assert b"Best stock solver" in log.buffer.getvalue()

@@ -179,7 +179,7 @@ def test_sampling_imports_no_training_code(finished_run):
     unwanted = {
         b"hsivi_diffusers.distillation",
         b"hsivi_diffusers.run",
-        b"hsivi_diffusers.evaluation",
+        b"hsivi_diffusers.metrics",
         b"datasets",
         b"cleanfid",
     }

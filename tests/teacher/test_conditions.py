@@ -12,10 +12,11 @@ from safetensors.torch import save_file
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
-from hsivi_diffusers.data.conditions import load_conditions
+from hsivi_diffusers.data.conditions import open_conditions
 from hsivi_diffusers.distillation.joint import JointTraining
-from hsivi_diffusers.teacher.adapter import Usage, load_teacher
+from hsivi_diffusers.teacher.adapter import load_teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.teacher.usage import Usage
 from tests.models import QUICK, RUN, same, save_teacher, seeded, tiny_unet, weights
 
 LEVELS = torch.arange(20) * 10 / 127.5 - 1
@@ -36,7 +37,8 @@ def test_every_source_gives_the_same_conditions(pictures, tmp_path):
     save_file({"any name": ARRAY}, tmp_path / "a.safetensors")
     sources = [pictures, shutil.make_archive(pictures, "zip", pictures), tmp_path / "a.npy", tmp_path / "a.safetensors"]
     for source in sources:
-        assert_close(load_conditions(source, (1, 8, 8)).read([19, 3]), ARRAY[[19, 3]])
+        conditions = open_conditions(source, {"condition": {"shape": [1, 8, 8], "dtype": "float32"}}, (8, 8))
+        assert_close(conditions.read([19, 3])["condition"], ARRAY[[19, 3]])
 
 
 @pytest.mark.parametrize("first", [False, True])
@@ -45,10 +47,10 @@ def test_the_network_gets_the_condition_in_its_place_and_validation_gets_unseen_
 ):
     seen, output = {False: set(), True: set()}, Denoiser.output
 
-    def noting(self, x, timesteps, given):
+    def noting(self, x, timesteps, given, guided=True):
         if (condition := given["condition"]).std((1, 2, 3)).max() < 1e-6:  # Not the trial's noise.
             seen[torch.is_grad_enabled() and len(x) == 4] |= {round(float(each.mean()), 3) for each in condition}
-        return output(self, x, timesteps, given)
+        return output(self, x, timesteps, given, guided)
 
     monkeypatch.setattr(Denoiser, "output", noting)
     folder = save_teacher(tmp_path / "teacher", in_channels=2)
@@ -106,9 +108,9 @@ def test_guidance_is_the_teachers_to_apply_and_the_students_to_learn(tmp_path):
     guided = load_teacher(folder, Usage(guidance_scale=3.0, null_class=1)).denoiser
     x, timesteps, labels = guided.noise(2, seeded()), torch.tensor([100, 700]), torch.tensor([0, 3])
     conditional, null = (guided.network(x, timesteps, each).sample for each in (labels, torch.tensor([1, 1])))
-    assert_close(guided(x, timesteps, {"labels": labels}), null + 3 * (conditional - null))
-    assert_close(guided.trainable_copy()(x, timesteps, {"labels": labels}), conditional)
-    assert set(guided.conditioning.random(99, seeded(), None)["labels"].tolist()) == {0, 2, 3}
+    assert_close(guided(x, timesteps, {"class_labels": labels}), null + 3 * (conditional - null))
+    assert_close(guided.trainable_copy()(x, timesteps, {"class_labels": labels}), conditional)
+    assert set(guided.conditioning.random(99, seeded(), None)["class_labels"].tolist()) == {0, 2, 3}
 
     pipe, passes = distill(folder, output_dir=tmp_path / "out", guidance_scale=3, null_class=1, **QUICK), []
     pipe.unet.register_forward_pre_hook(lambda _, arguments: passes.append(len(arguments[0])))

@@ -211,7 +211,7 @@ def as_bin(folder):
         (lambda f: (f / "unet" / WEIGHTS).write_text("version https://git-lfs.github.com/spec/v1"), "git lfs pull"),
         (lambda f: save_file(dict(list(weights(f).items())[1:]), f / "unet" / WEIGHTS), "does not fit"),
         (lambda f: (f / "unet" / "config.json").write_text("{"), "Cannot read"),
-        (lambda f: edit(f / "unet" / "config.json", _class_name="UNet2DConditionModel"), "text-conditioned"),
+        (lambda f: edit(f / "unet" / "config.json", _class_name="FluxTransformer2DModel"), "Build any other in Python"),
         (as_bin, "holds more than weights"),
     ],
 )
