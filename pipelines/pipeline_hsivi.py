@@ -18,7 +18,7 @@ import warnings
 from PIL import Image, ImageOps
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from diffusers import AutoencoderKL, ConfigMixin, DiffusionPipeline, ImagePipelineOutput, ModelMixin, SchedulerMixin, VQModel
+from diffusers import AutoencoderKL, ConfigMixin, DiTTransformer2DModel, DiffusionPipeline, ImagePipelineOutput, ModelMixin, SchedulerMixin, UNet1DModel, UNet2DConditionModel, UNet2DModel, VQModel
 from diffusers.configuration_utils import register_to_config
 from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
@@ -906,7 +906,11 @@ class HSIVIPipeline(DiffusionPipeline):
     _error: ClassVar[type[ValueError]] = ValueError
 
     def __init__(
-        self, unet: nn.Module, scheduler: HSIVIScheduler, vqvae: VQModel | AutoencoderKL | None = None
+        self,
+        # `from_pipe` passes on only the classes that are named here.
+        unet: UNet2DModel | UNet2DConditionModel | UNet1DModel | DiTTransformer2DModel | nn.Module,
+        scheduler: HSIVIScheduler,
+        vqvae: VQModel | AutoencoderKL | None = None,
     ) -> None:
         super().__init__()
         self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)

@@ -122,6 +122,8 @@ class Handler(BaseHTTPRequestHandler):
         if name not in files:
             return self.reply(status=404, X_Error_Code="EntryNotFound", X_Repo_Commit=commit)
         self.server.downloads.append(f"{repo_id}/{name}")
+        if part := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")):
+            return self.reply(files[name][int(part[1]) : int(part[2]) + 1], 206)
         return self.reply(files[name], X_Repo_Commit=commit, ETag=f'"{hashlib.sha1(files[name]).hexdigest()}"')
 
     def write(self, repo_id, action):

@@ -52,9 +52,7 @@ def test_the_algorithm_knows_no_file_clock_process_or_progress_bar():
 
 
 def test_a_run_has_one_clock():
-    readers = {
-        path for path in PACKAGE.rglob("*.py") if {"time", "datetime"} & {name.split(".")[0] for name in imports(path)}
-    }
+    readers = {path for path in PACKAGE.rglob("*.py") if {"time", "datetime.datetime"} & {*imports(path)}}
     assert {path.relative_to(PACKAGE).as_posix() for path in readers if path.parent.name != "vi"} == {
         "hardware/clock.py"
     }

@@ -7,14 +7,13 @@ from which its cost on any device can be estimated.
 
 import copy
 import dataclasses
-import resource
 import tempfile
 from pathlib import Path
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks.cost.timing import race
+from benchmarks.cost.timing import peak_bytes, race
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.hardware.clock import now
@@ -39,12 +38,6 @@ def bare_steps(training: JointTraining) -> None:
 def unfrozen(training: JointTraining) -> JointTraining:
     recipe = dataclasses.replace(training.recipe, frozen=(), critic_frozen=())
     return JointTraining(training.teacher, copy.deepcopy(training.student), recipe, moments=training.moments)
-
-
-def peak_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated()
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def measure(training: JointTraining, generator: torch.Generator, repeats: int) -> dict[str, object]:

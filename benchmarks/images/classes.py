@@ -2,7 +2,8 @@
 
 The judge is a small classifier that is trained here on the real images, at the teacher's size, and that no run sees.
 "Features" is the Fréchet distance from real images on its last layer. "Spread" is the standard deviation of those
-features within a class, as a share of the teacher's. Errors are standard errors. Rows are added to earlier calls'.
+features within a class, as a share of the teacher's. Each run is for 1 to 4 steps. Errors are standard errors.
+Rows are added to earlier calls'.
 """
 
 import argparse
@@ -22,7 +23,7 @@ from hsivi_diffusers.metrics.sets import Sampler
 from hsivi_diffusers.metrics.solvers import Solver
 from hsivi_diffusers.sampling.pictures import by_class, labelled_rows
 
-SAMPLES = 1000
+SAMPLES = 2000
 KEY = ("teacher", "sampler", "updates", "seed", "steps")
 
 
@@ -47,6 +48,7 @@ def train_classifier(images: Tensor, labels: Tensor, updates: int = 600) -> nn.S
 class Classes:
     def __init__(self, subject: Subject) -> None:
         self.subject, (self.images, labels) = subject, subject.labelled_images(5000)
+        self.labels = labels
         weights = subject.kept(
             "classifier", lambda: nn.utils.parameters_to_vector(train_classifier(self.images, labels).parameters())
         )
@@ -71,18 +73,28 @@ class Classes:
         return accuracy.named("accuracy") | {"features": distance, "spread": float(spread)}
 
 
+def unlabelled(classes: Classes) -> Tensor:
+    """Real images without their labels, of which four in five are of the first two classes."""
+    is_common = classes.labels < 2
+    common, rare = classes.images[is_common][:800], classes.images[~is_common][:200]
+    return classes.subject.teacher.samples(torch.cat([common, rare]))
+
+
 def rows_of(subject: Subject, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    classes, given = Classes(subject), dict(setting.split("=") for setting in options.set)
+    classes, given = Classes(subject), {"num_steps": 4, "min_steps": 1} | dict(each.split("=") for each in options.set)
     teacher = classes.scores("teacher", subject.many_steps)
     row = {"teacher": subject.name, "sampler": "Teacher", "updates": 0, "seed": 0, "steps": subject.many_steps.steps}
     yield row | teacher | {"spread": 1.0, "verdict": ""}
+    given |= {"dataset": unlabelled(classes)} if options.unlabelled else {}
     for seed in options.seeds:
-        name = "-".join(map(str, ["classes", options.max_train_steps, seed, *options.set])).replace("/", "_")
+        name = "-".join(map(str, ["classes", options.max_train_steps, seed, options.unlabelled, *options.set]))
         folder, record = subject.run(name, max_train_steps=options.max_train_steps, seed=seed, quiet=True, **given)
         most = record["config"]["num_steps"]
         for steps in sorted({fewest := record["config"]["min_steps"] or most, min(fewest + 1, most), most}):
             scores = classes.scores(f"{name}/{steps}", subject.sampler(folder, steps))
-            sampler = ", ".join(["HSIVI", *(f"`{each}`" for each in options.set)])
+            sampler = ", ".join(
+                ["HSIVI", *["with unlabelled images"] * options.unlabelled, *(f"`{each}`" for each in options.set)]
+            )
             run = {"sampler": sampler, "updates": options.max_train_steps, "seed": seed, "steps": steps}
             yield (
                 row
@@ -110,10 +122,11 @@ def measure(subject: Subject, options: argparse.Namespace) -> None:
 
 
 def arguments() -> argparse.ArgumentParser:
-    parser = suite_arguments(__doc__, ["digits", "guided", "dit"])
-    parser.add_argument("--max_train_steps", type=int, default=600)
+    parser = suite_arguments(__doc__, ["digits", "dit"])
+    parser.add_argument("--max_train_steps", type=int, default=1000)
+    parser.add_argument("--unlabelled", action="store_true", help="Give imbalanced images with no labels as --dataset.")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--set", nargs="+", default=["num_steps=4", "min_steps=1"], metavar="OPTION=VALUE")
+    parser.add_argument("--set", nargs="+", default=[], metavar="OPTION=VALUE")
     return parser
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from diffusers import DDPMScheduler
+from diffusers.utils import logging
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
@@ -22,6 +23,7 @@ from hsivi_diffusers.distillation.calibration.shift import measure_shift
 from hsivi_diffusers.distillation.calibration.sources import TeacherSamples
 from hsivi_diffusers.hardware.devices import best_device, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.messages import without_bars
 from hsivi_diffusers.metrics.sets import Sampler, draw, pipeline_sampler
 from hsivi_diffusers.metrics.solvers import Solver, reference_solver
 from hsivi_diffusers.storage import layout
@@ -38,7 +40,6 @@ DATA = {
     "fashion_mnist": ("zalando-datasets/fashion_mnist", "test"),
     "mnist": ("ylecun/mnist", "train"),
     "cifar10": ("uoft-cs/cifar10", "test"),
-    "flowers": ("flowers", "test"),
 }
 
 
@@ -81,7 +82,6 @@ SUITE = {
     "fashion-28": Entry("fashion_mnist", lambda _: DEMO_TEACHER),
     "fashion-224": Entry("fashion_mnist", lambda _: enlarged_teacher(8)),
     "ddpm-cifar10-32": Entry("cifar10", lambda _: "google/ddpm-cifar10-32", sizes=COLOUR),
-    "flowers-64": Entry("flowers", lambda options: options.flowers_teacher, sizes=COLOUR._replace(samples=128)),
     "public-mnist": Entry("mnist", public_mnist, PUBLIC_USAGE),
     "cosine-v": Entry("fashion_mnist"),
     "width-32": Entry("fashion_mnist"),
@@ -100,7 +100,6 @@ def suite_arguments(description: str | None, teachers: list[str]) -> argparse.Ar
     parser.add_argument("--teachers", nargs="+", choices=SUITE, default=teachers)
     for name, (default, _) in DATA.items():
         parser.add_argument(f"--{name}", default=default, help="A Hub data set or a folder. Default: %(default)s.")
-    parser.add_argument("--flowers_teacher", type=Path, default="flowers-64", help="See teachers/README.md.")
     parser.add_argument("--public_mnist", type=Path, help="A clone of rpw1134/diffusion-model-experiment.")
     return parser
 
@@ -188,5 +187,6 @@ class Subject:
         return folder, read_record(record)
 
     def sampler(self, folder: Path, steps: int | None = None) -> Sampler:
-        pipeline = HSIVIPipeline.from_pretrained(folder, **self.teacher.custom_components(folder))
+        with without_bars(logging):
+            pipeline = HSIVIPipeline.from_pretrained(folder, **self.teacher.custom_components(folder))
         return pipeline_sampler(pipeline.to(self.denoiser.device), steps)

@@ -1,9 +1,9 @@
-"""Does a run's own validation rank samplers as an independent judge does?
+"""Do the built-in views, on which a run validates without DINOv2, rank samplers as an independent judge does?
 
 For each teacher there are over twenty sets of samples: from stock solvers, from the suite's students, from students
 that are untrained or hardly trained, and the teacher's own, spoiled in five ways. Validation measures each as a run
 does. The judge measures it against other samples of the teacher, on its features and on its pixels.
- Run `benchmarks.images.suite` first, for the students.
+Run `benchmarks.images.suite` first, for the students.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,14 +16,15 @@ from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.images.spoiling import spoiled
 from benchmarks.report import keep_rows, save_table
 from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.metrics.descriptors import describe
+from hsivi_diffusers.metrics.descriptors import describe, sketch
+from hsivi_diffusers.metrics.questions import SPREADS, answers
 from hsivi_diffusers.metrics.sets import Sampler
-from hsivi_diffusers.metrics.sliced import Reference
+from hsivi_diffusers.metrics.sliced import SlicedDistance
 from hsivi_diffusers.metrics.solvers import Solver
 from hsivi_diffusers.run.verdict import COLLAPSED
 from hsivi_diffusers.storage import layout
 
-TEACHERS = ["fashion-28", "fashion-224", "cifar10", "cosine-v", "width-128"]
+TEACHERS = ["cosine-v"]
 COUNT = 160
 SOLVERS = [
     ("DDIM", 1, "trailing"),
@@ -67,20 +68,16 @@ def compare(subject: Subject) -> list[dict]:
     def judged(x: Tensor) -> Tensor:
         return torch.cat([subject.judge.rows(subject.teacher.images(batch)) for batch in x.split(32)])
 
+    def spreads(x: Tensor) -> dict:
+        return answers({"values": sketch(subject.denoiser.clipped(x)), "group": torch.zeros(len(x))}, None)
+
     own, for_validation, for_judge = (samples(f"teacher-{k}", subject.many_steps, f"teacher {k}") for k in range(3))
-    reference, judge_rows = Reference(described(for_validation)), judged(for_judge)
+    distance, judge_rows, usual = SlicedDistance(described(for_validation)), judged(for_judge), spreads(for_validation)
     results = []
     for name, x in sets(subject, samples, own):
-        rows, distances = described(x), subject.judge.distances(judged(x), judge_rows)
-        results.append(
-            {
-                "teacher": subject.name,
-                "set": name,
-                "distance": reference.distance(rows),
-                "variety": reference.variety(rows),
-            }
-            | distances
-        )
+        variety = min(spreads(x)[key] / usual[key] for key in SPREADS)
+        row = {"teacher": subject.name, "set": name, "distance": distance.value(described(x)), "variety": variety}
+        results.append(row | subject.judge.distances(judged(x), judge_rows))
     return results
 
 

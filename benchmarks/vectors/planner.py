@@ -4,6 +4,7 @@ A scene is the obstacle's height and radius, and the goal's height. A path passe
 obstacle rises, at a berth whose standard deviation is 0.05. Each sampler draws 256 paths for each of 32 new scenes.
 "Collisions" is the share that hit the obstacle, "Sides" the root mean square error in each scene's share that passes
 above, and "Berth" the standard deviation of the berth within one scene and side, also as a share of the teacher's.
+Each run is for 1 to 4 steps.
 """
 
 from collections.abc import Callable
@@ -66,7 +67,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--max_train_steps", type=int, default=2000)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--set", nargs="+", default=["num_steps=4", "min_steps=1"], metavar="OPTION=VALUE")
+    parser.add_argument("--set", nargs="+", default=[], metavar="OPTION=VALUE")
     parser.add_argument("--with_paths", action="store_true", help="Also give true paths as the data set.")
     options, folder = parser.parse_args(), "planner"
     torch.manual_seed(0)
@@ -90,7 +91,7 @@ def main() -> None:
             sample_shape=(2, 16),
             conditions={"scene": known},
             dataset=true if options.with_paths else None,
-            **dict(setting.split("=") for setting in options.set),
+            **{"num_steps": 4, "min_steps": 1} | dict(setting.split("=") for setting in options.set),
             max_train_steps=options.max_train_steps,
             seed=seed,
             output_dir=options.output_dir / folder / f"run-{seed}",

@@ -10,7 +10,7 @@ import re
 import unicodedata
 import zipfile
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
 from PIL import Image
@@ -21,7 +21,7 @@ from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.messages import listed, printable
 from hsivi_diffusers.storage import layout
 
-__all__ = ["Archive", "Folder", "from_files", "is_image"]
+__all__ = ["Archive", "Folder", "from_files", "is_image", "is_packed"]
 
 SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 TRAIN = re.compile(r"(.*[\W_])?train(ing)?([\W_]?(set|data|images|\d+))?", re.IGNORECASE)
@@ -30,6 +30,8 @@ SPLIT = re.compile(
 )
 PLAIN = re.compile(r"(jpeg)?(images?|imgs?)", re.IGNORECASE)  # A folder's name that says nothing of a class.
 SHARDED = re.compile(r"(.*/)?\d{5}/img\d{8}\.png")  # As StyleGAN's dataset_tool.py writes them.
+COMPRESSIONS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
+CODE = "pipeline_hsivi.py"  # It marks a run's folder.
 EXCERPT = 16 * 1024  # Bytes, from each of three places in a large file.
 
 
@@ -38,6 +40,11 @@ def is_image(name: str) -> bool:
     return posixpath.splitext(name)[1].lower() in SUFFIXES and not any(
         each.startswith((".", "__MACOSX")) for each in parts
     )
+
+
+def is_packed(name: str) -> bool:
+    """Whether a file belongs to an `Archive`."""
+    return name.lower().endswith(".zip") or is_metadata(name)
 
 
 class Folder:
@@ -77,35 +84,38 @@ class Folder:
 
 
 def _is_a_run(folder: Path) -> bool:
-    return (folder / "pipeline_hsivi.py").is_file() and (folder / "model_index.json").is_file()
+    return (folder / CODE).is_file() and (folder / "model_index.json").is_file()
 
 
 class Archive:
-    def __init__(self, path: Path) -> None:
-        self.path, self._file = path, zipfile.ZipFile(path)
-        self._entries = {entry.filename.replace("\\", "/"): entry for entry in self._file.infolist()}
-        runs = tuple(
-            name.removesuffix("pipeline_hsivi.py") for name in self._entries if name.endswith("/pipeline_hsivi.py")
-        )
-        self.names = sorted(name for name in self._entries if not name.startswith(runs))
-        for entry in (self._entries[name] for name in self.names if is_image(name)):
-            if entry.flag_bits & 1:
-                raise HSIVIError(f"{path} has a password. Unpack it, and give the folder.")
-            if entry.compress_type not in (
-                zipfile.ZIP_STORED,
-                zipfile.ZIP_DEFLATED,
-                zipfile.ZIP_BZIP2,
-                zipfile.ZIP_LZMA,
-            ):
-                raise HSIVIError(
-                    f"{path} is compressed in a way that Python cannot read. Unpack it, and give the folder."
-                )
+    """Zip files and any metadata beside them, by their names. Of several zips, each counts as a folder."""
+
+    def __init__(self, path: Path, files: Mapping[str, Path]) -> None:
+        self.path, zips = path, {name: file for name, file in files.items() if zipfile.is_zipfile(file)}
+        self._beside = {posixpath.basename(name): file for name, file in files.items() if is_metadata(name)}
+        if broken := [name for name in files if name not in zips and not is_metadata(name)]:
+            raise HSIVIError(f"{posixpath.basename(broken[0])} in {path} is not a whole zip file. Copy it again.")
+        self._entries = {
+            f"{PurePosixPath(name).stem}/" * (len(zips) > 1) + entry.filename.replace("\\", "/"): (file, entry)
+            for name, file in zip(zips, map(zipfile.ZipFile, zips.values()), strict=True)
+            for entry in file.infolist()
+        }
+        runs = tuple(name.removesuffix(CODE) for name in self._entries if name.endswith(f"/{CODE}"))
+        self.names = sorted(name for name in {*self._entries, *self._beside} if not name.startswith(runs))
+        for _, entry in (self._entries[name] for name in self.names if is_image(name)):
+            if entry.flag_bits & 1 or entry.compress_type not in COMPRESSIONS:
+                fault = "has a password" if entry.flag_bits & 1 else "is compressed in a way that Python cannot read"
+                raise HSIVIError(f"{path} {fault}. Unpack it, and give the folder.")
 
     def read(self, name: str) -> bytes:
-        return self._file.read(self._entries[name])
+        if name in self._beside:
+            return self._beside[name].read_bytes()
+        file, entry = self._entries[name]
+        return file.read(entry)
 
     def content(self, name: str) -> bytes:
-        return f"{self._entries[name].file_size} {self._entries[name].CRC}".encode()
+        _, entry = self._entries[name]
+        return f"{entry.file_size} {entry.CRC}".encode()
 
     def stamp(self, names: Sequence[str]) -> object:
         return [*map(self.content, names)]

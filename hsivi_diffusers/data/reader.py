@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hsivi_diffusers.data.arrays import array_format, from_arrays, from_items, open_arrays
-from hsivi_diffusers.data.folders import Archive, Folder, from_files, is_image
+from hsivi_diffusers.data.folders import Archive, Folder, from_files, is_image, is_packed
 from hsivi_diffusers.data.rows import Choice, Rows
 from hsivi_diffusers.data.tables import from_table, is_parquet, load_table, was_saved_to_disk
 from hsivi_diffusers.errors import HSIVIError
@@ -42,15 +42,14 @@ def _from_name(name: str, choice: Choice) -> Rows:
                 f"{path} is not a whole zip file, an array or a parquet file. Set {choice.flag} to one of those, a "
                 "folder or a Hub data set."
             )
-        return from_files(Archive(path), choice)
+        return from_files(Archive(path, {path.name: path}), choice)
     folder = Folder(path)
     images, tables = (
         [*filter(is_kind, folder.names)] for is_kind in (is_image, lambda each: each.endswith(".parquet"))
     )
-    archives = [each for each in folder.names if each.lower().endswith(".zip")]
+    packed = {each: path / each for each in filter(is_packed, folder.names)}
     # A repo's card may show a few pictures beside its tables.
     if tables and len(images) < 8:
         return load_table(name, choice)
-    if len(archives) == 1 and not images:
-        return _from_name(str(path / archives[0]), choice)
-    return from_files(folder, choice)
+    is_archive = not images and any(map(zipfile.is_zipfile, packed.values()))
+    return from_files(Archive(path, packed) if is_archive else folder, choice)

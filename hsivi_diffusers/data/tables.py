@@ -1,6 +1,7 @@
 """Tables that `datasets` reads: on the Hub, in parquet files, saved to disk, or in memory."""
 
 import contextlib
+import dataclasses
 import glob
 import io
 import re
@@ -12,6 +13,7 @@ from PIL import Image
 from torch import Tensor
 
 from hsivi_diffusers.data.arrays import as_row
+from hsivi_diffusers.data.folders import Archive, from_files, is_packed
 from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column
 from hsivi_diffusers.errors import HSIVIError, first_line, needs_eval_extra, suggestion
 from hsivi_diffusers.messages import listed, printable
@@ -72,6 +74,11 @@ def load_table(name: str, choice: Choice) -> Rows:
             source = str(path.resolve()) if path.exists() else name
             files = datasets.load_dataset_builder(source, choice.config_name).config.data_files
             split = _split_of([*map(str, files)], choice.split, name)
+            if not path.exists() and all(map(is_packed, files[split])):
+                # `datasets` fails on the classes' folders in a remote zip, and knows nothing of masks.
+                packed = {file: Path(datasets.DownloadManager().download(file)) for file in files[split]}
+                rows = from_files(Archive(Path(name), packed), choice._replace(split=None))
+                return dataclasses.replace(rows, name=name, split=split, on_hub=True)
             # With `split` alone, every split is downloaded.
             only = {"data_files": {split: list(files[split])}, "verification_mode": "no_checks"}
             table = datasets.load_dataset(source, choice.config_name, **only)

@@ -38,6 +38,10 @@ __all__ = ["Preparer", "Setting"]
 
 FOLLOWING_SHARE = 0.03  # Of a run, for the prior's regressions. Every class gets a row, whatever that costs.
 FEWEST_FOLLOWED, MOST_FOLLOWED, MOST_FOR_A_CLASS = 8, 1024, 8
+NO_PRIOR = (
+    "This sampler starts from pure noise, so that any loop can run it. If you sample with the pipeline, or your loop "
+    "calls scale_model_input, add --prior fitted: its colours and shapes come out truer, at no cost."
+)
 
 
 class Setting(NamedTuple):
@@ -106,6 +110,7 @@ class Preparer:
         measured = measured._replace(pretrained=pretrained is not None)
         recipe, shift = make_recipe(measured, config), measured.shift
         console.say(recipe.note)
+        console.say(NO_PRIOR * (config.recipe == "fast" and config.prior is None and not recipe.prior_rank))
         student = make_student(config, teacher, recipe)
         if not measured.references:
             return Setting(recipe, shift, student, {}, Reference(None, {}, {}), None)

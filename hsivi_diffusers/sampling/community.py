@@ -8,7 +8,17 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
-from diffusers import AutoencoderKL, DiffusionPipeline, ImagePipelineOutput, ModelMixin, VQModel
+from diffusers import (
+    AutoencoderKL,
+    DiffusionPipeline,
+    DiTTransformer2DModel,
+    ImagePipelineOutput,
+    ModelMixin,
+    UNet1DModel,
+    UNet2DConditionModel,
+    UNet2DModel,
+    VQModel,
+)
 from diffusers.utils.torch_utils import randn_tensor
 from safetensors.torch import save_file
 from torch import Tensor, nn
@@ -54,7 +64,11 @@ class CommunityPipeline(DiffusionPipeline):
     _error: ClassVar[type[ValueError]] = ValueError
 
     def __init__(
-        self, unet: nn.Module, scheduler: HSIVIScheduler, vqvae: VQModel | AutoencoderKL | None = None
+        self,
+        # `from_pipe` passes on only the classes that are named here.
+        unet: UNet2DModel | UNet2DConditionModel | UNet1DModel | DiTTransformer2DModel | nn.Module,
+        scheduler: HSIVIScheduler,
+        vqvae: VQModel | AutoencoderKL | None = None,
     ) -> None:
         super().__init__()
         self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)

@@ -217,11 +217,22 @@ def test_a_hub_data_set_gives_one_config_and_downloads_one_split(hub):
     assert {name for name in hub.downloads if "parquet" in name} == {"org/numbers/full/test.parquet"}
 
 
-def test_a_zip_in_a_hub_repo_is_read(hub):
-    shutil.make_archive("repo/images", "zip", write({"cat/1.png": 10, "dog/2.png": 20}))
-    hub.add("org/zipped", Path("repo"))
-    rows = open_rows("org/zipped")
-    assert (levels(rows), rows.labels) == ([10, 20], ["cat", "dog"])
+@pytest.mark.parametrize("zips", [{"images": "."}, {"cat": "cat", "dog": "dog"}], ids=["one", "one for each class"])
+def test_zips_in_a_hub_repo_or_its_clone_are_read(zips, hub):
+    write({"cat/1.png": 10, "dog/2.png": 20})
+    for name, folder in zips.items():
+        shutil.make_archive(f"repo/{name}", "zip", f"data/{folder}")
+    hub.add(repo_id := f"org/zipped-{len(zips)}", Path("repo"))
+    for rows in map(open_rows, (repo_id, "repo")):
+        assert (levels(rows), rows.labels) == ([10, 20], ["cat", "dog"])
+
+
+def test_a_zip_with_metadata_beside_it_in_a_hub_repo_is_read(hub):
+    shutil.make_archive("repo/images", "zip", write({"1.png": 10, "2.png": 20}))
+    write({"metadata.csv": "file_name,label\n1.png,cat\n2.png,dog\n"}, "repo")
+    hub.add("org/zip-and-metadata", Path("repo"))
+    for rows in map(open_rows, ("org/zip-and-metadata", "repo")):
+        assert (levels(rows), rows.labels) == ([10, 20], ["cat", "dog"])
 
 
 def with_a_password():

@@ -10,7 +10,7 @@ import pytest
 import torch
 from diffusers import DDPMPipeline, UNet2DModel
 from huggingface_hub import ModelCard
-from PIL import Image
+from PIL import Image, ImageOps
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
 from hsivi_diffusers.storage.licenses import linked_files
@@ -165,13 +165,13 @@ def test_edits_made_on_the_hub_survive_a_push(sampler, hub, hsivi):
 def shows(repo, level):
     """Whether any picture in the repo has a block of this gray."""
     pictures = [Image.open(io.BytesIO(content)) for name, content in repo.files.items() if name.endswith(".png")]
-    return any((np.asarray(picture.convert("L")) == level).sum() > 10_000 for picture in pictures)
+    return any((np.asarray(picture.convert("L")) == level).sum() > 4 * 56**2 for picture in pictures)
 
 
 @pytest.mark.parametrize("given", ["dataset", "conditions"])
 def test_no_image_or_condition_of_a_users_is_sent_unasked(given, tmp_path, hub, hsivi):
     teacher = save_teacher(tmp_path / "teacher", in_channels=1 + (given == "conditions"))
-    mine, repo_id = {given: [Image.new("L", (8, 8), 201)] * 50}, f"org/own-{given}"
+    mine, repo_id = {given: [ImageOps.expand(Image.new("L", (6, 6), 201), 1)] * 50}, f"org/own-{given}"
     pipe = distill(teacher, output_dir=(folder := tmp_path / "out"), num_validation_images=8, **QUICK | mine)
     for push in (lambda: hsivi("push", folder, repo_id), lambda: pipe.push_to_hub(repo_id)):
         push()

@@ -57,7 +57,7 @@ def test_slow_reading_takes_no_more_than_its_share(teacher, tmp_path, machine):
     (tmp_path / "photos").mkdir()
     for number in range(600):
         Image.effect_noise((8, 8), 90).save(tmp_path / "photos" / f"{number}.png")
-    machine.each_pass, machine.each_row = 0.01, 0.1
+    machine.each_row = 0.05
     assert share_of_training(teacher, tmp_path / "out", machine, dataset=tmp_path / "photos") > 0.5
 
 

@@ -36,7 +36,7 @@ class StandInInception(nn.Module):
         torch.manual_seed(0)
         self.layers = nn.Sequential(nn.AdaptiveAvgPool2d(4), nn.Flatten(), nn.Linear(48, 2048))
 
-    def forward(self, x):
+    def forward(self, x, return_features: bool = True):
         return self.layers(x)
 
 
@@ -231,8 +231,10 @@ def test_an_interrupted_evaluation_pays_only_for_what_is_left(dinov2, one_settin
         patch.setattr(Evaluator, "tuned", interrupt)
         assert "| HSIVI | as trained | 2 |" in hsivi(*command, fails=True)
     passes[0] = 0
+    monkeypatch.setattr("hsivi_diffusers.run.evaluation.measure_shift", lambda *_: [Shift()])
     output = hsivi(*command)
-    assert passes[0] == 2 * TRIAL + 8 * 4 and len(rows(sampler)) == 3
+    # The solver at 4 steps, and the teacher at 20 for the questions.
+    assert passes[0] == 2 * TRIAL + 8 * (4 + 20) and len(rows(sampler)) == 3
     assert "the teacher's own samples" in output and "| FD-DINOv2 ↓" in output and "| FID" not in output
 
 

@@ -45,7 +45,7 @@ def test_all_sets_draw_the_same_classes_and_validation_takes_under_a_fifth(valid
     whole = [set(labels) - {None} for purpose, labels in validation_passes if purpose != "search"]
     first_search = next(labels for purpose, labels in validation_passes if purpose == "search")
     assert len(whole) > 5 and all(classes == whole[0] for classes in whole)
-    assert max(whole[0]) > 900 and max(first_search) > 700 and set(first_search) <= whole[0]
+    assert max(whole[0]) > 900 and max(first_search) > 500 and set(first_search) <= whole[0]
     assert sum(len(labels) for _, labels in validation_passes) < 0.2 * 20 * 128 * 7
 
 

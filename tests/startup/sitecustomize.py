@@ -4,6 +4,6 @@ import atexit
 import gc
 import sys
 
-sys.modules["transformers"] = sys.modules["torchvision"] = None  # As for a user without the extras.
+sys.modules.update(dict.fromkeys(["peft", "torchvision", "transformers"]))  # None of them is needed, and all are slow.
 gc.disable()
 atexit.register(gc.freeze)

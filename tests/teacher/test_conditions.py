@@ -136,6 +136,7 @@ def test_guidance_is_the_teachers_to_apply_and_the_students_to_learn(tmp_path):
 def test_options_that_do_not_fit_the_teacher_are_refused(unet, options, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("right.npy", ARRAY.numpy())
+    Image.new("L", (8, 8)).save("a.png")
     np.save("pickled.npy", np.array([{}]))
     with pytest.raises(HSIVIError, match=message):
         distill((tiny_unet(**unet), DDPMScheduler()), output_dir="out", **options)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ __all__ = ["Findings", "inspect_dataset"]
 
 SHARE = 0.04  # Of a run's passes. A small teacher also gets as many as take this much arithmetic:
 FREE_FLOPS, LEAST_FLOPS = 1e12, 1e8
-ROWS, ROWS_PER_CLASS, MOST_LABELLED = 32, 16, 1280
+FEWEST_ROWS, ROWS, ROWS_PER_CLASS, MOST_LABELLED = 8, 32, 16, 1280
 DETAIL = 200  # The standard timestep at which the error tells most of how a picture was prepared.
 SURE = 3  # Standard errors.
 # Gaps between the data's values and the teacher's, as `value_gap` has them. Above the first, data are suspect if
@@ -90,6 +90,15 @@ class _Inspector:
             )
 
         return self.limit.run(in_parts)
+
+    def read(self, rows: Sequence[int], fitted: Fitted | None = None) -> tuple[Tensor, list[int]]:
+        """As many of these rows as there is time for, and which those are."""
+        parts = [
+            self.dataset.read([(rows, place) for place in range(len(rows))[start : start + FEWEST_ROWS]], fitted)
+            for start in range(0, len(rows), FEWEST_ROWS)
+            if not (start and self.is_late())
+        ]
+        return torch.cat([x for x, _ in parts]), [row for _, some in parts for row in some]
 
     def dependence(self, x: Tensor, given: Given, question: str) -> Tensor:
         """For each sample, the log of how much worse it is denoised with another class, or another condition."""
@@ -164,13 +173,13 @@ class _Inspector:
         return _surely_positive(own) and _surely_positive(own.mean() / 4 - self.dependence(x, given, "condition"))
 
     def doubts(self, x: Tensor, given: Given, rows: list[int]) -> list[str]:
-        def read(fitted: Fitted) -> Tensor:
-            return self.dataset.read([(rows, place) for place in range(len(rows))], fitted)[0]
-
         own, gap = self.own[0], value_gap(x, self.own[0])
         if gap > SUSPECT:
             gaps = {
-                cause: value_gap(other, own) for cause, other in _other_readings(self.dataset, self.teacher, x, read)
+                cause: value_gap(other, own)
+                for cause, other in _other_readings(
+                    self.dataset, self.teacher, x, rows, lambda fitted: self.read(rows, fitted)[0]
+                )
             }
             if gaps and gaps[cause := min(gaps, key=gaps.__getitem__)] < gap / 3:
                 return [f"--dataset is unlike the teacher's samples in its values, most likely because {cause}."]
@@ -186,22 +195,24 @@ class _Inspector:
                 "on, as they were prepared (see --image_range, --dataset_range and --background), or it draws poorly. "
                 "Compare them, or leave --dataset out."
             ]
-        fitted = self.dataset.fitted
-        if (
-            fitted.rows.are_pictures
-            and fitted.preparation.center_crop
-            and not x.equal(stretched := read(fitted.but(center_crop=False)))
-        ):
-            is_nearer = (stretched.mean(0) - own.mean(0)).norm() < (x.mean(0) - own.mean(0)).norm()
-            if is_nearer and _surely_positive(
-                (ours / self.errors(stretched, [given], DETAIL)[:, 0]).log() - math.log(1.1)
-            ):
-                return ["The teacher knows --dataset better stretched than cropped. Add --no_center_crop."]
+        if self.prefers_stretched(x, given, rows, ours):
+            return ["The teacher knows --dataset better stretched than cropped. Add --no_center_crop."]
         return []
+
+    def prefers_stretched(self, x: Tensor, given: Given, rows: list[int], errors: Tensor) -> bool:
+        fitted = self.dataset.fitted
+        if not (fitted.rows.are_pictures and fitted.preparation.center_crop):
+            return False
+        stretched, mean = self.read(rows, fitted.but(center_crop=False))[0], self.own[0].mean(0)
+        some = slice(len(stretched))
+        if (stretched.mean(0) - mean).norm() >= (x[some].mean(0) - mean).norm():
+            return False
+        gains = errors[some] / self.errors(stretched, [taken(given, some)], DETAIL)[:, 0]
+        return _surely_positive(gains.log() - math.log(1.1))
 
 
 def _other_readings(
-    dataset: Dataset, teacher: Denoiser, x: Tensor, read: Callable[[Fitted], Tensor]
+    dataset: Dataset, teacher: Denoiser, x: Tensor, rows: list[int], read: Callable[[Fitted], Tensor]
 ) -> Iterator[tuple[str, Tensor]]:
     """Each way in which data are often prepared, as a cause with its remedy, and the samples that it gives."""
     fitted, (black, white), space = dataset.fitted, teacher.schedule.image_range, dataset.space
@@ -209,19 +220,14 @@ def _other_readings(
         for low, high in ((0, 1), (-1, 1), (-0.5, 0.5), (0, 255)):
             rescaled = low + (high - low) * (x - black) / (white - black)
             yield f"the teacher's images were in the range [{low}, {high}]. Add --image_range={low},{high}", rescaled
+    ranges = [(0, 1), (0, 255), (-1, 1)] if space.shape == space.image_shape else []
     if fitted.rows.are_pictures:
-        for background in ("black", "white", "drop"):
+        first: list[Any] = [fitted.rows.item(row) for row in rows[:FEWEST_ROWS]]
+        for background in ("black", "white", "drop") if any(image.has_transparency_data for image in first) else ():
             cause = f"the teacher had another background behind transparency. Add --background {background}"
             yield cause, read(fitted.but(background=background))
-    is_deep = fitted.rows.are_pictures and getattr(fitted.rows.item(dataset.trained[0]), "mode", " ")[0] in "IF"
-    ranges = (
-        [(0, 1023), (0, 4095), (0, 16383)]
-        if is_deep
-        else [(255, 0)]
-        if fitted.rows.are_pictures
-        else [(0, 1), (0, 255), (-1, 1)]
-    )
-    for low, high in ranges if fitted.rows.are_pictures or space.shape == space.image_shape else ():
+        ranges = [(0, 1023), (0, 4095), (0, 16383)] if first[0].mode[0] in "IF" else [(255, 0)]
+    for low, high in ranges:
         cause = f"its black is {low} and its white {high}. Add --dataset_range={low},{high}"
         yield cause, read(dataclasses.replace(fitted, levels=(low, high)))
 
@@ -265,14 +271,14 @@ def inspect_dataset(
     if conditioning.conditions is not None and dataset.condition_of is None:
         return Findings(f"its {count:,} rows cannot be those of the {len(conditioning.conditions):,} conditions")
     allowed = max(SHARE * passes, FREE_FLOPS / max(teacher.cost.flops, LEAST_FLOPS))
-    inspector = _Inspector(teacher, dataset, allowed, limit, timer(2 * SHARE))
+    inspector = _Inspector(teacher, dataset, allowed, limit, timer(SHARE * (2 if conditioning.turns else 1)))
     findings = inspector.labelling(conditioning.turns) if conditioning.turns else Findings()
     if teacher.guided:
         return Findings("real samples would undo the guidance", names=findings.names)
     if findings.unusable:
         return findings
     rows = [row for row in dataset.trained if row in findings.labels or not findings.labels][: len(inspector.numbers)]
-    x, rows = dataset.read([(rows, place) for place in range(len(rows))])
+    x, rows = inspector.read(rows)
     given = dict(DataSamples(teacher, dataset, findings.labels).given(range(len(rows)), rows))
     if findings.labels and conditioning.turns:
         given[conditioning.turns.name] = torch.tensor([findings.labels.get(row, 0) for row in rows], device=x.device)

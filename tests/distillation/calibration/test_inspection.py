@@ -45,7 +45,9 @@ def findings(source, rows, usage=Usage()):
 
 
 def sprite(image):
-    return Image.merge("LA", [image, image.point(lambda level: 255 * (level > 30))])
+    return Image.merge(
+        "LA", [image.point(lambda level: level if level > 30 else 200), image.point(lambda level: 255 * (level > 30))]
+    )
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,7 @@ def sprite(image):
 )
 def test_wrong_data_are_named_with_the_flag_that_mends_them_and_right_data_are_not(spoil, remedy):
     doubts = findings(TRAINED, spoil(own(TRAINED, 128)[0])).doubts
-    assert remedy in doubts[0] if remedy else not doubts
+    assert remedy in doubts[0] if remedy else not doubts, doubts
 
 
 def test_a_teacher_of_another_range_is_told_and_its_run_never_ends_in_it_worked(tmp_path, capsys):

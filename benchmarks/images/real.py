@@ -1,0 +1,87 @@
+"""Quality for the time spent on a real teacher: one whole `hsivi distill` command, and then `evaluate` on DINOv2.
+
+Arguments that are not listed here go to `hsivi distill`. Rows are added to those of earlier calls, and compare only
+with the same teacher's. Times compare only between runs on one machine, under one load. "Verdict" is the run's own.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks.report import arguments, keep_rows, save_table
+from hsivi_diffusers import evaluate
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import optional_record
+
+Row = dict[str, Any]
+
+
+def distilled(options: argparse.Namespace, flags: list[str]) -> tuple[Path, float]:
+    """The run's folder, and the minutes that its command took."""
+    folder = (options.output_dir / "real" / Path(options.teacher).name / options.name).absolute()
+    if not (timing := folder / layout.LOGS / "minutes.txt").is_file():
+        command = [sys.executable, "-P", "-m", "hsivi_diffusers", "distill", "--teacher", options.teacher, *flags]
+        environment, started = os.environ | {"PYTHONPATH": str(options.checkout)}, time.monotonic()
+        subprocess.run([*command, "--output_dir", folder, "--overwrite_output_dir"], check=True, env=environment)
+        timing.parent.mkdir(exist_ok=True)
+        timing.write_text(str((time.monotonic() - started) / 60))
+    return folder, float(timing.read_text())
+
+
+def rows_of(options: argparse.Namespace, folder: Path, minutes: float) -> Iterator[Row]:
+    run, sizes = (
+        optional_record(folder / layout.RUN),
+        dict.fromkeys(["num_samples", "num_teacher_samples"], options.samples),
+    )
+    settings = {
+        "features": "dinov2",
+        "baselines": options.baselines,
+        "num_inference_steps": options.steps,
+        "teacher_steps": 20,
+    }
+    evaluation = evaluate(folder, dataset=options.test_images, **sizes, **settings)
+    for row in evaluation["rows"]:
+        shown = {"teacher": Path(options.teacher).name, "sampler": row["sampler"], "steps": row["calls"]}
+        shown |= {key: row[key] for key in ("samples", "kernel", "kernel_error", "recall", "images_per_second")}
+        if row["sampler"] == "HSIVI":
+            answers = evaluation["answers"]["rows"][f"student-{row['calls']}"]
+            shown |= {"sampler": options.name, "minutes": minutes, "updates": run["cost"]["updates"]}
+            shown |= {"copies": answers["copies"] if run["dataset"] else None, "verdict": run["verdict"]["outcome"]}
+        yield shown
+
+
+def cells(row: Row) -> list[object]:
+    cost = [f"{row['minutes']:.0f}", row["updates"]] if "minutes" in row else ["", ""]
+    figures = [f"{row['kernel']:.2f} ± {row['kernel_error']:.2f}", f"{row['recall']:.2f}"]
+    copies = "" if row.get("copies") is None else f"{row['copies']:.0%}"
+    return [row["teacher"], row["sampler"], *cost, row["steps"], *figures, copies, row.get("verdict", "")]
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.allow_abbrev = False
+    parser.add_argument("name", help="Of the run, in the table.")
+    parser.add_argument("--teacher", default="google/ddpm-cifar10-32")
+    parser.add_argument("--test_images", required=True, help="A folder of images that neither network has seen.")
+    parser.add_argument("--checkout", type=Path, default=Path(__file__).parents[2], help="The code that distils.")
+    parser.add_argument("--steps", help="The counts to evaluate, such as 1,2,5. Default: all.")
+    parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--baselines", choices=("none", "best"), default="none")
+    options, flags = parser.parse_known_args()
+    rows = [*rows_of(options, *distilled(options, flags))]
+    kept = keep_rows(options.results_dir / "real.jsonl", rows, ("teacher", "sampler", "steps"))
+    header = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "KD-DINOv2 ↓", "Recall ↑", "Copies", "Verdict"]
+    save_table(
+        options.results_dir / "real.md",
+        header,
+        map(cells, sorted(kept, key=lambda row: (row["teacher"], "minutes" in row))),
+    )
+
+
+if __name__ == "__main__":
+    main()
