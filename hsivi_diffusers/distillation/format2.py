@@ -13,12 +13,10 @@ class Retired(NamedTuple):
     """
     Args:
         channel_covariance: The teacher's, for the first layer's `channel_gain`.
-        persistence: The chance that a chain goes on where it could stop.
         clip: The bound at which the layers' means are clamped before they are matched.
     """
 
     channel_covariance: Sequence[Sequence[float]] = ()
-    persistence: float = 1.0
     clip: float | None = None
 
 

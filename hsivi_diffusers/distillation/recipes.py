@@ -111,6 +111,7 @@ class Recipe:
     Args:
         renoise: Match the bridge at a random level above each layer's own, with per-sample weights, on staggered
             chains. Otherwise match it at the layer's own level, weighted by σ², on fresh rollouts.
+        persistence, plain_starts: See `Chains`.
         rate, critic_rate: The peak learning rates.
         critic_warmup: How long the critic trains alone, as a multiple of `warmup_ratio`.
         reach, skew: Re-noising goes a share u^skew of the way to the standard timestep `reach`, with u uniform. It
@@ -135,6 +136,8 @@ class Recipe:
     critic_rate: float
     warmup_ratio: float
     betas: tuple[float, float]
+    persistence: float = 1.0
+    plain_starts: float = 0.0
     critic_warmup: float = 0.25
     fine_tuning: bool = False
     amsgrad: bool = False
@@ -260,6 +263,8 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     return Fast(
         objective="lb",
         renoise=True,
+        persistence=0.5,  # The first layers have the most to learn, and every count builds on them.
+        plain_starts=0.3 * measured.is_unet2d,
         batch_size=batch_size,
         # The further its noisy steps take a student, the more variety it forgets. A longer run takes shorter ones.
         rate=3e-5 * scale * (tuned.updates / max(measured.updates, 100)) ** 0.5,

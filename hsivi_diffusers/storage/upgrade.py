@@ -58,8 +58,9 @@ def _from_3(record: Record) -> None:
         record["plan"]["measure"] = "views"
     if record.get("dataset"):  # Its rows were chosen in another way. Training has all that it needs of them.
         record["dataset"]["fingerprint"] = None
-    if "chosen" in record:  # The default of these has become a choice of the run's.
-        record["config"].setdefault("condition_first", False)
+    if "chosen" in record:
+        record["config"].setdefault("condition_first", False)  # By default, a new run asks the teacher.
+        record["recipe"]["persistence"] = record["recipe"]["retired"].pop("persistence", 1.0)
 
 
 def upgrade(record: Record) -> Record:
