@@ -34,22 +34,12 @@ def roll_out(
 class Chains:
     """The `count` batches of each update: fresh rollouts, or `staggered` chains that advance one layer per update.
 
-    Args:
-        persistence: The chance that a staggered chain goes on where it could stop.
-        plain_starts: The share of them that start without `starting_noise`, as a loop that omits it does.
+    A staggered chain that could stop goes on with the chance `persistence`.
     """
 
-    def __init__(
-        self,
-        student: Student,
-        batch_size: int,
-        count: int,
-        staggered: bool,
-        persistence: float = 1,
-        plain_starts: float = 0,
-    ) -> None:
+    def __init__(self, student: Student, batch_size: int, count: int, staggered: bool, persistence: float = 1) -> None:
         self.student, self.batch_size, self.count, self.staggered = student, batch_size, count, staggered
-        self.persistence, self.plain_starts = persistence, plain_starts
+        self.persistence = persistence
         self.batches: list[Inputs] = []
         self._host = random.Random()
 
@@ -63,22 +53,16 @@ class Chains:
     @torch.no_grad()
     def advance(self, inputs: Inputs, layers: Gaussian, generator: torch.Generator) -> Inputs:
         """The next inputs at no cost: each layer's draw feeds the layer below, and a finished chain starts again."""
-
-        def chance() -> Tensor:
-            return torch.rand(len(inputs.x), generator=generator, device=generator.device).to(inputs.x.device)
-
         x, finished = self.student.pass_on(layers, inputs.layer, generator), inputs.layer == 0
         if self.persistence < 1 and len(self.student.step_counts) > 1:
-            finished = finished | ((self.student.ends[inputs.layer] == 0) & (chance() >= self.persistence))
+            chance = torch.rand(len(x), generator=generator, device=generator.device).to(x.device)
+            finished = finished | ((self.student.ends[inputs.layer] == 0) & (chance >= self.persistence))
 
         def restarted(fresh: Tensor, old: Tensor) -> Tensor:
             return torch.where(per_sample(finished, old), fresh, old)
 
         noise, fresh = normal(x, generator), self.student.denoiser.conditioning.random(len(x), generator, self._host)
-        start = self.student.starting_noise(noise, fresh)
-        if self.plain_starts and self.student.followed:
-            start = torch.where(per_sample(chance() < self.plain_starts, x), noise, start)
-        x = restarted(start, x)
+        x = restarted(self.student.starting_noise(noise, fresh), x)
         given = {name: restarted(fresh[name], old) for name, old in inputs.given.items()}
         return Inputs(x, (inputs.layer.masked_fill(finished, 0) - 1) % self.student.num_layers, given)
 

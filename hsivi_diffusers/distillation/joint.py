@@ -50,9 +50,7 @@ class JointTraining:
         self.warm_start = WarmStart(teacher, student, recipe)
         self.critic = teacher.trainable_copy()
         self.ema = copy.deepcopy(student).requires_grad_(False)
-        self.chains = Chains(
-            student, recipe.batch_size, accumulation, recipe.renoise, recipe.persistence, recipe.plain_starts
-        )
+        self.chains = Chains(student, recipe.batch_size, accumulation, recipe.renoise, recipe.persistence)
         self.matching = (Renoising if recipe.renoise else Matching)(student, recipe)
         self.objective = {"sm": self._score_matching, "lb": self._lower_bound}[recipe.objective]
         network, variance = student.denoiser.trained_weights(recipe.frozen), student.log_gamma.parameters()

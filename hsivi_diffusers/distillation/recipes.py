@@ -36,6 +36,9 @@ CHOSEN = {
 # The `top` and `power` of the levels, by the fewest steps that a sampler takes. A first layer that falls a long way
 # magnifies the network's errors, so few layers start lower than the paper's.
 LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
+# The lowest `top` of a prior that follows conditions. Below it, a network reads its class from the noise and not from
+# its label, so that a loop which omits `condition_noise` loses the class.
+CONDITIONED_TOP = 700
 VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "pretrained": 1.0}
 # A large network has weights to spare, and their steps take long. But a student needs its decoder to draw in one step.
 LARGE_NETWORK = 10_000_000
@@ -72,6 +75,7 @@ class Measurements(NamedTuple):
         references: How many clean samples the run can afford for its reference.
         pretrained: Whether a pretrained network can describe the samples.
         is_unet2d: Whether the network is a `UNet2DModel`, for whose samplers users have written loops.
+        is_conditioned: Whether it is given a class or other conditions.
     """
 
     batch_size: int = 16
@@ -85,6 +89,7 @@ class Measurements(NamedTuple):
     references: int = 0
     pretrained: bool = False
     is_unet2d: bool = True
+    is_conditioned: bool = False
 
 
 class Phase(Enum):
@@ -111,7 +116,7 @@ class Recipe:
     Args:
         renoise: Match the bridge at a random level above each layer's own, with per-sample weights, on staggered
             chains. Otherwise match it at the layer's own level, weighted by σ², on fresh rollouts.
-        persistence, plain_starts: See `Chains`.
+        persistence: The chance that a chain goes on where it could stop.
         rate, critic_rate: The peak learning rates.
         critic_warmup: How long the critic trains alone, as a multiple of `warmup_ratio`.
         reach, skew: Re-noising goes a share u^skew of the way to the standard timestep `reach`, with u uniform. It
@@ -137,7 +142,6 @@ class Recipe:
     warmup_ratio: float
     betas: tuple[float, float]
     persistence: float = 1.0
-    plain_starts: float = 0.0
     critic_warmup: float = 0.25
     fine_tuning: bool = False
     amsgrad: bool = False
@@ -256,6 +260,8 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     warmup_ratio = 0.07 if options.warmup_ratio is None else options.warmup_ratio
     # Pure noise is a poor match for a low rung, and only joint training makes up for that.
     top, power = LEVELS[fewest] if fewest in LEVELS and warmup_ratio < 1 else (PAPER_TOP, 2)
+    has_prior = options.fits_prior(measured.is_unet2d)
+    top = max(top, CONDITIONED_TOP) if has_prior and measured.is_conditioned else top
     # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
     rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
     views = [name for name in VIEW_WEIGHTS if rank and (name != "pretrained" or measured.pretrained)]
@@ -264,7 +270,6 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         objective="lb",
         renoise=True,
         persistence=0.5,  # The first layers have the most to learn, and every count builds on them.
-        plain_starts=0.3 * measured.is_unet2d,
         batch_size=batch_size,
         # The further its noisy steps take a student, the more variety it forgets. A longer run takes shorter ones.
         rate=3e-5 * scale * (tuned.updates / max(measured.updates, 100)) ** 0.5,
@@ -284,7 +289,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         power=power,
         shift=measured.shift,
         variance="isotropic",
-        prior_rank=min(rank, 32) if options.fits_prior(measured.is_unet2d) else 0,
+        prior_rank=min(rank, 32) if has_prior else 0,
         view_weights={name: trust * VIEW_WEIGHTS[name] for name in views},
         view_rank=min(rank, 64),
     )

@@ -120,8 +120,9 @@ def _size_up(
     def again() -> Forecast:
         return first if budget.seconds is None else dataclasses.replace(first, pass_seconds=timed())
 
-    is_unet2d = stock_name(teacher.network) == "UNet2DModel"
-    return Measurements(batch, cluster.size, first.updates, is_unet2d=is_unet2d), first, again
+    is_unet2d, is_conditioned = stock_name(teacher.network) == "UNet2DModel", bool(teacher.conditioning)
+    known = Measurements(batch, cluster.size, first.updates, is_unet2d=is_unet2d, is_conditioned=is_conditioned)
+    return known, first, again
 
 
 def _validator(
