@@ -36,8 +36,8 @@ CHOSEN = {
 # The `top` and `power` of the levels, by the fewest steps that a sampler takes. A first layer that falls a long way
 # magnifies the network's errors, so few layers start lower than the paper's.
 LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
-# The lowest `top` of a prior that follows conditions. Below it, a network reads its class from the noise and not from
-# its label, so that a loop which omits `condition_noise` loses the class.
+# The lowest `top` of a UNet2DModel whose prior follows conditions. Below it, the network reads its class from the noise
+# and not from its label, and a loop that omits `condition_noise` loses the class. Other networks do better lower.
 CONDITIONED_TOP = 700
 VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "pretrained": 1.0}
 # A large network has weights to spare, and their steps take long. But a student needs its decoder to draw in one step.
@@ -261,7 +261,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     # Pure noise is a poor match for a low rung, and only joint training makes up for that.
     top, power = LEVELS[fewest] if fewest in LEVELS and warmup_ratio < 1 else (PAPER_TOP, 2)
     has_prior = options.fits_prior(measured.is_unet2d)
-    top = max(top, CONDITIONED_TOP) if has_prior and measured.is_conditioned else top
+    top = max(top, CONDITIONED_TOP) if has_prior and measured.is_conditioned and measured.is_unet2d else top
     # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
     rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
     views = [name for name in VIEW_WEIGHTS if rank and (name != "pretrained" or measured.pretrained)]
@@ -269,7 +269,8 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     return Fast(
         objective="lb",
         renoise=True,
-        persistence=0.5,  # The first layers have the most to learn, and every count builds on them.
+        # A large network gets few updates, and its first layers need them most. The later ones lose some variety.
+        persistence=0.5 if measured.weights >= LARGE_NETWORK else 1,
         batch_size=batch_size,
         # The further its noisy steps take a student, the more variety it forgets. A longer run takes shorter ones.
         rate=3e-5 * scale * (tuned.updates / max(measured.updates, 100)) ** 0.5,

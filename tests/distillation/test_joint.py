@@ -69,9 +69,7 @@ def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
     assert rung_errors(training.ema).max() < 0.06
 
 
-@pytest.mark.parametrize(
-    ("persistence", "shares"), [(1, [1, 1, 1]), (fast_recipe().persistence, [1, 2, 4])], ids=["format 3", "new run"]
-)
+@pytest.mark.parametrize(("persistence", "shares"), [(1, [1, 1, 1]), (0.5, [1, 2, 4])])
 def test_a_dial_reaches_the_target_at_every_count(persistence, shares):
     changes = {"rate": 3e-4, "regression_boost": 12, "critic_rate": 1e-2, "batch_size": 512, "warmup_ratio": 0.3}
     teacher, shares = mixture_teacher([[1.5]], 0.5), torch.tensor(shares) / sum(shares)
