@@ -19,6 +19,7 @@ from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
 
 Row = dict[str, Any]
+HEADER = "Teacher,Sampler,Minutes,Updates,Steps,Samples,KD-DINOv2 ↓,Recall ↑,Copies,Verdict".split(",")
 
 
 def distilled(options: argparse.Namespace, flags: list[str]) -> tuple[Path, float]:
@@ -34,17 +35,9 @@ def distilled(options: argparse.Namespace, flags: list[str]) -> tuple[Path, floa
 
 
 def rows_of(options: argparse.Namespace, folder: Path, minutes: float) -> Iterator[Row]:
-    run, sizes = (
-        optional_record(folder / layout.RUN),
-        dict.fromkeys(["num_samples", "num_teacher_samples"], options.samples),
-    )
-    settings = {
-        "features": "dinov2",
-        "baselines": options.baselines,
-        "num_inference_steps": options.steps,
-        "teacher_steps": 20,
-    }
-    evaluation = evaluate(folder, dataset=options.test_images, **sizes, **settings)
+    run, sizes = optional_record(folder / layout.RUN), {"num_samples": options.samples, "teacher_steps": 20}
+    settings = {"features": "dinov2", "baselines": options.baselines, "num_inference_steps": options.steps}
+    evaluation = evaluate(folder, dataset=options.test_images, num_teacher_samples=options.samples, **sizes, **settings)
     for row in evaluation["rows"]:
         shown = {"teacher": Path(options.teacher).name, "sampler": row["sampler"], "steps": row["calls"]}
         shown |= {key: row[key] for key in ("samples", "kernel", "kernel_error", "recall", "images_per_second")}
@@ -59,7 +52,8 @@ def cells(row: Row) -> list[object]:
     cost = [f"{row['minutes']:.0f}", row["updates"]] if "minutes" in row else ["", ""]
     figures = [f"{row['kernel']:.2f} ± {row['kernel_error']:.2f}", f"{row['recall']:.2f}"]
     copies = "" if row.get("copies") is None else f"{row['copies']:.0%}"
-    return [row["teacher"], row["sampler"], *cost, row["steps"], *figures, copies, row.get("verdict", "")]
+    verdict = row.get("verdict", "")
+    return [row["teacher"], row["sampler"], *cost, row["steps"], row["samples"], *figures, copies, verdict]
 
 
 def main() -> None:
@@ -75,12 +69,8 @@ def main() -> None:
     options, flags = parser.parse_known_args()
     rows = [*rows_of(options, *distilled(options, flags))]
     kept = keep_rows(options.results_dir / "real.jsonl", rows, ("teacher", "sampler", "steps"))
-    header = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "KD-DINOv2 ↓", "Recall ↑", "Copies", "Verdict"]
-    save_table(
-        options.results_dir / "real.md",
-        header,
-        map(cells, sorted(kept, key=lambda row: (row["teacher"], "minutes" in row))),
-    )
+    ordered = sorted(kept, key=lambda row: (row["teacher"], "minutes" in row))
+    save_table(options.results_dir / "real.md", HEADER, map(cells, ordered))
 
 
 if __name__ == "__main__":

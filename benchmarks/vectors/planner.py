@@ -4,7 +4,7 @@ A scene is the obstacle's height and radius, and the goal's height. A path passe
 obstacle rises, at a berth whose standard deviation is 0.05. Each sampler draws 256 paths for each of 32 new scenes.
 "Collisions" is the share that hit the obstacle, "Sides" the root mean square error in each scene's share that passes
 above, and "Berth" the standard deviation of the berth within one scene and side, also as a share of the teacher's.
-Each run is for 1 to 4 steps.
+Each run is for 1 to 4 steps. A call replaces the rows of its sampler and seeds.
 """
 
 from collections.abc import Callable
@@ -65,7 +65,7 @@ def solved(teacher: tuple, steps: int, scenes: Tensor) -> Tensor:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--max_train_steps", type=int, default=2000)
+    parser.add_argument("--max_train_steps", type=int, default=1000)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--set", nargs="+", default=[], metavar="OPTION=VALUE")
     parser.add_argument("--with_paths", action="store_true", help="Also give true paths as the data set.")

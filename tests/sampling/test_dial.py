@@ -8,7 +8,8 @@ from diffusers import DDPMScheduler, DiffusionPipeline
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
-from tests.models import RUN, flags, record, same, seeded, student_pipeline, weights
+from hsivi_diffusers.distillation.recipes import Measurements
+from tests.models import RUN, fast_recipe, flags, record, same, seeded, student_pipeline, weights
 
 DIAL = RUN | {"num_steps": 3, "min_steps": 1, "checkpointing_steps": 7}
 
@@ -89,3 +90,11 @@ def test_the_commands_take_a_count(dial, teacher, tmp_path, hsivi):
     command = "distill", "--teacher", teacher, "--output_dir", tmp_path / "out", *flags(DIAL)
     assert "cannot be above num_steps" in hsivi(*command, "--min_steps=4", fails=True)
     assert "one step count" in hsivi(*command, "--recipe=paper", fails=True)
+
+
+def test_only_a_conditioned_unet2d_with_a_prior_starts_higher_for_the_sake_of_plain_loops():
+    def top(min_steps=1, **measured):
+        return fast_recipe(4, measured=Measurements(**measured), min_steps=min_steps).top
+
+    assert top(is_conditioned=True) == 700
+    assert top() == top(is_conditioned=True, is_unet2d=False) == 420 and top(None, is_conditioned=True) == 600
