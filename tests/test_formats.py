@@ -13,7 +13,7 @@ from hsivi_diffusers.storage.upgrade import upgrade
 from tests.models import record, seeded
 
 V1 = Path(__file__).with_name("formats") / "v1"
-V2, V3 = V1.with_name("v2"), V1.with_name("v3")
+V2, V3, V4 = (V1.with_name(f"v{version}") for version in (2, 3, 4))
 DRAWN = load_file(V1 / "drawn.safetensors")
 
 
@@ -76,7 +76,15 @@ def test_the_default_posterior_draws_what_it_drew(folder):
     assert posterior.method == "likelihood"
 
 
-def test_a_version_3_checkpoint_resumes_to_the_same_distances(tmp_path):
-    distill(V2 / "teacher", resume_from_checkpoint=V3 / "checkpoint-3", output_dir=tmp_path)
-    now, then = ([entry["distance"] for entry in record(folder)["history"]] for folder in (tmp_path, V3 / "dial"))
+def test_a_prior_that_follows_the_class_draws_what_it_drew():
+    pipe, drawn = HSIVIPipeline.from_pretrained(V4 / "dial"), load_file(V4 / "drawn.safetensors")
+    for steps in (1, 2, 3):
+        samples = pipe(2, seeded(), class_labels=1, num_inference_steps=steps, output_type="latent").images
+        assert_close(samples, drawn[f"{steps} steps"], atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("stored", [V3, V4], ids=["3", "4"])
+def test_a_checkpoint_with_a_prior_resumes_to_the_same_distances(stored, tmp_path):
+    distill(V2 / "teacher", resume_from_checkpoint=stored / "checkpoint-3", output_dir=tmp_path)
+    now, then = ([entry["distance"] for entry in record(folder)["history"]] for folder in (tmp_path, stored / "dial"))
     assert now == pytest.approx(then, rel=0.02)

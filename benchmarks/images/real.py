@@ -19,7 +19,7 @@ from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
 
 Row = dict[str, Any]
-HEADER = "Teacher,Sampler,Minutes,Updates,Steps,Samples,KD-DINOv2 ↓,Recall ↑,Copies,Verdict".split(",")
+HEADER = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "Samples", "KD-DINOv2", "Recall", "Copies", "Verdict"]
 
 
 def distilled(options: argparse.Namespace, flags: list[str]) -> tuple[Path, float]:

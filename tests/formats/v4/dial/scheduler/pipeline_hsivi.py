@@ -1,0 +1,1161 @@
+"""The HSIVI community pipeline: a few-step sampler that needs only torch and Diffusers.
+
+    pipe = DiffusionPipeline.from_pretrained(repo_id, trust_remote_code=True)
+
+Generated from the hsivi-diffusers package by `python -m hsivi_diffusers.sampling.bundle`. Edit that, not this.
+"""
+# ruff: noqa: B008, E501, I001
+
+import copy
+import json
+import math
+import numpy as np
+import os
+import sys
+import torch
+import torch.nn.functional as F
+import warnings
+from PIL import Image, ImageOps
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from diffusers import AutoencoderKL, ConfigMixin, DiTTransformer2DModel, DiffusionPipeline, ImagePipelineOutput, ModelMixin, SchedulerMixin, UNet1DModel, UNet2DConditionModel, UNet2DModel, VQModel
+from diffusers.configuration_utils import register_to_config
+from diffusers.schedulers.scheduling_utils import SchedulerOutput
+from diffusers.utils.torch_utils import randn_tensor
+from pathlib import Path
+from safetensors.torch import save_file
+from torch import Tensor, nn
+from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
+
+
+FORMAT_VERSION = 4
+
+
+PREDICTION_TYPES = ("epsilon", "v_prediction", "sample")
+
+
+def predicted_mix(prediction_type: str, abar: Tensor) -> tuple[Tensor, Tensor]:
+    """The (p, q) for which one of Diffusers' prediction types is p x₀ + q ε."""
+    zero, one = torch.zeros_like(abar), torch.ones_like(abar)
+    mixes = {"epsilon": (zero, one), "v_prediction": (-(1 - abar).sqrt(), abar.sqrt()), "sample": (one, zero)}
+    return mixes[prediction_type]
+
+
+def noise_map(p: Tensor, q: Tensor, abar: Tensor) -> Tensor:
+    """For an output of p x₀ + q ε at each of K levels, the (K, 2) rows (a, b) for which ε = a x + b output."""
+    return torch.stack([-p, abar.sqrt()], 1) / (q * abar.sqrt() - p * (1 - abar).sqrt())[:, None]
+
+
+def sides_for(blocks: int, shape: Sequence[int]) -> list[int]:
+    """How many blocks along each axis of a sample (C, ...) make about this many in all."""
+    return [round(blocks ** (1 / (len(shape) - 1))) for _ in shape[1:]]
+
+
+def pooled(x: Tensor, sides: Sequence[int]) -> Tensor:
+    """On at most `sides` blocks. Adaptive pooling would not do: MPS has it only for whole factors."""
+    for axis, side in enumerate(sides, 2):
+        if (block := math.ceil(x.shape[axis] / side)) > 1:
+            lines = x.movedim(axis, -1)
+            means = F.avg_pool1d(lines.flatten(1, -2), block, ceil_mode=True)
+            x = means.unflatten(1, lines.shape[1:-1]).movedim(-1, axis)
+    return x
+
+
+def repeated(blocks: Tensor, like: Tensor) -> Tensor:
+    """Each block's value in all of its places, for blocks that divide the sides of `like`."""
+    for axis in range(2, like.ndim):
+        blocks = blocks.repeat_interleave(like.shape[axis] // blocks.shape[axis], axis)
+    return blocks
+
+
+BLOCKS = 32 * 32  # Fine detail does not show at the top level, so a prior holds about this many in each channel.
+
+
+def coarse_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """(C, ...) -> (C, ...), with sides that divide the sample's."""
+
+    def side(size: int, wanted: int) -> int:
+        return min((n for n in range(1, size + 1) if size % n == 0), key=lambda n: abs(math.log(n / wanted)))
+
+    return shape[0], *map(side, shape[1:], sides_for(BLOCKS, shape))
+
+
+class Prior(NamedTuple):
+    """The moments of a clean sample's block means: `mean` (C, ...), and `variances` (K,) along `axes` (K, C, ...).
+
+    At level ᾱ, the top rung has the mean √ᾱ μ and the covariance ᾱ Σ + 1 - ᾱ. Pure noise has neither, and a network is
+    slow to learn the difference: group normalisation even hides a sample's mean colour from it.
+    """
+
+    mean: Tensor
+    axes: Tensor
+    variances: Tensor
+
+    def from_noise(self, z: Tensor, abar: Tensor) -> Tensor:
+        """Standard noise (N, C, ...) -> draws at level ᾱ."""
+        return self._scaled(z, abar, 0.5) + abar.sqrt() * repeated(self.mean[None], z)
+
+    def to_noise(self, x: Tensor, abar: Tensor) -> Tensor:
+        """The inverse of `from_noise`."""
+        return self._scaled(x - abar.sqrt() * repeated(self.mean[None], x), abar, -0.5)
+
+    def moved(self, z: Tensor, offsets: Tensor, abar: Tensor) -> Tensor:
+        """The noise from which `from_noise` draws as if each sample's μ were moved by its `offsets`."""
+        return z + self._scaled(abar.sqrt() * repeated(offsets, z), abar, -0.5)
+
+    def _scaled(self, x: Tensor, abar: Tensor, power: float) -> Tensor:
+        """(ᾱ Σ + 1 - ᾱ)^power x. Its products are sums, since autocast would round a matmul to half precision."""
+        blocks, axes = pooled(x, self.mean.shape[1:]).flatten(1), self.axes.flatten(1)
+        size = math.prod(x.shape[1:]) // axes.shape[1]
+        gains = (abar * self.variances * size + 1 - abar) ** power - (1 - abar) ** power
+        amounts = gains * (blocks[:, None] * axes).sum(2)
+        return (1 - abar) ** power * x + repeated((amounts[..., None] * axes).sum(1).unflatten(1, self.mean.shape), x)
+
+
+def regressors(rows: Tensor, width: int, sides: tuple[int, ...] | None = None) -> Tensor:
+    """A condition's rows as `width` numbers along the last axis.
+
+    A label is one-hot. A map that lies over the sample gives its channels in each block of `sides`. Anything else is
+    flattened if that gives `width`, and is otherwise averaged over all axes but its last, as tokens are.
+    """
+    if rows.ndim == 1 and not rows.is_floating_point():
+        return (rows[:, None] == torch.arange(width, device=rows.device)).float()
+    if sides is not None:
+        return pooled(rows.float(), sides).movedim(1, -1)
+    return rows.float().reshape(rows.shape[0], -1, width).mean(1)
+
+
+class Regression(NamedTuple):
+    """How far one condition moves the prior's μ: (its regressors - `centre`) `weights` `basis`.
+
+    The shapes are (F,), (F, R) and (R, C, ...). A map has an empty `basis`, and `weights` (F, C) for every block.
+    """
+
+    centre: Tensor
+    weights: Tensor
+    basis: Tensor
+
+    def offsets(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """(N, *shape), for a prior whose mean has `shape`."""
+        is_map = not self.basis.numel()
+        centred = regressors(rows, self.centre.shape[0], shape[1:] if is_map else None) - self.centre
+        amounts = (centred[..., None] * self.weights).sum(-2)
+        return (
+            amounts.movedim(-1, 1) if is_map else (amounts[..., None] * self.basis.flatten(1)).sum(1).view(-1, *shape)
+        )
+
+
+class Gaussian(NamedTuple):
+    """N(mean, diag(std²)) for each of N samples. `mean` is (N, ...), and `std` broadcasts against it."""
+
+    mean: Tensor
+    std: Tensor
+
+    def draw(self, noise: Tensor) -> Tensor:
+        """The reparametrisation x = mean + std · ε."""
+        return self.mean + self.std * noise
+
+    def pairwise_log_prob(self, x: Tensor) -> Tensor:
+        """log N(x_m; mean_n, std_n²) for every pair: (M, ...) -> (M, N)."""
+        precision = self.std.pow(-2).expand_as(self.mean).flatten(1)
+        x, mean = x.flatten(1), self.mean.flatten(1)
+        square = x.square() @ precision.T - 2 * x @ (mean * precision).T + (mean.square() * precision).sum(1)
+        return 0.5 * ((precision / (2 * math.pi)).log().sum(1) - square)
+
+
+class LogGamma(nn.Module):
+    """The learned part of the variance: layer t's standard deviation is multiplied by exp(log_gamma[t]).
+
+    `shared` is one diagonal for all layers (the paper's), `per_layer` one diagonal each, `isotropic` one number each.
+    """
+
+    def __init__(self, variance: str, num_layers: int, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        sizes = {"shared": (1, *shape), "per_layer": (num_layers, *shape), "isotropic": (num_layers, *[1] * len(shape))}
+        self.weight = nn.Parameter(torch.zeros(sizes[variance]))
+
+    def forward(self, layer: Tensor | int) -> Tensor:
+        if len(self.weight) == 1:
+            return self.weight[0]
+        # Unlike indexing, `index_select` sums its gradient in a fixed order on the CPU.
+        return self.weight[layer] if isinstance(layer, int) else self.weight.index_select(0, layer)
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """(N,) -> (N, 1, ..., 1), to broadcast against `like`."""
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def diffuse(layer: Gaussian, abar: Tensor, abar_to: Tensor) -> Gaussian:
+    """Carry a Gaussian at level ᾱ up the diffusion bridge (Example 2), to the noisier level ᾱ'.
+
+    With a² = ᾱ' / ᾱ, the result is N(a · mean, a² std² + 1 - a²).
+    """
+    kept = abar_to / abar
+    return Gaussian(kept.sqrt() * layer.mean, (kept * layer.std.square() + (1 - kept)).sqrt())
+
+
+def layer_ends(num_layers: int, min_steps: int) -> list[int]:
+    """The level at which each layer's Gaussian lies. Layer i ends at level i, or else clean, so that a chain can stop.
+
+    Every step from the `min_steps`-th on ends clean. A chain that goes on is diffused from there to level i, with fresh
+    noise, which still makes the layer a Gaussian.
+    """
+    return [0 if num_layers - i >= min_steps else i for i in range(num_layers)]
+
+
+def ddim_layer(x: Tensor, eps: Tensor, abar: Tensor, abar_next: Tensor, eta: float, log_gamma: Tensor) -> Gaussian:
+    """The layer that takes x from level ᾱ to the cleaner level ᾱ', given an estimate `eps` of the noise in x.
+
+    It is a step of DDIM with noise level η, whose standard deviation s is scaled by a learned γ:
+
+        s² = η² (1 - ᾱ') / (1 - ᾱ) · (1 - ᾱ / ᾱ')
+        mean = √ᾱ' (x - √(1 - ᾱ) eps) / √ᾱ + √(1 - ᾱ' - s²) eps,    std = s γ
+    """
+    variance = eta**2 * (1 - abar_next) / (1 - abar) * (1 - abar / abar_next)
+    gain = (abar_next / abar).sqrt()
+    eps_gain = (1 - abar_next - variance).clamp(min=0).sqrt() - gain * (1 - abar).sqrt()
+    return Gaussian(gain * x + eps_gain * eps, variance.sqrt() * log_gamma.exp())
+
+
+class Layers(nn.Module):
+    """A sampler but for its network. The student trains through this, and the scheduler samples through it.
+
+    Layer i takes a sample from the level `abar[i + 1]` to `abar[i]`. An `index` is one layer, or one per sample.
+
+    Args:
+        min_steps: The fewest steps after which a chain can stop. By default it takes all.
+        gain: A (C, C) matrix. The first layer adds its product with the starting noise's channel means.
+    """
+
+    abar: Tensor
+    ends: Tensor
+    gain: Tensor | None
+    followed: tuple[str, ...] = ()
+
+    def __init__(self, abar: Tensor, eta: float, min_steps: int | None = None, gain: Tensor | None = None) -> None:
+        super().__init__()
+        self.num_layers, self.eta = len(abar) - 1, eta
+        self.step_counts = range(min_steps or self.num_layers, self.num_layers + 1)
+        ends = torch.tensor(layer_ends(self.num_layers, self.step_counts[0]))
+        for name, value in {"abar": abar, "ends": ends, "gain": gain}.items():
+            self.register_buffer(name, None if value is None else value.to(abar.device), persistent=False)
+
+    def start_from(self, prior: Prior, regressions: Mapping[str, Regression] | None = None) -> None:
+        """From now on, the first layer turns its noise into a draw from this prior, which follows these conditions."""
+        self.followed = tuple(regressions or ())
+        parts: dict[str, Prior | Regression] = {f"follows_{name}": each for name, each in (regressions or {}).items()}
+        for prefix, part in {"prior": prior, **parts}.items():
+            for name, value in part._asdict().items():  # Laid out as a checkpoint has it, so that sums agree.
+                laid_out = value.clone(memory_format=torch.contiguous_format)
+                self.register_buffer(f"{prefix}_{name}", laid_out.to(self.abar.device))
+
+    @property
+    def prior(self) -> Prior | None:
+        parts = [getattr(self, f"prior_{name}", None) for name in Prior._fields]
+        return None if parts[0] is None else Prior(*cast(list[Tensor], parts))
+
+    @property
+    def regressions(self) -> dict[str, Regression]:
+        return {
+            name: Regression(*[getattr(self, f"follows_{name}_{field}") for field in Regression._fields])
+            for name in self.followed
+        }
+
+    def starting_noise(self, z: Tensor, given: Mapping[str, Tensor]) -> Tensor:
+        """Standard noise, moved so that the prior's draw shows its class and its conditions, as the top rung does."""
+        if not self.followed or (prior := self.prior) is None:
+            return z
+        offsets = [each.offsets(given[name], prior.mean.shape) for name, each in self.regressions.items()]
+        return prior.moved(z, sum(offsets[1:], offsets[0]), self.abar[-1])
+
+    def if_first(self, index: Tensor | int, changed: Callable[[], Tensor], x: Tensor) -> Tensor:
+        """x, but `changed` for the samples at the first layer."""
+        first = index == self.num_layers - 1
+        if isinstance(first, Tensor):
+            return torch.where(per_sample(first, x), changed(), x)
+        return changed() if first else x
+
+    def entering(self, x: Tensor, index: Tensor | int) -> Tensor:
+        """What a layer works on."""
+        if (prior := self.prior) is None:
+            return x
+        return self.if_first(index, lambda: prior.from_noise(x, self.abar[-1]), x)
+
+    def gaussian(self, x: Tensor, eps: Tensor, index: Tensor | int, log_gamma: Tensor) -> Gaussian:
+        """The layer at the level where it ends, from what it works on and the estimate of the noise in that."""
+        abar, abar_end = per_sample(self.abar[index + 1], x), per_sample(self.abar[self.ends][index], x)
+        mean, std = ddim_layer(x, eps, abar, abar_end, self.eta, log_gamma)
+        if (gain := self.gain) is None:
+            return Gaussian(mean, std)
+        offsets = (x.mean((2, 3), keepdim=True)[:, None] * gain[..., None, None]).sum(2)
+        return Gaussian(self.if_first(index, lambda: mean + offsets, mean), std)
+
+    def onward(self, layer: Gaussian, index: Tensor | int) -> Gaussian:
+        """That Gaussian at the level where the next layer starts."""
+        if len(self.step_counts) == 1:
+            return layer
+        return diffuse(layer, *(per_sample(abar[index], layer.mean) for abar in (self.abar[self.ends], self.abar)))
+
+
+STROKE_COLOURS = 12  # With more, what is opaque is a picture.
+
+
+class Preparation(NamedTuple):
+    """How a teacher's pictures were made from files.
+
+    Args:
+        center_crop: Whether they were cropped to its shape, and not stretched.
+        background: The colour behind transparency, or "drop" for what the pixels hold under it. By default it is white,
+            or black where the picture would vanish on white.
+        condition_range: The values that stand for black and white in a condition.
+    """
+
+    center_crop: bool = True
+    background: str | None = None
+    condition_range: Sequence[float] = (-1.0, 1.0)
+
+
+def white_level(values: np.ndarray) -> int:
+    """Floats and deep integers do not say which value is white. It is 1, 255 or 65,535, whichever they fit."""
+    low, high, whole = float(values.min()), float(values.max()), bool((values == values.round()).all())
+    fits = {1: high <= 1.05, 255: high <= 255 and (whole or high > 32), 65535: whole and high <= 65535}
+    white = next((white for white, fit in fits.items() if fit and low >= -0.05), None)
+    if white is None:
+        raise ValueError(f"An image of {values.dtype} has values from {low:g} to {high:g}. Scale them to [0, 1].")
+    return white
+
+
+def _upright(image: Image.Image, levels: Sequence[float] | None = None) -> Image.Image:
+    """In 8-bit gray, RGB or RGBA. Without the `levels` of black and white, an image of 0 and 1 is one of those two."""
+    image = ImageOps.exif_transpose(image)
+    if image.mode[0] not in "IF":
+        image = image.convert("LA") if image.mode == "La" else image
+        image = image.convert("RGBA" if image.has_transparency_data else "L" if image.mode in ("1", "L") else "RGB")
+    values = np.asarray(image)
+    black, white = levels or (0, white_level(values))
+    if (black, white) != (0, 255) or values.dtype != np.uint8:
+        values = ((values.astype(np.float32) - black) * (255 / (white - black))).round().clip(0, 255).astype(np.uint8)
+    return Image.fromarray(values)
+
+
+def plain_image(
+    image: Image.Image, background: str | None = None, levels: Sequence[float] | None = None
+) -> Image.Image:
+    """In 8-bit gray or RGB, with anything transparent laid on the `background` of a `Preparation`."""
+    if (image := _upright(image, levels)).mode != "RGBA":
+        return image
+    if background == "drop":
+        return image.convert("RGB")
+    laid = Image.alpha_composite(Image.new("RGBA", image.size, background or "white"), image).convert("RGB")
+    has_vanished = background is None and np.asarray(laid).min() == 255 and np.asarray(image)[..., 3].any()
+    return plain_image(image, "black") if has_vanished else laid
+
+
+def plain_mask(mask: Image.Image) -> Image.Image:
+    """In 8-bit gray, where white is to be painted. Strokes on transparency count as white, whatever their colour."""
+    values = np.asarray(_upright(mask).convert("RGBA"))
+    brightness, alpha = values[..., :3].max(2), values[..., 3]
+    visible = alpha > alpha.max() / 2
+    is_black_and_white = brightness[visible].min(initial=255) < 32 and brightness[visible].max(initial=0) > 223
+    if not visible.all() and len(np.unique(values[visible][:, :3] // 8, axis=0)) > STROKE_COLOURS:
+        raise ValueError(
+            "mask_image is a picture with transparent parts, so it is unclear which to paint. Pass white on black: "
+            'for the transparent parts, ImageOps.invert(mask.getchannel("A")).'
+        )
+    return Image.fromarray(visible * (brightness if visible.all() or is_black_and_white else np.uint8(255)))
+
+
+def to_pixels(
+    image: Image.Image,
+    shape: tuple[int, ...],
+    preparation: Preparation = Preparation(),
+    levels: Sequence[float] | None = None,
+) -> Tensor:
+    """An image as a model of gray, RGB or RGBA pictures (C, H, W) sees it, in 8 bits."""
+    channels, height, width = shape
+    if channels not in (1, 3, 4):
+        raise ValueError(f"A picture cannot fill {channels} channels: pass a tensor.")
+    image = _upright(image, levels) if channels == 4 else plain_image(image, preparation.background, levels)
+    fit = ImageOps.fit if preparation.center_crop else Image.Image.resize
+    image = fit(image.convert({1: "L", 3: "RGB", 4: "RGBA"}[channels]), (width, height), Image.Resampling.BICUBIC)
+    return torch.from_numpy(np.array(image)).view(height, width, -1).permute(2, 0, 1)
+
+
+Given = Mapping[str, Tensor]  # By name, one row for each sample. It is empty for an unconditional network.
+# Diffusers' own networks take labels by the first name. The condition of the second joins their input's channels.
+LABELS, CHANNELS = "class_labels", "condition"
+STOCK_NETWORKS = ("UNet2DModel", "UNet2DConditionModel", "UNet1DModel", "DiTTransformer2DModel")
+
+
+class Classes(NamedTuple):
+    """The condition called `name` is one of the `labels`. If their `names` are known, there is one for each."""
+
+    name: str
+    labels: Sequence[int]
+    names: Sequence[str] = ()
+
+    def title(self, label: int) -> str:
+        return self.names[list(self.labels).index(label)] if self.names else str(label)
+
+
+class Signature(NamedTuple):
+    """What a network takes.
+
+    Args:
+        shape: Of one sample.
+        conditions: The "shape" and "dtype" of one row of each condition but the class. A size of -1 is any size.
+    """
+
+    shape: tuple[int, ...]
+    classes: Classes | None = None
+    conditions: Mapping[str, Mapping[str, Any]] = {}
+
+    @property
+    def names(self) -> list[str]:
+        """Of all that it is given."""
+        return [*([self.classes.name] if self.classes else []), *self.conditions]
+
+
+def stock_class(thing: object) -> Any:
+    """Its class, or the nearest ancestor that is Diffusers' own."""
+    kind = type(getattr(thing, "_orig_mod", thing))
+    return next((each for each in kind.__mro__ if each.__module__.startswith("diffusers.")), kind)
+
+
+def stock_name(network: nn.Module) -> str | None:
+    """Which of the `STOCK_NETWORKS` it is or derives from. None for a plain module."""
+    kind = stock_class(network)
+    return kind.__name__ if kind.__name__ in STOCK_NETWORKS and kind.__module__.startswith("diffusers.") else None
+
+
+def call_network(network: nn.Module, x: Tensor, timesteps: Tensor, given: Given, condition_first: bool) -> Tensor:
+    """network(x, timesteps, **given) in float32, for x (N, ...) and timesteps (N,)."""
+    inputs: dict[str, Any] = dict(given)
+    if name := stock_name(network):
+        if (condition := inputs.pop(CHANNELS, None)) is not None:
+            x = torch.cat([condition, x] if condition_first else [x, condition], 1)
+        if added := {key: inputs.pop(key) for key in ("text_embeds", "time_ids", "image_embeds") if key in inputs}:
+            inputs["added_cond_kwargs"] = added
+        inputs = ({LABELS: None} if name == "UNet2DModel" else {}) | inputs | {"return_dict": False}
+    output = network(x, timesteps, **inputs)
+    return (output if isinstance(output, Tensor) else output.sample if hasattr(output, "sample") else output[0]).float()
+
+
+def read_given(
+    signature: Signature, class_labels: Any, condition: Any, null_class: int | None, preparation: Preparation
+) -> dict[str, Tensor]:
+    """One row or N of everything that the network takes. `condition` maps names to rows, or is the only one's rows."""
+    classes, specs = signature.classes, signature.conditions
+    if isinstance(condition, Mapping):
+        named = dict(condition)
+    elif condition is None or len(specs) == 1:
+        named = dict.fromkeys(specs, condition)
+    else:
+        takes = f"takes {', '.join(specs)}: pass condition as a dict" if specs else "takes no condition: leave that out"
+        raise ValueError(f"This sampler {takes}.")
+    if classes is None and class_labels is not None:
+        raise ValueError("This sampler is not class-conditional: leave class_labels out.")
+    given = {classes.name: read_labels(named.pop(classes.name, class_labels), classes, null_class)} if classes else {}
+    if unknown := named.keys() - specs.keys():
+        raise ValueError(f"This sampler takes no condition {min(unknown)!r}, only: {', '.join(signature.names)}.")
+    return given | {name: _read_rows(name, named.get(name), spec, preparation) for name, spec in specs.items()}
+
+
+def _read_rows(name: str, rows: Any, spec: Mapping[str, Any], preparation: Preparation) -> Tensor:
+    shape, listed = tuple(spec["shape"]), list(rows) if isinstance(rows, list | tuple) else [rows]
+    if rows is None:
+        raise ValueError(f"This sampler takes a condition of shape {shape}: pass condition={{{name!r}: ...}}.")
+    if listed and len(shape) == 3 and all(isinstance(image, Image.Image) for image in listed):
+        (black, white), pixels = preparation.condition_range, [to_pixels(each, shape, preparation) for each in listed]
+        return black + torch.stack(pixels) / (255 / (white - black))
+    try:
+        is_listed = isinstance(rows, list | tuple) and isinstance(listed[0], Tensor)
+        rows = rows if isinstance(rows, Tensor) else torch.stack(listed) if is_listed else torch.tensor(np.array(rows))
+    except (TypeError, ValueError, IndexError, RuntimeError):
+        raise ValueError(f"{name} must be a PIL image, a list of them, or a tensor.") from None
+    if rows.dtype == torch.uint8 and len(shape) == 3 and spec["dtype"] == "float32" and rows.max() > 1:
+        warnings.warn("A condition tensor is used as it is. If it is a picture, pass x / 127.5 - 1.", stacklevel=5)
+    rows = rows[None] if rows.ndim == len(shape) else rows
+    if rows.ndim != len(shape) + 1 or any(size not in (-1, own) for size, own in zip(shape, rows.shape[1:])):  # noqa: B905
+        raise ValueError(f"Each {name} must have shape {shape}, not {tuple(rows.shape[1:])}: pass a tensor.")
+    if rows.is_floating_point() and spec["dtype"] != "float32":
+        raise ValueError(f"{name} must hold {spec['dtype']}, not {rows.dtype}: convert it.")
+    return rows.to(getattr(torch, spec["dtype"]))
+
+
+def read_labels(class_labels: Any, classes: Classes, null: int | None) -> Tensor:
+    known = f"from {min(classes.labels)} to {max(classes.labels)}"
+    known += f", or names such as {classes.names[0]!r}" if classes.names else ""
+    if class_labels is None:
+        raise ValueError(f"This sampler is class-conditional: pass class_labels, {known}.")
+    asked = class_labels if isinstance(class_labels, list | tuple) else [class_labels]
+    labels = [label for each in asked for label in _labels_of(each, classes)]
+    if null is not None and null in labels:
+        raise ValueError(f"Label {null} is the teacher's null class, which was not distilled: pass another.")
+    if wrong := [label for label in labels if not isinstance(label, int) or label not in classes.labels]:
+        raise ValueError(f"class_labels must be whole numbers {known}, not {wrong[0]!r}.")
+    return torch.tensor(labels, dtype=torch.long)
+
+
+def _labels_of(asked: Any, classes: Classes) -> Sequence[Any]:
+    if not isinstance(asked, str):
+        values = np.ravel(asked.tolist() if isinstance(asked, Tensor) else asked).tolist()
+        return [_labels_of(each, classes)[0] if isinstance(each, str) else each for each in values]
+    if asked in classes.names:
+        return [classes.labels[list(classes.names).index(asked)]]
+    return [int(asked) if asked.isdecimal() else asked]
+
+
+def batch_shape(
+    shape: tuple[int, ...], batch_size: int | None, generator: object, latents: Tensor | None, given: Mapping[str, Any]
+) -> tuple[int, ...]:
+    """(N, *shape), with the N that all arguments agree on. One row of what is `given` serves every image."""
+    if latents is not None and latents.shape[1:] != shape:
+        raise ValueError(f"latents must have shape (N, {', '.join(map(str, shape))}), not {tuple(latents.shape)}.")
+    counts = {
+        "batch_size": batch_size,
+        "latents": None if latents is None else len(latents),
+        "generator": len(generator) if isinstance(generator, list) else None,
+        **{name: len(rows) for name, rows in given.items() if rows is not None and len(rows) != 1},
+    }
+    asked = {name: count for name, count in counts.items() if count is not None}
+    if len(set(asked.values())) > 1 or min(asked.values(), default=1) < 1:
+        raise ValueError(f"These must ask for the same number of images, one or more: {asked}.")
+    return max(asked.values(), default=1), *shape
+
+
+Images = Image.Image | np.ndarray | Tensor | Sequence[Image.Image | np.ndarray | Tensor]
+Autoencoder: TypeAlias = VQModel | AutoencoderKL | None
+
+
+def image_shape(shape: tuple[int, ...], vqvae: Autoencoder) -> tuple[int, ...]:
+    """(C, H, W) of the image that a sample of `shape` stands for."""
+    if vqvae is None:
+        return shape
+    factor = 2 ** (len(vqvae.config.block_out_channels) - 1)
+    return vqvae.config.in_channels, shape[1] * factor, shape[2] * factor
+
+
+def decode(x: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> Tensor:
+    """The end of a chain as images (N, C, H, W) in [0, 1]."""
+    black, white = image_range if vqvae is None else (-1, 1)
+    if vqvae is not None:
+        x = vqvae.decode((x / vqvae.config.scaling_factor + (vqvae.config.get("shift_factor") or 0)).to(vqvae.dtype))[0]
+    return ((x.float() - black) / (white - black)).clamp(0, 1)
+
+
+def encode(images: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> Tensor:
+    """The inverse of `decode`."""
+    if vqvae is None:
+        return image_range[0] + images * (image_range[1] - image_range[0])
+    code = vqvae.encode((2 * images - 1).to(vqvae.dtype))[0]
+    latents = code if isinstance(code, Tensor) else code.mode()
+    return (latents.float() - (vqvae.config.get("shift_factor") or 0)) * vqvae.config.scaling_factor
+
+
+Fit = Callable[[Image.Image, tuple[int, ...]], Tensor]
+
+
+def read_images(images: Images, shape: tuple[int, ...], name: str, fit: Fit) -> Tensor:
+    """As (N, C, H, W) in [0, 1]. PIL images are `fit` to `shape`. Arrays have their channels last."""
+    listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
+    if not listed or not all(isinstance(image, Image.Image | np.ndarray | Tensor) for image in listed):
+        raise ValueError(f"{name} must be a PIL image, an array, a tensor, or a list of them.")
+    return torch.cat([_as_batch(image, shape, name, fit) for image in listed])
+
+
+def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, ...], name: str, fit: Fit) -> Tensor:
+    if isinstance(image, Image.Image):
+        return fit(image, shape)[None] / 255
+    x = _channels_first(image, shape).cpu()
+    if x.shape[-2:] != shape[1:] or x.ndim not in (3, 4):
+        raise ValueError(f"Each {name} must have (channels, height, width) {shape}, not {tuple(x.shape)}: resize it.")
+    x = x.reshape(-1, *x.shape[-3:])
+    x = x / 255 if x.dtype == torch.uint8 and x.max() > 1 else x.float()
+    if not ((x >= 0) & (x <= 1)).all():
+        raise ValueError(f"{name} has values from {float(x.min()):g} to {float(x.max()):g}. Scale them to [0, 1].")
+    if x.shape[1] == shape[0]:
+        return x
+    if x.shape[1] > 4 or shape[0] not in (1, 3, 4):
+        raise ValueError(f"Each {name} must have {shape[0]} channel(s), not {x.shape[1]}.")
+    pictures = (255 * x).round().byte().permute(0, 2, 3, 1).squeeze(3).numpy()
+    return torch.cat([_as_batch(Image.fromarray(picture), shape, name, fit) for picture in pictures])
+
+
+def _channels_first(x: np.ndarray | Tensor, shape: tuple[int, ...]) -> Tensor:
+    channels_last = isinstance(x, np.ndarray) and x.shape[-3:-1] == shape[1:] and x.shape[-1] <= max(4, shape[0])
+    x = torch.tensor(np.ascontiguousarray(x)) if isinstance(x, np.ndarray) else x
+    if channels_last:
+        return x.movedim(-1, -3)
+    return x.unsqueeze(-3) if x.ndim == 2 or (x.ndim == 3 and shape[0] == 1) else x
+
+
+def read_mask(mask: Images, size: tuple[int, ...], sample_size: tuple[int, ...], how: Preparation) -> Tensor:
+    """(N, 1, H, W) at a sample's size: true where the mask is white, and so is to be painted."""
+    gray = read_images(mask, (1, *size), "mask_image", lambda image, shape: to_pixels(plain_mask(image), shape, how))
+    painted = F.adaptive_max_pool2d((gray >= 0.5).float(), list(sample_size)).bool()
+    for alike, kept in ((painted, "nothing"), (~painted, "everything")):
+        if alike.flatten(1).all(1).any():
+            warnings.warn(f"A mask_image keeps {kept} of its image. White is painted, and black is kept.", stacklevel=5)
+    return painted
+
+
+def steps_at_strength(steps: int, strength: float) -> int:
+    """How many of the last steps are taken, as in Diffusers."""
+    if not 0 <= strength <= 1 or int(steps * strength + 1e-9) < 1:
+        raise ValueError(
+            f"strength cannot be {strength} with {steps} step(s). Set it from 1/{steps} to 1, or take more."
+        )
+    return int(steps * strength + 1e-9)
+
+
+def latest_class(thing: object) -> Any:
+    """Diffusers runs a stored sampler's code anew for each class that it loads, and pickle knows only the latest."""
+    return getattr(sys.modules.get(type(thing).__module__), type(thing).__qualname__, type(thing))
+
+
+def _tensors(lists: Mapping[str, Any]) -> dict[str, Tensor]:
+    return {name: torch.tensor(values, dtype=torch.float32) for name, values in lists.items()}
+
+
+class StoredLayers(Layers):
+    """The layers of a scheduler's config. Each is chosen by a plain number, so that a chain of them can be exported."""
+
+    log_gamma: Tensor
+
+    def __init__(self, config: Any) -> None:
+        abar = torch.tensor(config.alphas_cumprod, dtype=torch.float32)
+        gain = torch.tensor(config.channel_gain).float() if config.channel_gain else None
+        super().__init__(abar, config.eta, config.min_steps, gain)
+        if config.prior:
+            followed = {name: Regression(**_tensors(each)) for name, each in (config.regressions or {}).items()}
+            self.start_from(Prior(**_tensors(config.prior)), followed)
+        self.register_buffer("log_gamma", torch.tensor(config.log_gamma or [0.0], dtype=torch.float32))
+        self.input_scales, starts = list(config.input_scales or [1.0] * self.num_layers), abar[1:].double()
+        self.noise_maps = (
+            config.noise_maps or noise_map(*predicted_mix(config.prediction_type, starts), starts).tolist()
+        )
+
+    def network_input(self, x: Tensor, i: int) -> Tensor:
+        return self.entering(x, i) * self.input_scales[i]
+
+    def forward(self, x: Tensor, i: int, output: Tensor) -> tuple[Gaussian, Tensor]:
+        """Layer i at the level where the next one starts, and its estimate of the clean sample."""
+        x, abar, (of_x, of_output) = self.entering(x, i), self.abar[i + 1], self.noise_maps[i]
+        eps = of_x * x + of_output * output[:, : x.shape[1]]  # Further channels are a learned variance.
+        layer = self.gaussian(x, eps, i, self.log_gamma[i % len(self.log_gamma)])
+        can_stop = self.num_layers - i >= self.step_counts[0]
+        return self.onward(layer, i), layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
+
+
+@dataclass
+class HSIVISchedulerOutput(SchedulerOutput):
+    """`pred_original_sample` estimates the clean sample. Where a chain could stop, it is what that would give."""
+
+    pred_original_sample: Tensor | None = None
+
+
+class HSIVIScheduler(SchedulerMixin, ConfigMixin):
+    """T Gaussian layers on fixed noise levels. Layer i takes a sample from `levels[i + 1]` to `levels[i]`.
+
+    Samples are x = √ᾱ x₀ + √(1 - ᾱ) ε, whatever schedule the teacher had.
+
+    Args:
+        levels: The T + 1 timesteps of the teacher, cleanest first.
+        alphas_cumprod: ᾱ at each of those levels.
+        eta: DDIM's noise level.
+        log_gamma: The learned log factor on the layers' standard deviation, as nested lists: (1 or T, C, ...), where
+            any size may be 1. None is zero.
+        prediction_type: What the network predicts.
+        format_version: The version of this stored format.
+        network_timesteps: The timestep that the network is told in each layer. By default, `levels[1:]`.
+        input_scales: What each layer multiplies x by for the network. By default, 1.
+        noise_maps: Each layer's (a, b), for which ε = a x + b output. By default they follow from `prediction_type`,
+            which must then be "epsilon", "v_prediction" or "sample".
+        channel_gain: A (C, C) matrix, in some samplers of format 2. See `Layers`.
+        image_range: The values of a clean sample that stand for black and white.
+        condition_channels: How many of the network's input channels hold a condition.
+        condition_first: Whether those come before the sample's.
+        null_class: A label that the network was not distilled for, since it stood for no class.
+        guidance_scale: The classifier-free guidance that the network has learnt, for the record.
+        custom_components: Those that are subclasses or are patched, so that they cannot be built from their files.
+        min_steps: The fewest steps that it takes, from its first layer on. By default, all T.
+        prior: The "mean", "axes" and "variances" of the teacher's samples. With them, `scale_model_input` and `step`
+            turn the starting noise into a Gaussian that has the top level's moments.
+        regressions: For each condition that the prior follows, its "centre", "weights" and "basis". `condition_noise`
+            applies them.
+        sample_shape: Of one sample, unless the network's config says it.
+        classes: The "name" by which the network takes a label, its "labels", and their "names".
+        conditions: The "shape" and "dtype" of each other condition, by name. A sampler of format 3 has neither this nor
+            `classes`, which follow from its UNet's config.
+        preparation: How pictures become samples and conditions. See `Preparation`.
+    """
+
+    order = 1
+    init_noise_sigma = 1.0
+
+    @register_to_config
+    def __init__(
+        self,
+        levels: Sequence[int] = (),
+        alphas_cumprod: Sequence[float] = (),
+        eta: float = 0.2,
+        log_gamma: list[Any] | None = None,
+        prediction_type: str = "epsilon",
+        format_version: int = FORMAT_VERSION,
+        network_timesteps: Sequence[float] | None = None,
+        input_scales: Sequence[float] | None = None,
+        noise_maps: Sequence[Sequence[float]] | None = None,
+        channel_gain: Sequence[Sequence[float]] | None = None,
+        image_range: Sequence[float] = (-1.0, 1.0),
+        condition_channels: int = 0,
+        condition_first: bool = False,
+        null_class: int | None = None,
+        guidance_scale: float = 1.0,
+        custom_components: Sequence[str] = (),
+        min_steps: int | None = None,
+        prior: dict[str, Any] | None = None,
+        regressions: dict[str, dict[str, Any]] | None = None,
+        sample_shape: Sequence[int] | None = None,
+        classes: dict[str, Any] | None = None,
+        conditions: dict[str, dict[str, Any]] | None = None,
+        preparation: dict[str, Any] | None = None,
+    ) -> None:
+        if format_version > FORMAT_VERSION:
+            raise ValueError(
+                f"This sampler's scheduler_config.json is in format version {format_version}, newer than this release "
+                f"reads ({FORMAT_VERSION}). Upgrade hsivi-diffusers."
+            )
+        if (
+            len(levels) < 2
+            or len(levels) != len(alphas_cumprod)
+            or not (noise_maps or prediction_type in PREDICTION_TYPES)
+        ):
+            raise ValueError(
+                "HSIVIScheduler needs a trained sampler's `levels`, `alphas_cumprod` and `prediction_type`. Load one "
+                "with from_pretrained, or make one with HSIVIPipeline.from_teacher."
+            )
+        self.num_inference_steps = len(levels) - 1
+        self._layers = StoredLayers(self.config)
+        self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
+        self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
+        self._has_scaled = self._has_conditioned = False
+
+    def __copy__(self) -> "HSIVIScheduler":
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        names = "num_inference_steps", "timesteps", "_has_scaled", "_has_conditioned"
+        state = {name: getattr(self, name) for name in names}
+        return latest_class(self).from_config, (dict(self.config),), state
+
+    def __repr__(self) -> str:  # The inherited one would print every number of `log_gamma`.
+        return f"HSIVIScheduler(timesteps={self.timesteps.tolist()}, eta={self.config.eta})"
+
+    def set_timesteps(self, num_inference_steps: int | None = None, device: str | torch.device | None = None) -> None:
+        """Choose a number of steps that the sampler was trained for, by default the most, and put them on `device`."""
+        fewest, most = self._layers.step_counts[0], self._layers.num_layers
+        steps = most if num_inference_steps is None else num_inference_steps
+        if steps not in self._layers.step_counts:
+            raise ValueError(
+                f"This sampler was trained for {most if fewest == most else f'{fewest} to {most}'} steps and cannot "
+                f"take num_inference_steps={steps}. Leave that argument out, or distil another sampler with "
+                f"--num_steps {steps}. One that is distilled with --min_steps takes a range."
+            )
+        self.num_inference_steps, self.timesteps = int(steps), self._timesteps[: int(steps)].to(device or "cpu")
+
+    def _index(self, timestep: Tensor | float) -> int:
+        if float(timestep) not in self._indices:
+            raise ValueError(f"No layer starts at timestep {float(timestep):g}. Loop over `scheduler.timesteps`.")
+        return self._indices[float(timestep)]
+
+    def _layers_on(self, device: torch.device) -> StoredLayers:
+        return self._layers if self._layers.abar.device == device else self._layers.to(device)
+
+    def condition_noise(self, noise: Tensor, class_labels: Any = None, condition: Any = None) -> Tensor:
+        """The starting noise, moved toward each sample's class and conditions, which are given as to the pipeline."""
+        if not self._layers.followed:
+            return noise
+        config = self.config
+        signature = Signature(noise.shape[1:], config.classes and Classes(**config.classes), config.conditions)
+        given = read_given(signature, class_labels, condition, config.null_class, Preparation(**config.preparation))
+        self._has_conditioned, given = True, {name: rows.to(noise.device) for name, rows in given.items()}
+        return self._layers_on(noise.device).starting_noise(noise.float(), given).to(noise.dtype)
+
+    def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
+        """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
+        if not self._layers.prior and all(scale == 1 for scale in self._layers.input_scales):
+            return sample
+        if timestep is None:
+            raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
+        self._has_scaled, i = True, self._index(timestep)
+        return self._layers_on(sample.device).network_input(sample.float(), i).to(sample.dtype)
+
+    def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
+        """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
+
+        For the first layer of a sampler with a prior, it gives the starting noise that the prior turns into that.
+        """
+        layers, listed = self._layers_on(noise.device), torch.as_tensor(timesteps).flatten().tolist()
+        index = torch.tensor([self._index(timestep) for timestep in listed], device=noise.device)
+        abar = per_sample(layers.abar[index + 1], noise)
+        x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
+        if prior := layers.prior:
+            x = layers.if_first(index, lambda: prior.to_noise(x, layers.abar[-1]), x)
+        return x.to(original_samples.dtype)
+
+    def step(
+        self,
+        model_output: Tensor,
+        timestep: Tensor | float,
+        sample: Tensor,
+        generator: torch.Generator | list[torch.Generator] | None = None,
+        return_dict: bool = True,
+    ) -> HSIVISchedulerOutput | tuple[Tensor]:
+        """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
+        i, layers = self._index(timestep), self._layers_on(sample.device)
+        taken = layers.num_layers - i
+        if taken == 1 and layers.prior and not self._has_scaled:
+            warnings.warn(
+                "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
+            )
+        if taken == 1 and layers.followed and not self._has_conditioned:
+            warnings.warn(
+                "This sampler keeps its class and conditions better from scheduler.condition_noise(noise, ...).",
+                stacklevel=2,
+            )
+        layer, clean = layers(sample.float(), i, model_output.float())
+        is_last = taken >= self.num_inference_steps
+        x = clean if is_last else layer.draw(randn_tensor(clean.shape, generator, clean.device, clean.dtype))
+        x, clean = x.to(sample.dtype), clean.to(sample.dtype)
+        return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)
+
+
+class SamplerModule(nn.Module):
+    """It shares its networks with a pipeline. It draws no noise, and reads no value back from the device.
+
+    Attributes:
+        noise_shape: Of one sample's standard noise: (steps, *sample_shape).
+    """
+
+    timesteps: Tensor
+
+    def __init__(
+        self, unet: nn.Module, vqvae: Any, config: Any, signature: Signature, timesteps: Tensor, decodes: bool
+    ) -> None:
+        super().__init__()
+        device = next(unet.parameters()).device
+        self.unet, self.vqvae, self.layers = unet, vqvae if decodes else None, StoredLayers(config).to(device)
+        self.register_buffer("timesteps", timesteps.to(device, copy=True))
+        self.noise_shape, self.training = (len(timesteps), *signature.shape), False
+        self._classes, self._conditions = signature.classes and signature.classes.name, list(signature.conditions)
+        self._condition_first, self._image_range = config.condition_first, config.image_range if decodes else None
+
+    def forward(
+        self, noise: Tensor, class_labels: Tensor | None = None, condition: Tensor | Mapping[str, Tensor] | None = None
+    ) -> Tensor:
+        """From noise (N, steps, *sample_shape), and one row for each sample of all that the pipeline takes."""
+        if noise.shape[1:] != self.noise_shape:
+            raise ValueError(f"noise must have shape (N, {', '.join(map(str, self.noise_shape))}).")
+        given, dtype = self._given(class_labels, condition), next(self.unet.parameters()).dtype
+        x = clean = self.layers.starting_noise(noise[:, 0].float(), given)
+        given = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in given.items()}
+        for step in range(self.noise_shape[0]):
+            i, times = self.layers.num_layers - 1 - step, self.timesteps[step].expand(x.shape[0])
+            inputs = self.layers.network_input(x, i).to(dtype)
+            layer, clean = self.layers(x, i, call_network(self.unet, inputs, times, given, self._condition_first))
+            if step + 1 < self.noise_shape[0]:
+                x = layer.draw(noise[:, step + 1].float())
+        return clean if self._image_range is None else decode(clean, self.vqvae, self._image_range)
+
+    def _given(self, class_labels: Tensor | None, condition: Any) -> dict[str, Tensor]:
+        only = self._conditions[0] if self._conditions else ""
+        given = {only: condition} if torch.is_tensor(condition) else dict(condition or {})
+        if class_labels is not None:
+            given[self._classes or ""] = class_labels
+        if sorted(given) != sorted([*self._conditions, *([self._classes] if self._classes else [])]):
+            takes = [*["class_labels"] * bool(self._classes), *(f"the condition {name}" for name in self._conditions)]
+            raise ValueError(f"This sampler takes {' and '.join(['noise', *takes])}: pass those, and nothing else.")
+        return given
+
+
+COMMUNITY_MODULE = "pipeline_hsivi"
+
+
+def configured_shape(network: Any, condition_channels: int = 0) -> tuple[int, ...]:
+    """Of what one of Diffusers' networks denoises, by its config."""
+    size, axes = network.config.sample_size, 1 if stock_name(network) == "UNet1DModel" else 2
+    return network.config.in_channels - condition_channels, *([size] * axes if isinstance(size, int) else size)
+
+
+class HSIVIPipeline(DiffusionPipeline):
+    """A few-step sampler, distilled by hierarchical semi-implicit variational inference (Yu et al., NeurIPS 2023).
+
+    Args:
+        unet: The network that all layers share: one of Diffusers', or any module.
+        scheduler: The layers' noise levels and variances.
+        vqvae: The decoder, if the teacher works on latents.
+    """
+
+    model_cpu_offload_seq = "unet->vqvae"
+    _optional_components: ClassVar[list[str]] = ["unet", "vqvae"]  # A custom one arrives as None unless it is passed.
+    _callback_tensor_inputs: ClassVar[list[str]] = ["latents"]
+    _error: ClassVar[type[ValueError]] = ValueError
+
+    def __init__(
+        self,
+        # `from_pipe` passes on only the classes that are named here.
+        unet: UNet2DModel | UNet2DConditionModel | UNet1DModel | DiTTransformer2DModel | nn.Module,
+        scheduler: HSIVIScheduler,
+        vqvae: VQModel | AutoencoderKL | None = None,
+    ) -> None:
+        super().__init__()
+        self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)
+        self._check_components()
+        if not isinstance(unet, ModelMixin):
+            unet.eval()  # Diffusers loads its own models so.
+
+    # Diffusers asks each component for its device and its type, which a plain module does not know.
+    @property
+    def device(self) -> torch.device:
+        return super().device if isinstance(self.unet, ModelMixin) else next(self.unet.parameters()).device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.unet.dtype if isinstance(self.unet, ModelMixin) else next(self.unet.parameters()).dtype
+
+    def to(self, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(getattr(self.unet, "_orig_mod", self.unet), ModelMixin):
+            return super().to(*args, **kwargs)
+        kwargs.pop("silence_dtype_warnings", None)
+        for model in (self.unet, self.vqvae):
+            if model is not None:
+                model.to(*args, **kwargs)
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (latest_class(self),), vars(self)
+
+    def _check_components(self) -> None:
+        # By name, since Diffusers loads the stored scheduler from a second copy of this file.
+        if "HSIVIScheduler" not in [kind.__name__ for kind in type(self.scheduler).__mro__]:
+            raise self._error(
+                f"An HSIVI sampler cannot run with a {type(self.scheduler).__name__}: its network is trained for the "
+                "levels and variances of its own scheduler, so keep that one. To make a sampler from a teacher, use "
+                "hsivi_diffusers.distill, or HSIVIPipeline.from_teacher for an untrained one."
+            )
+        for name in ("unet", *self.scheduler.config.custom_components):
+            if getattr(self, name) is None:
+                raise self._error(
+                    f"This sampler's {name} is of your own class or is patched, and code is not stored with it. Build "
+                    f"it as the teacher's was, load the weights in the subfolder `{name}`, and pass it as {name}=."
+                )
+
+    @torch.no_grad()
+    def __call__(
+        self,
+        batch_size: int | None = None,
+        generator: torch.Generator | list[torch.Generator] | None = None,
+        *,
+        num_inference_steps: int | None = None,
+        latents: Tensor | None = None,
+        class_labels: Tensor | Sequence[int | str] | int | str | None = None,
+        condition: Any = None,
+        image: Images | None = None,
+        mask_image: Images | None = None,
+        strength: float | None = None,
+        output_type: str = "pil",
+        return_dict: bool = True,
+        callback_on_step_end: Callable[..., dict[str, Tensor] | None] | None = None,
+        callback_on_step_end_tensor_inputs: Sequence[str] = ("latents",),
+    ) -> ImagePipelineOutput | tuple[Any]:
+        """Draw images.
+
+        Args:
+            batch_size: How many. By default, as many as there are latents, generators, labels or images, or one.
+            generator: With one generator per image, an image does not depend on the rest of its batch.
+            num_inference_steps: A number that the sampler was trained for. By default, the most.
+            latents: The starting noise, (N, *sample_shape).
+            class_labels: One class for all images, or one each, by number or by name. A sampler with classes needs it.
+            condition: A dict of all that the network takes, by name, or the only one by itself. Each is one row for
+                all samples, or one each. PIL images are prepared as the teacher's were; a tensor is used as it is.
+            image: One to vary, or one each. PIL images are fitted to the sampler's size; arrays (H, W, C) and tensors
+                (C, H, W) must have it, with values in [0, 1].
+            mask_image: Likewise. White, or a stroke on transparency, is painted anew; the rest is kept from `image`.
+            strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
+                starts from noise. By default 0.8, or 1 with a mask.
+            output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
+                chain's raw values, neither decoded nor clamped.
+            return_dict: Whether to return an `ImagePipelineOutput`, or else a tuple.
+            callback_on_step_end: Called as `f(pipeline, step, timestep, tensors)`; may return {"latents": ...}.
+            callback_on_step_end_tensor_inputs: What `tensors` holds. Only "latents" is on offer.
+        """
+        self._check_components()
+        if output_type not in ("pil", "np", "pt", "latent"):
+            raise self._error(f'output_type must be "pil", "np", "pt" or "latent", not {output_type!r}.')
+        is_image = len(self.sample_shape) == 3 and (output_type != "pil" or self.vqvae or self.sample_shape[0] <= 4)
+        if output_type != "latent" and not is_image:
+            raise self._error(f'Samples of shape {self.sample_shape} are no pictures: pass output_type="latent".')
+        if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
+            raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
+        scheduler = copy.copy(self.scheduler)  # Another thread may ask the shared one for other steps.
+        device, dtype, config = self._execution_device, self.dtype, scheduler.config
+        try:
+            scheduler.set_timesteps(num_inference_steps)
+            timesteps, pixels, mask = self._check_editing(scheduler.timesteps, image, mask_image, strength)
+            given = read_given(self._signature, class_labels, condition, config.null_class, self._preparation)
+            counted = given | {"image": pixels, "mask_image": mask}
+            shape = batch_shape(self.sample_shape, batch_size, generator, latents, counted)
+        except ValueError as error:
+            raise self._error(str(error)) from None
+        self.scheduler.set_timesteps(num_inference_steps)  # For a callback to read, as in any pipeline.
+        given = {name: rows.to(device).expand(shape[0], *rows.shape[1:]) for name, rows in given.items()}
+        original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
+        mask = None if mask is None else mask.to(device)
+
+        def kept(x: Tensor, step: int) -> Tensor:
+            """With the original put back outside the mask, as noisy as that step takes it."""
+            if mask is None or original is None:
+                return x
+            if step == len(timesteps):
+                return x.where(mask, original)
+            noise, known = randn_tensor(shape, generator, device, torch.float32), original.masked_fill(mask, 0)
+            return x.where(mask, scheduler.add_noise(known, noise, timesteps[step]))
+
+        # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
+        x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
+        is_whole = len(timesteps) == len(scheduler.timesteps)
+        if is_whole or original is None:
+            x = kept(scheduler.condition_noise(x, condition=given), 0)
+        else:
+            x = scheduler.add_noise(original, x, timesteps[0])
+        given = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in given.items()}
+        for step, timestep in enumerate(self.progress_bar(timesteps)):
+            inputs, times = scheduler.scale_model_input(x, timestep).to(dtype), timestep.to(device).expand(len(x))
+            output = call_network(self.unet, inputs, times, given, config.condition_first)
+            x = kept(scheduler.step(output, timestep, x, generator=generator, return_dict=False)[0], step + 1)
+            if callback_on_step_end is not None:
+                tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
+                x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
+
+        images = x if output_type == "latent" else self._convert(decode(x, self.vqvae, config.image_range), output_type)
+        self.maybe_free_model_hooks()
+        return ImagePipelineOutput(images=images) if return_dict else (images,)
+
+    def as_module(self, num_inference_steps: int | None = None, output_type: str | None = None) -> nn.Module:
+        """The whole sampler as a plain module, which is called as `module(noise, class_labels, condition)`.
+
+        Its noise has shape (N, *module.noise_shape): one draw for each step, in the order that the pipeline takes them.
+
+        Args:
+            num_inference_steps: A number that the sampler was trained for. By default, the most.
+            output_type: "pt" or "latent", as for the pipeline. By default "pt", unless the samples are no images.
+        """
+        self._check_components()
+        allowed, scheduler = ("pt", "latent") if len(self.sample_shape) == 3 else ("latent",), copy.copy(self.scheduler)
+        if (output_type := output_type or allowed[0]) not in allowed:
+            raise self._error(f"output_type cannot be {output_type!r} for this module. Use one of {allowed}.")
+        try:
+            scheduler.set_timesteps(num_inference_steps)
+        except ValueError as error:
+            raise self._error(str(error)) from None
+        parts = self.unet, self.vqvae, scheduler.config, self._signature, scheduler.timesteps
+        return SamplerModule(*parts, decodes=output_type == "pt")
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """Of one sample, and of its starting noise: (C, H, W) for pictures."""
+        config = self.scheduler.config
+        return tuple(config.sample_shape or configured_shape(self.unet, config.condition_channels))
+
+    @property
+    def _signature(self) -> Signature:
+        config, shape = self.scheduler.config, self.sample_shape
+        if config.conditions is not None:
+            return Signature(shape, config.classes and Classes(**config.classes), config.conditions)
+        labels = [label for label in range(self.unet.config.num_class_embeds or 0) if label != config.null_class]
+        channels = {CHANNELS: {"shape": (config.condition_channels, *shape[1:]), "dtype": "float32"}}
+        return Signature(
+            shape, Classes(LABELS, labels) if labels else None, channels if config.condition_channels else {}
+        )
+
+    @property
+    def _preparation(self) -> Preparation:
+        return Preparation(**self.scheduler.config.preparation or {})
+
+    def _convert(self, pixels: Tensor, output_type: str) -> Any:
+        if output_type == "pt":
+            return pixels.to(self.dtype)
+        array = pixels.permute(0, 2, 3, 1).cpu().numpy()
+        return self.numpy_to_pil(array) if output_type == "pil" else array
+
+    def _check_editing(
+        self, timesteps: Tensor, image: Images | None, mask_image: Images | None, strength: float | None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The timesteps to take, the images, and where to paint them."""
+        shape, how = image_shape(self.sample_shape, self.vqvae), self._preparation
+        if image is None:
+            if mask_image is not None or strength is not None:
+                raise ValueError("mask_image and strength say how to change an image: pass image too.")
+            return timesteps, None, None
+        if len(shape) != 3:
+            raise ValueError(f"Samples of shape {shape} are no pictures: leave image out.")
+        mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:], how)
+        steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
+        return timesteps[-steps:], read_images(image, shape, "image", lambda each, _: to_pixels(each, shape, how)), mask
+
+    def _community_source(self) -> str:
+        """The code that travels with the weights. In the community pipeline, that is this very file."""
+        return Path(__file__).read_text(encoding="utf-8")
+
+    def save_pretrained(
+        self,
+        save_directory: str | os.PathLike[str],
+        safe_serialization: bool = True,
+        variant: str | None = None,
+        max_shard_size: int | str | None = None,
+    ) -> None:
+        """Save the sampler with its code, for `DiffusionPipeline.from_pretrained(..., trust_remote_code=True)`."""
+        if not safe_serialization:
+            raise self._error("HSIVI samplers are stored as safetensors only: leave safe_serialization out.")
+        self._check_components()
+        folder, source = Path(save_directory), self._community_source()
+        if variant is None and any((folder / name).exists() for name in ("evaluation.json", "run.json", "samples.png")):
+            raise self._error(f"{folder} holds the figures of the weights that are there. Save into another folder.")
+        self.scheduler.save_pretrained(folder / "scheduler")
+        self.save_config(folder)
+        # Diffusers looks for a pipeline's code at the top, and for a component's code in that component's folder.
+        for place in (folder, folder / "scheduler"):
+            (place / f"{COMMUNITY_MODULE}.py").write_text(source, encoding="utf-8")
+        classes = {"_class_name": "HSIVIPipeline", "scheduler": "HSIVIScheduler"}
+        index: dict[str, Any] = {key: [COMMUNITY_MODULE, name] for key, name in classes.items()}
+        for name in ("unet", "vqvae"):
+            if (model := getattr(self, name)) is not None:
+                _save_model(getattr(model, "_orig_mod", model), folder / name, variant, max_shard_size)
+                is_custom = name in self.scheduler.config.custom_components
+                index[name] = [None, None] if is_custom else ["diffusers", stock_class(model).__name__]
+        _edit_config(folder / self.config_name, index)
+
+
+def _save_model(model: Any, folder: Path, variant: str | None, max_shard_size: int | str | None) -> None:
+    """Under its own keys, in place of any weights of that variant."""
+    stem = ".".join(filter(None, ["diffusion_pytorch_model", variant]))
+    index = ".".join(filter(None, ["diffusion_pytorch_model.safetensors.index", variant, "json"]))
+    for pattern in (f"{stem}.safetensors", f"{stem}-*.safetensors", index):
+        for file in folder.glob(pattern):
+            file.unlink()
+    if isinstance(model, ModelMixin):
+        model.save_pretrained(folder, variant=variant, **{"max_shard_size": max_shard_size} if max_shard_size else {})
+        return _edit_config(folder / "config.json", {})
+    folder.mkdir(exist_ok=True)
+    weights = {name: value.to("cpu", copy=True).contiguous() for name, value in model.state_dict().items()}
+    return save_file(weights, folder / f"{stem}.safetensors")
+
+
+def _edit_config(path: Path, changes: dict[str, Any]) -> None:
+    config = json.loads(path.read_text(encoding="utf-8")) | changes
+    config.pop("_name_or_path", None)  # A path on the author's machine has no place in a published model.
+    path.write_text(json.dumps(config, indent=2, sort_keys=True) + "\n", encoding="utf-8")
