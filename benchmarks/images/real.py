@@ -19,6 +19,7 @@ from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
 
 Row = dict[str, Any]
+ASKED = 32  # Without baselines, the samples in which copies are looked for. Each takes 20 steps of the teacher too.
 HEADER = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "Samples", "KD-DINOv2", "Recall", "Copies", "Verdict"]
 
 
@@ -35,9 +36,9 @@ def distilled(options: argparse.Namespace, flags: list[str]) -> tuple[Path, floa
 
 
 def rows_of(options: argparse.Namespace, folder: Path, minutes: float) -> Iterator[Row]:
-    run, sizes = optional_record(folder / layout.RUN), {"num_samples": options.samples, "teacher_steps": 20}
-    settings = {"features": "dinov2", "baselines": options.baselines, "num_inference_steps": options.steps}
-    evaluation = evaluate(folder, dataset=options.test_images, num_teacher_samples=options.samples, **sizes, **settings)
+    run, rivals = optional_record(folder / layout.RUN), options.samples if options.baselines == "best" else ASKED
+    sizes = {"num_samples": options.samples, "num_teacher_samples": rivals, "num_inference_steps": options.steps}
+    evaluation = evaluate(folder, dataset=options.test_images, features="dinov2", baselines=options.baselines, **sizes)
     for row in evaluation["rows"]:
         shown = {"teacher": Path(options.teacher).name, "sampler": row["sampler"], "steps": row["calls"]}
         shown |= {key: row[key] for key in ("samples", "kernel", "kernel_error", "recall", "images_per_second")}

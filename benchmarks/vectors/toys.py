@@ -47,16 +47,14 @@ def solved(teacher: tuple, kind: str, steps: int) -> Tensor:
     scheduler.set_timesteps(steps)
     x = torch.randn(COUNT, 2)
     for t in scheduler.timesteps:
-        x = scheduler.step(
-            torch.cat([teacher[0](part, t.expand(len(part))) for part in x.split(1000)]), t, x
-        ).prev_sample
+        x = scheduler.step(torch.cat([teacher[0](part, t[None]) for part in x.split(1000)]), t, x).prev_sample
     return x
 
 
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--names", nargs="+", choices=PAPER, default=list(PAPER))
-    parser.add_argument("--max_train_steps", type=int, default=2000)
+    parser.add_argument("--max_train_steps", type=int, default=1000)
     options = parser.parse_args()
 
     rows, (drawing, axes) = [], figure(len(options.names), 1 + len(COLUMNS), size=1.6)
@@ -77,6 +75,7 @@ def main() -> None:
                 pipe = distill(
                     teacher, sample_shape=(2,), num_steps=steps, max_train_steps=options.max_train_steps, **run
                 )
+                pipe.set_progress_bar_config(disable=True)
                 samples[f"{kind} {steps}"] = pipe(COUNT, output_type="latent").images
             else:
                 samples[f"{kind} {steps}"] = solved(teacher, kind, int(steps))

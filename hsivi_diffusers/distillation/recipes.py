@@ -45,8 +45,8 @@ LARGE_NETWORK = 10_000_000
 FROZEN, CRITIC_FROZEN = ["down_blocks", "mid_block"], ["down_blocks", "mid_block", "up_blocks"]
 SAMPLES_PER_AXIS = 8  # Of the reference, for each direction in which its moments are believed.
 CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
-# The critic's learning rate. A small network bears larger steps one at a time, but their jitter passes for variety.
-HIGHEST_RATE = 1.5e-3
+# Of the demo's learning rates. A small network bears larger steps one at a time, but their jitter passes for variety.
+HIGHEST_MULTIPLE = 5
 
 
 class Sensitivity(NamedTuple):
@@ -256,7 +256,8 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     pairs = zip(tuned.sensitivity, measured.sensitivity, strict=True)
     kernels, others, all_adam = (demos / own if 0 < own < math.inf else 1 for demos, own in pairs)
     global_batch = batch_size * options.gradient_accumulation_steps * measured.processes
-    scale = min(others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5, HIGHEST_RATE / 3e-4)
+    scale = min(others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5, HIGHEST_MULTIPLE)
+    matrices = min(kernels / others, HIGHEST_MULTIPLE / scale)
     warmup_ratio = 0.07 if options.warmup_ratio is None else options.warmup_ratio
     # Pure noise is a poor match for a low rung, and only joint training makes up for that.
     top, power = LEVELS[fewest] if fewest in LEVELS and warmup_ratio < 1 else (PAPER_TOP, 2)
@@ -279,8 +280,8 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         critic_warmup=min(0.25, (1 - warmup_ratio) / 2),
         betas=(0.0, 0.99),
         gap_floor=max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding),
-        orthogonal=4 * kernels / others,
-        critic_orthogonal=3 * kernels / others,
+        orthogonal=4 * matrices,
+        critic_orthogonal=3 * matrices,
         kernels_only=False,
         frozen=frozen,
         critic_frozen=critic_frozen,

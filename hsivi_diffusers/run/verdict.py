@@ -188,9 +188,10 @@ def _place(item: tuple[str, Row]) -> tuple[int, int, int]:
 def unvalidated_verdict(context: Context) -> dict[str, Any]:
     saved = "its last weights, unchecked" if context.trained else "the untrained student, since it reached no better"
     message = f"Not judged: the run was too short to pay for validation, or was told not to. It saved {saved}."
+    remedy = "Look at its samples with hsivi sample --grid, or give it a larger budget."
     return {
         "outcome": "unjudged",
-        "message": " ".join([f"{message} Give it a larger budget.", *map(as_text, context.doubts)]),
+        "message": " ".join([message, remedy, *map(as_text, context.doubts)]),
         "rows": {},
     }
 

@@ -42,7 +42,7 @@ if "SKEWED" in os.environ:
     JointTraining.update = lambda *arguments: ticks.append(1) or update(*arguments)
     # The first process is ahead for 6 updates, and behind from then on.
     clock.now, distill.now = (lambda: 2.0 * len(ticks)) if RANK else (lambda: 6.0 + len(ticks)), lambda: 0
-    assembly.time_a_pass = lambda *_: 0.001
+    assembly.time_a_pass = lambda *_: 0.005
 loop._train_and_conclude = train_and_report
 sys.addaudithook(note_writes)
 runs = [sys.argv[1:]]
