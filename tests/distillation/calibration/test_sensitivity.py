@@ -8,6 +8,8 @@ from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.teacher.adapter import load_teacher
 from tests.models import fast_recipe, same, seeded, tiny_unet
 
+DEMOS = Measurements().sensitivity
+
 
 def kernel_rate(unet):
     teacher = load_teacher((unet, DDPMScheduler())).denoiser
@@ -29,3 +31,10 @@ def test_the_kernels_learning_rate_follows_the_size_of_their_weights():
                 weight *= 0.01 * scale  # So small that steps of these kernels are all that moves the output.
         rates.append(kernel_rate(unet))
     assert rates[1] / rates[0] == pytest.approx(10, rel=0.3)
+
+
+@pytest.mark.parametrize("dull", ["kernels", "others"])
+def test_no_learning_rate_is_over_five_times_the_demos(dull):
+    demos, recipe = fast_recipe(), fast_recipe(measured=Measurements(sensitivity=DEMOS._replace(**{dull: 1})))
+    adam, matrices = recipe.rate / demos.rate, recipe.rate * recipe.orthogonal / (demos.rate * demos.orthogonal)
+    assert (matrices if dull == "kernels" else adam) == pytest.approx(5) and max(adam, matrices) < 5.001
