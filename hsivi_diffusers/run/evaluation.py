@@ -12,38 +12,32 @@ from tqdm.auto import tqdm
 
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.data.dataset import Dataset
-from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.distillation.calibration.shift import MOST_SAMPLES, measure_shift
 from hsivi_diffusers.distillation.calibration.sources import TeacherSamples
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.devices import best_device, device_name, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory
-from hsivi_diffusers.hardware.precision import DTYPES, choose_layout, choose_precision
+from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
 from hsivi_diffusers.hardware.settings import standard_torch
 from hsivi_diffusers.hub.report import questions_table, table_header, table_line
 from hsivi_diffusers.messages import say, wrapped
 from hsivi_diffusers.metrics import features as networks
-from hsivi_diffusers.metrics.descriptors import sketch
 from hsivi_diffusers.metrics.distances import KEPT_ROWS, Summary
 from hsivi_diffusers.metrics.estimates import Estimate
 from hsivi_diffusers.metrics.features import FEATURES, Features, own_features, published_statistics
-from hsivi_diffusers.metrics.questions import ASKED, Originals
+from hsivi_diffusers.metrics.questions import ASKED
 from hsivi_diffusers.metrics.sets import Sampler, Sets, pipeline_sampler
-from hsivi_diffusers.options.data import IN_MEMORY, DataOptions
-from hsivi_diffusers.options.declaring import declared
 from hsivi_diffusers.options.evaluate import EvaluateConfig
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.run.evaluator import Evaluator, cached_summary, digest
-from hsivi_diffusers.run.inputs import choice_of, values_of
+from hsivi_diffusers.run.inputs import values_of
+from hsivi_diffusers.run.restoring import open_dataset, originals_of, pipeline_of, teacher_of, trained_on
 from hsivi_diffusers.run.verdict import Context, assess
-from hsivi_diffusers.sampling.network import stock_name
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.download import cache_folder
-from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
-from hsivi_diffusers.storage.samplers import scheduler_config
 from hsivi_diffusers.storage.version import FORMAT_VERSION
-from hsivi_diffusers.teacher.adapter import Teacher, load_teacher
+from hsivi_diffusers.teacher.adapter import Teacher
 from hsivi_diffusers.teacher.autocast import precision_for, set_precision
 from hsivi_diffusers.teacher.usage import Usage
 
@@ -83,14 +77,14 @@ def measure(
     compared = min(options.num_samples, options.num_teacher_samples)
     if device.type == "cpu":
         use_all_cores()
-    teacher, usage = _load_teacher(sampler, run, source, options, objects, device)
-    data = None if options.dataset is None else _open_dataset(options, values["dataset"], teacher, say)
+    teacher, usage = teacher_of(sampler, run, source, options, objects, device)
+    data = None if options.dataset is None else open_dataset(options, values["dataset"], teacher, say)
     name, features = _choose_features(values["features"], teacher)
     notes = _sample_size_notes(options, features.width, len(data.rows) if data else None)
     set_precision(teacher.denoiser, precision := precision_for(teacher.denoiser, options.mixed_precision, say))
     autocast = DTYPES[choose_precision(device, features.width)] if features.flops else None
     extract = networks.load_extractor(name, device, autocast) if name in FEATURES else features.load(device, None)
-    pipeline, folder = _load_pipeline(sampler, teacher, precision), sampler if isinstance(sampler, Path) else None
+    pipeline, folder = pipeline_of(sampler, teacher, precision), sampler if isinstance(sampler, Path) else None
     weights, denoiser = sampler_fingerprint(folder) if folder else None, teacher.denoiser
 
     conditioning, limit = denoiser.conditioning, BatchLimit(options.batch_size, say)
@@ -106,8 +100,8 @@ def measure(
     with tqdm(unit=" passes", unit_scale=True, leave=False, mininterval=1) as bar:
         rows_of = extract if features.on_pictures else lambda x, _: extract(x).flatten(1)
         sets = Sets(teacher, options.seed, limit, rows_of, features.on_pictures, shift, bool(conditioning), bar.update)
-        known = _trained_on(run, teacher) or data
-        originals = functools.cache(lambda: _originals(known, limit) if known else None)
+        known = trained_on(run, teacher) or data
+        originals = functools.cache(lambda: originals_of(known, limit) if known else None)
         evaluator = Evaluator(sets, None, compared, min(compared, ASKED), originals)
         reference = (
             _data_reference(sets, data, features, described)
@@ -160,93 +154,6 @@ def measure(
     return evaluation | {"answers": _answers([*teachers, *evaluation["rows"]], evaluation, evaluator.asked, context)}
 
 
-def _load_teacher(
-    sampler: Path | HSIVIPipeline,
-    run: Record,
-    source: Any,
-    options: EvaluateConfig,
-    objects: Mapping[str, Any],
-    device: torch.device,
-) -> tuple[Teacher, Usage]:
-    """As the sampler was distilled from it, on the conditions that its run held out unless others are given."""
-    if isinstance(sampler, Path):
-        stored, path = scheduler_config(sampler), sampler / "vqvae" / "config.json"
-        decoder = read_json(path) if path.is_file() else {}
-    else:
-        stored, decoder = dict(sampler.scheduler.config), sampler.vqvae.config if sampler.vqvae else {}
-    config, classes, preparation = run.get("config", {}), stored.get("classes"), stored.get("preparation") or {}
-    values = {
-        name: objects.get(name, getattr(options, name) or config.get(name)) for name in ("conditions", "null_condition")
-    }
-    if classes and not stored["conditions"] and not options.conditions:
-        values["conditions"] = {classes["name"]: torch.tensor(classes["labels"])}
-    if stored.get("null_class") is not None and not stored.get("conditions") and not options.null_condition:
-        values["null_condition"] = None
-    if missing := [name for name, value in values.items() if isinstance(value, str) and value == IN_MEMORY]:
-        raise HSIVIError(
-            f"The sampler was distilled with its {missing[0]} in memory. Pass {missing[0]}= to evaluate too."
-        )
-    usage = Usage(
-        condition_first=stored.get("condition_first", False),
-        guidance_scale=stored.get("guidance_scale", 1.0),
-        null_class=stored.get("null_class"),
-        latent_scale=decoder.get("scaling_factor"),
-        sample_shape=stored.get("sample_shape"),
-        image_range=stored["image_range"]
-        if preparation.get("condition_range") == stored.get("image_range", ()) and not decoder
-        else None,
-        center_crop=preparation.get("center_crop", True),
-        background=preparation.get("background"),
-        hold_out=not options.conditions,
-        **values,
-    )
-    teacher = load_teacher(
-        source, usage, device, choice_of(options if options.conditions else _data_options(run), "--conditions")
-    )
-    if run and run["teacher"]["fingerprint"] != teacher.fingerprint:
-        raise HSIVIError(
-            f"{teacher.origin.name} is not the model that the sampler was distilled from. Set --teacher to that."
-        )
-    teacher.require_conditions()
-    if conditions := teacher.denoiser.conditioning.conditions:
-        say(str(conditions))
-    return teacher, usage
-
-
-def _data_options(run: Record) -> DataOptions:
-    return DataOptions(**{name: run.get("config", {}).get(name) for name in declared(DataOptions)})
-
-
-def _open_dataset(options: DataOptions, source: Any, teacher: Teacher, tell: Callable[[str], object]) -> Dataset:
-    conditioning, rows = teacher.denoiser.conditioning, open_rows(source, choice_of(options, "--dataset"))
-    dataset = Dataset(
-        rows, teacher.space, options.dataset_range, say, bool(conditioning.turns), conditioning.conditions
-    )
-    tell(str(dataset))
-    return dataset
-
-
-def _trained_on(run: Record, teacher: Teacher) -> Dataset | None:
-    """The run's own data set, if it is still to be had."""
-    options = _data_options(run)
-    if not run.get("dataset") or options.dataset == IN_MEMORY:
-        return None
-    try:
-        return _open_dataset(options, options.dataset, teacher, lambda text: None)
-    except HSIVIError:
-        say("The data set of the run cannot be read, so copies are looked for only in any that is given here.")
-        return None
-
-
-def _originals(dataset: Dataset, limit: BatchLimit) -> Originals:
-    """The rows that a run trains on, and for a small set all the others too."""
-    rows = [*dataset.trained, *dataset.held_out][:KEPT_ROWS]
-    places = [(rows, place) for place in range(len(rows))]
-    return Originals(
-        torch.cat([sketch(dataset.read(places[k : k + limit.size])[0]) for k in range(0, len(rows), limit.size)])
-    )
-
-
 def _choose_features(asked: Any, teacher: Teacher) -> tuple[str, Features]:
     shape = teacher.space.image_shape
     if callable(asked):
@@ -257,16 +164,6 @@ def _choose_features(asked: Any, teacher: Teacher) -> tuple[str, Features]:
     if FEATURES[name].on_pictures and len(shape) != 3:
         raise HSIVIError(f"Samples of shape {shape} are no pictures. Use --features views, or in Python a function.")
     return name, FEATURES[name]
-
-
-def _load_pipeline(sampler: Path | HSIVIPipeline, teacher: Teacher, precision: str) -> HSIVIPipeline:
-    """A pipeline that is given runs where it is, and is left as it is."""
-    if not isinstance(sampler, Path):
-        return sampler
-    pipeline = HSIVIPipeline.from_pretrained(sampler, **teacher.custom_components(sampler)).to(teacher.denoiser.device)
-    if stock_name(pipeline.unet):
-        choose_layout(pipeline.unet, teacher.denoiser.device, precision)
-    return pipeline
 
 
 def _sampler(pipeline: HSIVIPipeline, steps: int, precision: str) -> Sampler:
