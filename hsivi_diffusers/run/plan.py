@@ -69,7 +69,8 @@ class Plan:
 
     def passes(self, counts: range) -> float:
         """The student is validated at the last count, also before training."""
-        questions, validations = self.set_passes(0, asked=True), (1 + self.validations) * self.set_passes(counts[-1])
+        questions = self.set_passes(0, asked=True) + (len(counts) + 1) * min(self.samples, ASKED) * self.keeping
+        validations = (1 + self.validations) * self.set_passes(counts[-1])
         return self.rival_passes(counts, self.describing) + questions + validations + self.verdict_passes(counts)
 
 

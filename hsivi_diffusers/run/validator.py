@@ -16,7 +16,7 @@ from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.metrics import format2
 from hsivi_diffusers.metrics.descriptors import describe, sketch
-from hsivi_diffusers.metrics.estimates import Estimate
+from hsivi_diffusers.metrics.estimates import Estimate, jackknife
 from hsivi_diffusers.metrics.features import FEATURES, Extractor
 from hsivi_diffusers.metrics.questions import ASKED, SPREADS, Originals, answers
 from hsivi_diffusers.metrics.sets import Described, Sampler, Sets
@@ -131,7 +131,7 @@ class Validator:
 
         has_data = data is not None and data.held_out_count > 0
         first, solver = plan.set_passes(plan.reference_steps, asked=True), self.many_steps
-        end = after(plan.rival_passes(counts, plan.describing) + 2 * plan.set_passes(0, asked=True))
+        end = after(plan.rival_passes(counts, plan.describing) + (len(counts) + 3) * plan.set_passes(0, asked=True))
         own = drawn(solver, after(first), "verdict" if has_data else "reference", asked=True)
         rivals["teacher"] = own._replace(name=f"Teacher, {solver.family}")
         if data is not None and has_data:
@@ -159,8 +159,8 @@ class Validator:
             )[:SHORTLIST]
             best[role_at("solver", steps, counts)] = field[0]
         best["ddim"] = Solver("DDIM", counts[-1], "leading", teacher.clip is not None)
-        end = None if end is None else max(end, after(len(best) * self.plan.set_passes(counts[-1])) or 0)
-        self.rivals = rivals | {role: drawn(solver, end) for role, solver in best.items()}
+        end = None if end is None else max(end, after(len(best) * self.plan.set_passes(counts[-1], True)) or 0)
+        self.rivals = rivals | {role: drawn(solver, end, asked=True) for role, solver in best.items()}
         self.rivals["solver"] = min(
             self.rivals["solver"], self.rivals["ddim"], key=lambda each: self.distance(each).value
         )
@@ -238,7 +238,23 @@ class Validator:
             asked = functools.partial(self._answers, samples.described, count, originals, role == "data")
             with self._timed():
                 rows[role] |= self.cluster.decide(asked)
+        for role in (role for role in sets if role.startswith("student")):
+            rival = role.replace("student", "solver")
+            ours, theirs = (Estimate.of(rows[each], "distance") for each in (role, rival))
+            if theirs.above(ours, 0) and not theirs.above(ours):
+                both = [sets[each].described["features"][:count] for each in (role, rival)]
+                with self._timed():
+                    rows[role] |= self.cluster.decide(functools.partial(self._lead, *both)).named("lead")
         return rows
+
+    def _lead(self, ours: Tensor, theirs: Tensor) -> Estimate:
+        """How much closer our set is. Both share their noise and reference, so much of their errors cancels here."""
+
+        def lead(ours: Tensor, theirs: Tensor, reference: Tensor) -> float:
+            distance = self.features.distance(reference)
+            return distance.value(theirs) - distance.value(ours)
+
+        return jackknife(lead, ours, theirs, self.rivals[self.reference].described["features"])
 
     def _answers(self, described: Described, count: int, originals: Originals | None, is_data: bool) -> dict[str, Any]:
         if not is_data:

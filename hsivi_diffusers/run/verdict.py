@@ -131,6 +131,14 @@ def _beside_teacher(row: Row, teacher: Row, context: Context) -> Row:
     return shown
 
 
+def _loses(row: Row, other: Row) -> list[str]:
+    """Which of "class" and "condition" the first row's samples surely keep less often than the other's."""
+    keys = {name: f"{name}_accuracy" for name in ("class", "condition") if f"{name}_accuracy" in row.keys() & other}
+    return [
+        name for name, key in keys.items() if Estimate.of(other, key).above(Estimate.of(row, key), SURE, NOTICEABLE)
+    ]
+
+
 def _faults(row: Row, rows: Mapping[str, Row], context: Context) -> Iterator[Fault]:
     teacher, steps = rows["teacher"], row["calls"]
     if row["distance"] is None:
@@ -141,17 +149,12 @@ def _faults(row: Row, rows: Mapping[str, Row], context: Context) -> Iterator[Fau
         within = " within one class or condition" * any(f"{name}_accuracy" in row for name in ("class", "condition"))
         finding = f"the samples have collapsed to {row['variety']:.0%} of the teacher's variety{within}"
         yield Fault(steps, finding, f"{LONGER}, lower --learning_rate, or raise --num_steps or --min_steps", grave=True)
-    for name in ("class", "condition"):
-        if (key := f"{name}_accuracy") in row and Estimate.of(teacher, key).above(
-            Estimate.of(row, key), SURE, NOTICEABLE
-        ):
-            finding = (
-                f"only {row[key]:.0%} of the samples keep their {name}, against {teacher[key]:.0%} of the teacher's"
-            )
-            finding += f", and class {as_text(row['worst_class']['name'])} is worst" if name == "class" else ""
-            yield Fault(
-                steps, finding, f"{LONGER}, or take more steps" if context.has_prior else "Distil with --prior fitted"
-            )
+    for name in _loses(row, teacher):
+        own, theirs = (each[f"{name}_accuracy"] for each in (row, teacher))
+        finding = f"only {own:.0%} of the samples keep their {name}, against {theirs:.0%} of the teacher's"
+        finding += f", and class {as_text(row['worst_class']['name'])} is worst" if name == "class" else ""
+        remedy = f"{LONGER}, or take more steps" if context.has_prior else "Distil with --prior fitted"
+        yield Fault(steps, finding, remedy)
     if "copies" in row and context.chance is not None:
         # A sample is rightly near a real one that had the same condition, and then so is the teacher's.
         usual = max(context.chance, Estimate.of(teacher, "copies")) if "condition_accuracy" in row else context.chance
@@ -211,14 +214,21 @@ def _outcome(assessment: Assessment, context: Context) -> tuple[str, str]:
     ours, solver, teacher = _distance(row), solvers[row["calls"]], _distance(rows["teacher"])
     rival = f"the best stock solver at {steps_of(row['calls'])}, {solver['name']}"
     remedy = "that solver, train for longer, or lower --num_steps"
-    if ours.above(_distance(solver)):
+
+    def gain(own: Row) -> str | None:
+        other = solvers[own["calls"]]
+        if _distance(other).above(_distance(own)) or ("lead" in own and Estimate.of(own, "lead").above(Estimate(0))):
+            return f"is closer to {goal}"
+        return next((f"keeps its {name} better" for name in _loses(other, own)), None)
+
+    if ours.above(_distance(solver)) and not gain(row):
         return "lost", f"It did not work: {rival}, is surely closer to {goal}. Use {remedy}."
-    if not (wins := [each for each in assessment.sound if _distance(solvers[each["calls"]]).above(_distance(each))]):
+    if not (wins := [*filter(gain, assessment.sound)]):
         return "no gain", f"No clear gain over {rival}. If their pictures look alike, use {remedy}."
     if ours.above(teacher) and ours.above(Estimate((teacher.value + _distance(solver).value) / 2), 1):
         return "behind", f"It is not yet as good as its teacher, nor halfway there from {rival}. {LONGER}."
     won = row if row in wins else wins[-1]
-    return "worked", f"It worked: HSIVI is closer to {goal} than the best stock solver at {steps_of(won['calls'])}."
+    return "worked", f"It worked: HSIVI {gain(won)} than the best stock solver at {steps_of(won['calls'])}."
 
 
 def _on_extension(rows: Mapping[str, Row], steps: int, context: Context) -> str:

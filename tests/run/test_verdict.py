@@ -52,6 +52,20 @@ def test_it_claims_only_a_sure_gain_and_recommends_the_fewest_steps_that_lose_no
     assert ("It worked" in verdict["message"]) == (outcome == "worked")
 
 
+@pytest.mark.parametrize(("kept", "outcome"), [(0.6, "worked"), (0.88, "no gain")])
+def test_a_solver_that_is_as_close_but_loses_its_condition_is_beaten(kept, outcome):
+    shares = {"teacher": 0.9, "student": 0.9, "solver": kept}
+    figures = {"variance": 1, "spacing": 1, "condition_accuracy_error": 0.02}
+    rows = {role: row(2, 1.0, condition_accuracy=share, **figures) for role, share in shares.items()}
+    verdict = make_verdict(rows, Context())
+    assert verdict["outcome"] == outcome and ("keeps its condition better" in verdict["message"]) == (kept < 0.8)
+
+
+@pytest.mark.parametrize(("error", "outcome"), [(0.05, "worked"), (0.15, "no gain")])
+def test_a_small_lead_counts_if_its_paired_error_is_smaller(error, outcome):
+    assert verdict_on([1.0], [1.2], at_1={"lead": 0.2, "lead_error": error})["outcome"] == outcome
+
+
 def test_a_count_that_is_behind_another_is_named():
     assert "worse at 1 and 2 steps than at 3" in verdict_on([3, 2, 1])["message"]
 
