@@ -36,9 +36,9 @@ CHOSEN = {
 # The `top` and `power` of the levels, by the fewest steps that a sampler takes. A first layer that falls a long way
 # magnifies the network's errors, so few layers start lower than the paper's.
 LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
-# The lowest `top` of a UNet2DModel whose prior follows conditions. Below it, the network reads its class from the noise
-# and not from its label, and a loop that omits `condition_noise` loses the class. Other networks do better lower.
-CONDITIONED_TOP = 700
+# The lowest `top` of a UNet2DModel whose prior follows what it is given. Below it, the network reads that from the
+# noise, and a loop that omits `condition_noise` loses it. Other networks have no such loops, and do better lower.
+LOWEST_TOPS = {"class": 700, "condition": 550}
 VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "pretrained": 1.0}
 # A large network has weights to spare, and their steps take long. But a student needs its decoder to draw in one step.
 LARGE_NETWORK = 10_000_000
@@ -75,7 +75,7 @@ class Measurements(NamedTuple):
         references: How many clean samples the run can afford for its reference.
         pretrained: Whether a pretrained network can describe the samples.
         is_unet2d: Whether the network is a `UNet2DModel`, for whose samplers users have written loops.
-        is_conditioned: Whether it is given a class or other conditions.
+        given: Which of a "class" and any other "condition" it takes.
     """
 
     batch_size: int = 16
@@ -89,7 +89,7 @@ class Measurements(NamedTuple):
     references: int = 0
     pretrained: bool = False
     is_unet2d: bool = True
-    is_conditioned: bool = False
+    given: tuple[str, ...] = ()
 
 
 class Phase(Enum):
@@ -262,7 +262,8 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     # Pure noise is a poor match for a low rung, and only joint training makes up for that.
     top, power = LEVELS[fewest] if fewest in LEVELS and warmup_ratio < 1 else (PAPER_TOP, 2)
     has_prior = options.fits_prior(measured.is_unet2d)
-    top = max(top, CONDITIONED_TOP) if has_prior and measured.is_conditioned and measured.is_unet2d else top
+    if has_prior and measured.is_unet2d:
+        top = max([top, *(LOWEST_TOPS[each] for each in measured.given)])
     # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
     rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
     views = [name for name in VIEW_WEIGHTS if rank and (name != "pretrained" or measured.pretrained)]

@@ -21,7 +21,7 @@ from hsivi_diffusers.hardware.devices import device_name, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
 from hsivi_diffusers.metrics import features
-from hsivi_diffusers.metrics.questions import keeping_passes
+from hsivi_diffusers.metrics.questions import keeping_passes, questions_of
 from hsivi_diffusers.metrics.solvers import candidates
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.run.best import BestWeights
@@ -120,9 +120,8 @@ def _size_up(
     def again() -> Forecast:
         return first if budget.seconds is None else dataclasses.replace(first, pass_seconds=timed())
 
-    is_unet2d, is_conditioned = stock_name(teacher.network) == "UNet2DModel", bool(teacher.conditioning)
-    known = Measurements(batch, cluster.size, first.updates, is_unet2d=is_unet2d, is_conditioned=is_conditioned)
-    return known, first, again
+    is_unet2d, given = stock_name(teacher.network) == "UNet2DModel", tuple(questions_of(teacher.conditioning))
+    return Measurements(batch, cluster.size, first.updates, is_unet2d=is_unet2d, given=given), first, again
 
 
 def _validator(

@@ -96,5 +96,5 @@ def test_only_a_conditioned_unet2d_with_a_prior_starts_higher_for_the_sake_of_pl
     def top(min_steps=1, **measured):
         return fast_recipe(4, measured=Measurements(**measured), min_steps=min_steps).top
 
-    assert top(is_conditioned=True) == 700
-    assert top() == top(is_conditioned=True, is_unet2d=False) == 420 and top(None, is_conditioned=True) == 600
+    assert (top(given=("class",)), top(given=("condition",)), top(None, given=("class",))) == (700, 550, 600)
+    assert top() == top(given=("class",), is_unet2d=False) == 420
