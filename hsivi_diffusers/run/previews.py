@@ -66,7 +66,8 @@ class Previews:
         chosen = next(each for role, each in sets.items() if role.startswith("student") and each.steps == steps)
         with merge_into(self.folder) as draft:
             save_picture(self._grid(chosen.preview), draft / layout.SAMPLES, is_private)
-            sheet = labelled_rows({caption: self._by_class(x, 2) or x for caption, x in strips.items()})
+            shown = min(map(len, strips.values()))
+            sheet = labelled_rows({caption: self._by_class(x[:shown], 2) or x[:shown] for caption, x in strips.items()})
             save_picture(sheet, draft / layout.COMPARISON, is_private)
             if "data" in sets:
                 (draft / layout.LOGS).mkdir()

@@ -80,7 +80,7 @@ class Assessment(NamedTuple):
         if (row := self.recommended) is None:
             return ""
         teacher, students = self.rows["teacher"], _students(self.rows)
-        ours, theirs, best = _distance(row), _distance(teacher), min(students, key=_distance)
+        ours, theirs = _distance(row), _distance(teacher)
         is_better = self.on_data and theirs.above(ours)
         standing = "better than" if is_better else "behind" if ours.above(theirs) else "level with"
         speed = f", and {row['speedup']:.1f} times as fast" if row.get("speedup") else ""
@@ -88,8 +88,12 @@ class Assessment(NamedTuple):
             f"Use {steps_of(row['calls'])}.",
             f"There, HSIVI is {standing} its teacher at {steps_of(teacher['calls'])}{speed}.",
         ]
-        if behind := [each["calls"] for each in students if _distance(each).above(_distance(best))]:
-            sentences.append(f"Its samples are worse at {_counts(behind)} than at {best['calls']}.")
+        behind = {
+            best["calls"]: [each["calls"] for each in students if _distance(each).above(_distance(best))]
+            for best in sorted(students, key=_distance)
+        }
+        if behind[steps := max(behind, key=lambda each: len(behind[each]))]:
+            sentences.append(f"Its samples are worse at {_counts(behind[steps])} than at {steps}.")
         if worst := row.get("worst_class"):
             shares = f"{worst['accuracy']:.0%} of its samples keep it, against {worst['teacher']:.0%} of the teacher's"
             sentences.append(f"The weakest class is {as_text(worst['name'])}: {shares}.")

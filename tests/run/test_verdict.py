@@ -68,6 +68,7 @@ def test_a_small_lead_counts_if_its_paired_error_is_smaller(error, outcome):
 
 def test_a_count_that_is_behind_another_is_named():
     assert "worse at 1 and 2 steps than at 3" in verdict_on([3, 2, 1])["message"]
+    assert "worse at 1 step than at 3" in verdict_on([3, 0.9, 1], at_2={"distance_error": 2})["message"]
 
 
 @pytest.mark.parametrize(("ours", "data", "beats"), [(0.5, True, [1]), (0.9, True, []), (0.5, False, [])])
