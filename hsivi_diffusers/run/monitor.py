@@ -69,8 +69,7 @@ class Monitor:
         else:
             with self.best.loaded() as student:
                 self.best.start_again(validator.distance(validator.draw(_sampler(student), counts[-1], "validation")))
-        # With time to spare, since one set that is cut short cuts all the others to its size.
-        return (validator.seconds - before) * (1.2 + 1.3 * plan.verdict_passes(counts) / plan.set_passes(counts[-1]))
+        return (validator.seconds - before) * (1.2 + plan.verdict_passes(counts) / plan.set_passes(counts[-1]))
 
     def validate(self, updates: int, seconds: float) -> None:
         """Measure the student, and save it if it is the best so far."""
