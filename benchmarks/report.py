@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-__all__ = ["arguments", "figure", "keep_rows", "save_figure", "save_table"]
+__all__ = ["Row", "arguments", "figure", "keep_rows", "save_figure", "save_table"]
 
 HERE = Path(__file__).parent
 Row = dict[str, Any]

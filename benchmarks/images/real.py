@@ -11,14 +11,12 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from benchmarks.report import arguments, keep_rows, save_table
+from benchmarks.report import Row, arguments, keep_rows, save_table
 from hsivi_diffusers import evaluate
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
 
-Row = dict[str, Any]
 ASKED = 32  # Without baselines, the samples in which copies are looked for. Each takes 20 steps of the teacher too.
 HEADER = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "Samples", "KD-DINOv2", "Recall", "Copies", "Verdict"]
 

@@ -75,7 +75,7 @@ def compare(subject: Subject) -> list[dict]:
     distance, judge_rows, usual = SlicedDistance(described(for_validation)), judged(for_judge), spreads(for_validation)
     results = []
     for name, x in sets(subject, samples, own):
-        variety = min(spreads(x)[key] / usual[key] for key in SPREADS)
+        variety = min(spread / usual[key] for key, spread in spreads(x).items() if key in SPREADS)
         row = {"teacher": subject.name, "set": name, "distance": distance.value(described(x)), "variety": variety}
         results.append(row | subject.judge.distances(judged(x), judge_rows))
     return results

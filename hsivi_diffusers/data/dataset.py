@@ -5,7 +5,7 @@ import functools
 import hashlib
 import random
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -110,6 +110,11 @@ class Dataset:
 
         rows, indices = zip(*fitted.each(readable, places), strict=True)
         return self.samples(torch.stack(rows).float(), fitted), list(indices)
+
+    def parts(self, rows: Sequence[int], size: int, fitted: Fitted | None = None) -> Iterator[tuple[Tensor, list[int]]]:
+        """These rows, read `size` at a time."""
+        for start in range(0, len(rows), size):
+            yield self.read([(rows, place) for place in range(len(rows))[start : start + size]], fitted)
 
     def samples(self, rows: Tensor, fitted: Fitted) -> Tensor:
         """From what `fitted` has read."""

@@ -31,7 +31,6 @@ SPLIT = re.compile(
 PLAIN = re.compile(r"(jpeg)?(images?|imgs?)", re.IGNORECASE)  # A folder's name that says nothing of a class.
 SHARDED = re.compile(r"(.*/)?\d{5}/img\d{8}\.png")  # As StyleGAN's dataset_tool.py writes them.
 COMPRESSIONS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
-CODE = "pipeline_hsivi.py"  # It marks a run's folder.
 EXCERPT = 16 * 1024  # Bytes, from each of three places in a large file.
 
 
@@ -84,7 +83,7 @@ class Folder:
 
 
 def _is_a_run(folder: Path) -> bool:
-    return (folder / CODE).is_file() and (folder / "model_index.json").is_file()
+    return (folder / layout.CODE).is_file() and (folder / "model_index.json").is_file()
 
 
 class Archive:
@@ -100,7 +99,7 @@ class Archive:
             for name, file in zip(zips, map(zipfile.ZipFile, zips.values()), strict=True)
             for entry in file.infolist()
         }
-        runs = tuple(name.removesuffix(CODE) for name in self._entries if name.endswith(f"/{CODE}"))
+        runs = tuple(name.removesuffix(layout.CODE) for name in self._entries if name.endswith(f"/{layout.CODE}"))
         self.names = sorted(name for name in {*self._entries, *self._beside} if not name.startswith(runs))
         for _, entry in (self._entries[name] for name in self.names if is_image(name)):
             if entry.flag_bits & 1 or entry.compress_type not in COMPRESSIONS:

@@ -16,6 +16,7 @@ __all__ = ["SMALLEST_BATCH", "Cost", "accelerator_batch_size", "count_cost", "cp
 HOST_SECONDS_PER_MODULE = 0.1 / 261
 PASSES = 7  # Of an update, with a backward pass counted as two.
 SMALLEST_BATCH, LARGEST = 4, 128
+LEAST_FLOPS = 1e8  # However small a network is, a pass takes about as long as this much arithmetic.
 
 
 @dataclass
@@ -26,6 +27,10 @@ class Cost:
     flops: int = 0
     activations: int = 0
     modules: int = 0
+
+    def passes_in(self, flops: float) -> float:
+        """How many passes take as long as this much arithmetic."""
+        return flops / max(self.flops, LEAST_FLOPS)
 
 
 @torch.no_grad()

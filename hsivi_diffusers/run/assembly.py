@@ -9,7 +9,6 @@ from typing import Any
 import torch
 
 from hsivi_diffusers.data.dataset import Dataset
-from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.distillation.calibration.inspection import Findings, inspect_dataset
 from hsivi_diffusers.distillation.calibration.measuring import default_batch_sizes, time_a_pass
 from hsivi_diffusers.distillation.calibration.sources import DataSamples, TeacherSamples
@@ -28,7 +27,7 @@ from hsivi_diffusers.run.best import BestWeights
 from hsivi_diffusers.run.budget import Budget, Forecast
 from hsivi_diffusers.run.checkpoints import read_checkpoint, restore
 from hsivi_diffusers.run.console import Console
-from hsivi_diffusers.run.inputs import choice_of, values_of
+from hsivi_diffusers.run.inputs import choice_of, open_dataset, values_of
 from hsivi_diffusers.run.monitor import Monitor
 from hsivi_diffusers.run.networks import make_training
 from hsivi_diffusers.run.output import finished_verdict
@@ -51,7 +50,6 @@ Record = dict[str, Any]
 FEWEST_ROWS = 40  # A fifth is held out, and validation needs 8.
 # A run that can pay for fewer samples than this on DINOv2 takes the views, if they allow twice as many.
 WORTH_IT = 24
-LEAST_FLOPS = 1e8  # However small a network is, a pass takes about as long as this much arithmetic.
 
 
 def assemble(
@@ -67,7 +65,7 @@ def assemble(
     checkpoint, values = resumed and read_checkpoint(resumed), values_of(config, objects or {})
     stored = checkpoint.record if checkpoint else {}
     teacher = _load_teacher(config, values, source, cluster, console, stored)
-    dataset, denoiser = _open_dataset(config, values, teacher, console, stored), teacher.denoiser
+    dataset, denoiser = _dataset_of(config, values, teacher, console, stored), teacher.denoiser
 
     known, forecast, again = _size_up(config, denoiser, cluster, clock, console, stored)
     console.say(None if stored else str(forecast))
@@ -131,7 +129,7 @@ def _validator(
     teacher, cluster, shape = bench.teacher.denoiser, bench.cluster, bench.teacher.space.image_shape
 
     def plan_on(name: str) -> Plan | None:
-        describing = features.FEATURES[name].flops / max(teacher.cost.flops, LEAST_FLOPS) / teacher.passes
+        describing = teacher.cost.passes_in(features.FEATURES[name].flops) / teacher.passes
         describing += 2 * (name != "views" and bench.teacher.decoder is not None)
         keeping = keeping_passes(teacher.conditioning) / teacher.passes
         base = Plan(0, 0, 0, 0, 0, name, not teacher.conditioning, True, describing, keeping)
@@ -210,20 +208,14 @@ def _load_teacher(
     return teacher
 
 
-def _open_dataset(
+def _dataset_of(
     config: DistillConfig, values: Record, teacher: Teacher, console: Console, stored: Record
 ) -> Dataset | None:
-    dataset, conditioning = None, teacher.denoiser.conditioning
+    dataset = None
     if config.dataset is not None and (
         not stored or stored["dataset"] or stored["config"].get("dataset") != config.dataset
     ):
-        rows = open_rows(values["dataset"], choice_of(config, "--dataset"))
-        if len(rows) < FEWEST_ROWS:
-            found = f"{len(rows)} rows" + f" ({rows.where})" * bool(rows.where)
-            raise HSIVIError(f"--dataset has only {found}. Give it {FEWEST_ROWS} or more, or leave it out.")
-        dataset = Dataset(
-            rows, teacher.space, config.dataset_range, console.say, bool(conditioning.turns), conditioning.conditions
-        )
+        dataset = open_dataset(config, values["dataset"], teacher, console.say, FEWEST_ROWS)
         console.say(str(dataset))
     began = stored.get("dataset")
     is_same = bool(began) == bool(dataset) and (

@@ -30,8 +30,8 @@ from hsivi_diffusers.metrics.sets import Sampler, Sets, pipeline_sampler
 from hsivi_diffusers.options.evaluate import EvaluateConfig
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.run.evaluator import Evaluator, cached_summary, digest
-from hsivi_diffusers.run.inputs import values_of
-from hsivi_diffusers.run.restoring import open_dataset, originals_of, pipeline_of, teacher_of, trained_on
+from hsivi_diffusers.run.inputs import open_dataset, values_of
+from hsivi_diffusers.run.restoring import originals_of, pipeline_of, teacher_of, trained_on
 from hsivi_diffusers.run.verdict import Context, assess
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.download import cache_folder
@@ -79,6 +79,8 @@ def measure(
         use_all_cores()
     teacher, usage = teacher_of(sampler, run, source, options, objects, device)
     data = None if options.dataset is None else open_dataset(options, values["dataset"], teacher, say)
+    if data:
+        say(str(data))
     name, features = _choose_features(values["features"], teacher)
     notes = _sample_size_notes(options, features.width, len(data.rows) if data else None)
     set_precision(teacher.denoiser, precision := precision_for(teacher.denoiser, options.mixed_precision, say))

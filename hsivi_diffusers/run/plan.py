@@ -55,6 +55,11 @@ class Plan:
             steps + describing for steps in (self.reference_steps, *counts, counts[-1])
         )
 
+    def preparing_passes(self, counts: range) -> float:
+        """The rivals are drawn, described and asked, and any held-out data described."""
+        asking = (len(counts) + 2) * min(self.samples, ASKED) * self.keeping
+        return self.rival_passes(counts, self.describing) + asking + self.set_passes(0)
+
     def set_passes(self, steps: int, asked: bool = False) -> float:
         return self.samples * (steps + self.describing) + asked * min(self.samples, ASKED) * self.keeping
 
@@ -69,9 +74,8 @@ class Plan:
 
     def passes(self, counts: range) -> float:
         """The student is validated at the last count, also before training."""
-        questions = self.set_passes(0, asked=True) + (len(counts) + 1) * min(self.samples, ASKED) * self.keeping
         validations = (1 + self.validations) * self.set_passes(counts[-1])
-        return self.rival_passes(counts, self.describing) + questions + validations + self.verdict_passes(counts)
+        return self.preparing_passes(counts) + validations + self.verdict_passes(counts)
 
 
 def make_plan(run_passes: float, counts: range, solvers: int, samples: int | None, base: Plan) -> Plan | None:

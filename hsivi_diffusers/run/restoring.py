@@ -1,13 +1,12 @@
 """A sampler, with its teacher and its data as its run had them, for an evaluation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from hsivi_diffusers.data.dataset import Dataset
-from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.hardware.precision import choose_layout
@@ -19,14 +18,14 @@ from hsivi_diffusers.options.data import IN_MEMORY, DataOptions
 from hsivi_diffusers.options.declaring import declared
 from hsivi_diffusers.options.evaluate import EvaluateConfig
 from hsivi_diffusers.pipeline import HSIVIPipeline
-from hsivi_diffusers.run.inputs import choice_of
+from hsivi_diffusers.run.inputs import choice_of, open_dataset
 from hsivi_diffusers.sampling.network import stock_name
 from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.storage.samplers import scheduler_config
 from hsivi_diffusers.teacher.adapter import Teacher, load_teacher
 from hsivi_diffusers.teacher.usage import Usage
 
-__all__ = ["open_dataset", "originals_of", "pipeline_of", "teacher_of", "trained_on"]
+__all__ = ["originals_of", "pipeline_of", "teacher_of", "trained_on"]
 
 Record = dict[str, Any]
 
@@ -88,22 +87,13 @@ def _data_options(run: Record) -> DataOptions:
     return DataOptions(**{name: run.get("config", {}).get(name) for name in declared(DataOptions)})
 
 
-def open_dataset(options: DataOptions, source: Any, teacher: Teacher, tell: Callable[[str], object]) -> Dataset:
-    conditioning, rows = teacher.denoiser.conditioning, open_rows(source, choice_of(options, "--dataset"))
-    dataset = Dataset(
-        rows, teacher.space, options.dataset_range, say, bool(conditioning.turns), conditioning.conditions
-    )
-    tell(str(dataset))
-    return dataset
-
-
 def trained_on(run: Record, teacher: Teacher) -> Dataset | None:
     """The run's own data set, if it is still to be had."""
     options = _data_options(run)
     if not run.get("dataset") or options.dataset == IN_MEMORY:
         return None
     try:
-        return open_dataset(options, options.dataset, teacher, lambda text: None)
+        return open_dataset(options, options.dataset, teacher, say)
     except HSIVIError:
         say("The data set of the run cannot be read, so copies are looked for only in any that is given here.")
         return None
@@ -112,10 +102,7 @@ def trained_on(run: Record, teacher: Teacher) -> Dataset | None:
 def originals_of(dataset: Dataset, limit: BatchLimit) -> Originals:
     """The rows that a run trains on, and for a small set all the others too."""
     rows = [*dataset.trained, *dataset.held_out][:KEPT_ROWS]
-    places = [(rows, place) for place in range(len(rows))]
-    return Originals(
-        torch.cat([sketch(dataset.read(places[k : k + limit.size])[0]) for k in range(0, len(rows), limit.size)])
-    )
+    return Originals(torch.cat([sketch(x) for x, _ in dataset.parts(rows, limit.size)]))
 
 
 def pipeline_of(sampler: Path | HSIVIPipeline, teacher: Teacher, precision: str) -> HSIVIPipeline:

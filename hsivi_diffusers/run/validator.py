@@ -131,7 +131,7 @@ class Validator:
 
         has_data = data is not None and data.held_out_count > 0
         first, solver = plan.set_passes(plan.reference_steps, asked=True), self.many_steps
-        end = after(plan.rival_passes(counts, plan.describing) + (len(counts) + 3) * plan.set_passes(0, asked=True))
+        end = after(plan.preparing_passes(counts))
         own = drawn(solver, after(first), "verdict" if has_data else "reference", asked=True)
         rivals["teacher"] = own._replace(name=f"Teacher, {solver.family}")
         if data is not None and has_data:
@@ -144,10 +144,7 @@ class Validator:
             return rows
 
         field, search = candidates(teacher, counts[-1])[: plan.solvers], max(4, plan.search * own.size // plan.samples)
-        until = after(
-            plan.rival_passes(counts, plan.describing)
-            - dataclasses.replace(plan, solvers=1).rival_passes(counts, plan.describing)
-        )
+        until = after(plan.preparing_passes(counts) - dataclasses.replace(plan, solvers=1).preparing_passes(counts))
         best = {}
         for steps in search_order(counts):
             field = ranked_solvers(

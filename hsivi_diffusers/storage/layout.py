@@ -5,6 +5,7 @@ import re
 __all__ = [
     "CARD",
     "CARD_FILES",
+    "CODE",
     "COMPARISON",
     "DECODERS",
     "EVALUATION",
@@ -21,7 +22,8 @@ __all__ = [
     "UNET_WEIGHTS",
 ]
 
-PIPELINE = ("model_index.json", "pipeline_hsivi.py", "scheduler", "unet", "vqvae")
+CODE = "pipeline_hsivi.py"  # No other folder has it.
+PIPELINE = ("model_index.json", CODE, "scheduler", "unet", "vqvae")
 UNET_WEIGHTS = "unet/diffusion_pytorch_model.safetensors"
 NETWORKS = ("UNet2DModel", "UNet2DConditionModel", "UNet1DModel", "DiTTransformer2DModel")  # What "unet" may hold.
 DECODERS = ("VQModel", "AutoencoderKL")  # What "vqvae" may hold.

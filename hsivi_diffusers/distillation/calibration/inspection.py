@@ -22,7 +22,7 @@ from hsivi_diffusers.teacher.denoiser import Denoiser
 __all__ = ["Findings", "inspect_dataset"]
 
 SHARE = 0.04  # Of a run's passes. A small teacher also gets as many as take this much arithmetic:
-FREE_FLOPS, LEAST_FLOPS = 1e12, 1e8
+FREE_FLOPS = 1e12
 FEWEST_ROWS, ROWS, ROWS_PER_CLASS, MOST_LABELLED = 8, 32, 16, 1280
 DETAIL = 200  # The standard timestep at which the error tells most of how a picture was prepared.
 SURE = 3  # Standard errors.
@@ -93,11 +93,11 @@ class _Inspector:
 
     def read(self, rows: Sequence[int], fitted: Fitted | None = None) -> tuple[Tensor, list[int]]:
         """As many of these rows as there is time for, and which those are."""
-        parts = [
-            self.dataset.read([(rows, place) for place in range(len(rows))[start : start + FEWEST_ROWS]], fitted)
-            for start in range(0, len(rows), FEWEST_ROWS)
-            if not (start and self.is_late())
-        ]
+        parts = []
+        for part in self.dataset.parts(rows, FEWEST_ROWS, fitted):
+            parts.append(part)
+            if self.is_late():
+                break
         return torch.cat([x for x, _ in parts]), [row for _, some in parts for row in some]
 
     def dependence(self, x: Tensor, given: Given, question: str) -> Tensor:
@@ -107,7 +107,7 @@ class _Inspector:
 
     def errors_by_label(self, rows: Sequence[int], classes: Classes) -> Tensor:
         """(rows, labels), less each row's mean."""
-        x, read = self.dataset.read([(rows, place) for place in range(len(rows))])
+        x, read = next(self.dataset.parts(rows, len(rows)))
         given = DataSamples(self.teacher, self.dataset, {}).given(range(len(rows)), read)
         errors = self.errors(
             x, [{**given, classes.name: torch.full_like(given[classes.name], label)} for label in classes.labels]
@@ -270,7 +270,7 @@ def inspect_dataset(
     conditioning, count = teacher.conditioning, len(dataset.rows)
     if conditioning.conditions is not None and dataset.condition_of is None:
         return Findings(f"its {count:,} rows cannot be those of the {len(conditioning.conditions):,} conditions")
-    allowed = max(SHARE * passes, FREE_FLOPS / max(teacher.cost.flops, LEAST_FLOPS))
+    allowed = max(SHARE * passes, teacher.cost.passes_in(FREE_FLOPS))
     inspector = _Inspector(teacher, dataset, allowed, limit, timer(SHARE * (2 if conditioning.turns else 1)))
     findings = inspector.labelling(conditioning.turns) if conditioning.turns else Findings()
     if teacher.guided:
