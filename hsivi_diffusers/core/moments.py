@@ -11,12 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-__all__ = ["MomentTarget", "Moments", "fit_targets", "leading_axes"]
+__all__ = ["MomentTarget", "Moments", "fit_targets", "fit_whitened_targets", "leading_axes"]
 
 # In each update. A mean takes few samples to measure, and a lag in it would make the student oscillate.
 MEAN_DECAY, COVARIANCE_DECAY = 0.9, 0.98
 CROSS_WEIGHT = 0.3  # Of the covariances between directions, which are many, and mostly noise.
 MULTIPLIER_RATE, MULTIPLIER_BOUND = 0.01, 2
+ERROR_BOUND = 4  # Where the reference hardly varies, a variance's relative error would otherwise drown all else.
 ANCHOR = 0.1  # The running mean counts as this many samples of an update, so that a lone sample has a spread too.
 
 
@@ -31,7 +32,7 @@ def leading_axes(offsets: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 class MomentTarget(NamedTuple):
     """For each of T layers, the reference's z = (row - `centre`) `basis` has no mean, and independent `variances`.
 
-    The shapes are (T, D), (T, D, K) and (T, K).
+    The shapes are (T, D), (T, D, K) and (T, R). Means are matched in all K directions, and covariances in the first R.
     """
 
     centre: Tensor
@@ -53,6 +54,23 @@ def fit_targets(references: Sequence[Tensor], rank: int) -> MomentTarget:
     return MomentTarget(*map(torch.stack, zip(*targets, strict=True)))
 
 
+def fit_whitened_targets(references: Sequence[Tensor], rank: int) -> MomentTarget:
+    """On every axis, so that the mean's gradient is Fisher's discriminant between a layer's rows and the reference's.
+
+    A student's artefacts lie where real rows hardly vary, which is off their leading axes. The fewer rows there are for
+    each feature, the further their correlations are shrunk.
+    """
+    targets = []
+    for rows in references:
+        scales = (rows.std(0) + 0.1 * rows.std(0).mean() + 1e-10).reciprocal()
+        standard = (rows - rows.mean(0)) * scales
+        variances, axes = (each.flip(-1) for each in torch.linalg.eigh(standard.T @ standard / len(rows)))
+        shrunk = variances + 0.5 + rows.shape[1] / len(rows) / 4
+        basis = scales[:, None] * axes * shrunk.rsqrt()
+        targets.append(MomentTarget(rows.mean(0), basis, (variances / shrunk)[:rank].clamp(min=1e-4)))
+    return MomentTarget(*map(torch.stack, zip(*targets, strict=True)))
+
+
 class Moments(nn.Module):
     """Let a layer's z have the running mean m and covariance C, and the reference's the variances s. The gradient is
 
@@ -65,7 +83,7 @@ class Moments(nn.Module):
     variance's error over the updates, like a Lagrange multiplier, until there is none.
 
     Attributes:
-        pending: Each layer's sum of (1, z)(1, z)ᵀ in the present update, until `advance` takes it in.
+        pending: The first rows of each layer's sum of (1, z)(1, z)ᵀ in the present update, until `advance` takes it in.
         sums: Each layer's decayed sum of (1, z).
         scatter, freedom: Its decayed sum of squares about each update's own mean, and their degrees of freedom.
     """
@@ -83,9 +101,10 @@ class Moments(nn.Module):
         super().__init__()
         for name, value in target._asdict().items():
             self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
-        layers, rank = target.variances.shape
-        sizes = {"sums": (1, rank + 1), "scatter": (rank, rank), "freedom": (1, 1), "multipliers": (rank,)}
-        for name, size in (sizes | {"pending": (rank + 1, rank + 1)}).items():
+        (layers, rank), axes = target.variances.shape, target.basis.shape[2]
+        self.rank = rank
+        sizes = {"sums": (1, axes + 1), "scatter": (rank, rank), "freedom": (1, 1), "multipliers": (rank,)}
+        for name, size in (sizes | {"pending": (rank + 1, axes + 1)}).items():
             self.register_buffer(name, target.variances.new_zeros(layers, *size), persistent=name != "pending")
 
     @property
@@ -95,7 +114,7 @@ class Moments(nn.Module):
     def _errors(self) -> tuple[Tensor, Tensor]:
         """(C - diag s) / (sᵢ + sⱼ), and its diagonal. Both are zero for a layer that has had no sample."""
         s, gap = self.variances[:, None], self.scatter - self.freedom * self.variances.diag_embed()
-        errors = gap / (self.freedom * (s + s.mT) + 1e-20)
+        errors = (gap / (self.freedom * (s + s.mT) + 1e-20)).clamp(-ERROR_BOUND, ERROR_BOUND)
         return errors, errors.diagonal(dim1=1, dim2=2)
 
     @torch.no_grad()
@@ -106,17 +125,18 @@ class Moments(nn.Module):
         """
         z, members = (rows - self.centre[:, None]) @ self.basis, members.T[..., None]
         counted = members * F.pad(z, (1, 0), value=1)
-        self.pending += (counted.mT @ counted).nan_to_num(0, 0, 0)
+        self.pending += (counted[..., : self.rank + 1].mT @ counted).nan_to_num(0, 0, 0)
 
         mean, (errors, own) = self._mean, self._errors()
         gains = CROSS_WEIGHT * errors + ((1 - CROSS_WEIGHT) * own + self.multipliers).diag_embed()
-        return ((members * (mean + (z - mean) @ gains)) @ self.basis.mT).sum(0)
+        spreading = F.pad((z - mean)[..., : self.rank] @ gains, (0, z.shape[2] - self.rank))
+        return ((members * (mean + spreading)) @ self.basis.mT).sum(0)
 
     def advance(self) -> None:
-        count = self.pending[:, :1, :1]
-        mean = self.pending[:, :1, 1:] / count.clamp(min=1e-9)
-        drift, anchored = mean - self._mean, count * ANCHOR / (count + ANCHOR)
-        scatter = self.pending[:, 1:, 1:] - count * mean.mT * mean + anchored * drift.mT * drift
+        count, products = self.pending[:, :1, :1], self.pending[..., 1 : self.rank + 1]
+        mean = products[:, :1] / count.clamp(min=1e-9)
+        drift, anchored = mean - self._mean[..., : self.rank], count * ANCHOR / (count + ANCHOR)
+        scatter = products[:, 1:] - count * mean.mT * mean + anchored * drift.mT * drift
         self.scatter.mul_(COVARIANCE_DECAY).add_(scatter)
         self.freedom.mul_(COVARIANCE_DECAY).add_(count - count / (count + ANCHOR))
         self.sums.mul_(MEAN_DECAY).add_(self.pending[:, :1])

@@ -39,9 +39,10 @@ LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 
 # The lowest `top` of a UNet2DModel whose prior follows what it is given. Below it, the network reads that from the
 # noise, and a loop that omits `condition_noise` loses it. Other networks have no such loops, and do better lower.
 LOWEST_TOPS = {"class": 700, "condition": 550}
-VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "pretrained": 1.0}
+VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "grain": 1.0, "pretrained": 1.0, "textures": 1.5}
 # A large network has weights to spare, and their steps take long. But a student needs its decoder to draw in one step.
 LARGE_NETWORK = 10_000_000
+LARGE_TOP = 300  # For one step from a prior. It has few updates in which to learn a longer fall.
 FROZEN, CRITIC_FROZEN = ["down_blocks", "mid_block"], ["down_blocks", "mid_block", "up_blocks"]
 SAMPLES_PER_AXIS = 8  # Of the reference, for each direction in which its moments are believed.
 CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
@@ -73,7 +74,7 @@ class Measurements(NamedTuple):
         rounding: The mean square error that the run's precision puts into a noise estimate.
         weights: In the network.
         references: How many clean samples the run can afford for its reference.
-        pretrained: Whether a pretrained network can describe the samples.
+        grain, pretrained: Whether the samples are colour pictures, and whether a pretrained network may describe them.
         is_unet2d: Whether the network is a `UNet2DModel`, for whose samplers users have written loops.
         given: Which of a "class" and any other "condition" it takes.
     """
@@ -87,6 +88,7 @@ class Measurements(NamedTuple):
     shift: Shift = Shift()
     sensitivity: Sensitivity = Sensitivity(kernels=1140, others=940, all_adam=2550)
     references: int = 0
+    grain: bool = False
     pretrained: bool = False
     is_unet2d: bool = True
     given: tuple[str, ...] = ()
@@ -124,7 +126,7 @@ class Recipe:
         gap_floor: The mean square gap between critic and teacher below which a sample's weight stops growing.
         orthogonal, critic_orthogonal: The multiples of the two learning rates at which matrices take
             orthogonalised steps. At 0 they take Adam's.
-        kernels_only: Whether those are only the kernels of 2-D convolutions, as in runs before format 4.
+        kernels_only: Whether those are only the kernels of 2-D convolutions. That saves an eighth of an update's time.
         frozen, critic_frozen: The parts of each UNet whose spatial convolutions are not trained.
         regression_boost: The multiple of the student's learning rate in the warm start.
         variance_boost: How much faster than the network `log_gamma` learns.
@@ -245,37 +247,56 @@ class Paper(Recipe):
         return (num_steps - 1) / 2 + 4
 
 
-def frozen_parts(weights: int) -> tuple[list[str], list[str]]:
-    """Of the student and of the critic, for a network with this many weights."""
-    return (FROZEN, CRITIC_FROZEN) if weights >= LARGE_NETWORK else ([], [])
+def frozen_parts(weights: int) -> list[str]:
+    """Of the student, for a network with this many weights."""
+    return FROZEN if weights >= LARGE_NETWORK else []
+
+
+def _levels(measured: Measurements, fewest: int, has_prior: bool) -> tuple[int, float]:
+    """The `top` and `power`. A low top is far from pure noise, and only a prior or joint training makes up for that."""
+    top, power = LEVELS.get(fewest, (PAPER_TOP, 2))
+    if has_prior and fewest == 1 and measured.weights >= LARGE_NETWORK:
+        top = LARGE_TOP
+    if has_prior and measured.is_unet2d:
+        top = max([top, *(LOWEST_TOPS[each] for each in measured.given)])
+    return top, power
+
+
+def _for_a_large_network(recipe: Fast, measured: Measurements, shortness: float) -> Fast:
+    """Its updates are few and costly. `shortness` is how many times fewer they are than the demo's."""
+    haste = max(shortness, 1) ** 0.5  # The student has as far to go in a short run.
+    return dataclasses.replace(
+        recipe,
+        persistence=0.5,  # The first layers need the updates most. The later ones lose some variety.
+        rate=recipe.rate * haste,
+        regression_boost=recipe.regression_boost / haste,
+        kernels_only=measured.is_unet2d,
+        frozen=FROZEN,
+        critic_frozen=CRITIC_FROZEN,
+    )
 
 
 def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     """Each kind of step gets the learning rate at which it moves the output as far as for the demo's teacher."""
-    tuned, fewest, batch_size = Measurements(), options.step_counts[0], options.train_batch_size or measured.batch_size
+    tuned, batch_size = Measurements(), options.train_batch_size or measured.batch_size
     pairs = zip(tuned.sensitivity, measured.sensitivity, strict=True)
     kernels, others, all_adam = (demos / own if 0 < own < math.inf else 1 for demos, own in pairs)
     global_batch = batch_size * options.gradient_accumulation_steps * measured.processes
     scale = min(others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5, HIGHEST_MULTIPLE)
     matrices = min(kernels / others, HIGHEST_MULTIPLE / scale)
     warmup_ratio = 0.07 if options.warmup_ratio is None else options.warmup_ratio
-    # Pure noise is a poor match for a low rung, and only joint training makes up for that.
-    top, power = LEVELS[fewest] if fewest in LEVELS and warmup_ratio < 1 else (PAPER_TOP, 2)
-    has_prior = options.fits_prior(measured.is_unet2d)
-    if has_prior and measured.is_unet2d:
-        top = max([top, *(LOWEST_TOPS[each] for each in measured.given)])
+    has_prior, shortness = options.fits_prior(measured.is_unet2d), tuned.updates / max(measured.updates, 100)
+    top, power = _levels(measured, options.step_counts[0], has_prior) if warmup_ratio < 1 else (PAPER_TOP, 2)
     # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
     rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
-    views = [name for name in VIEW_WEIGHTS if rank and (name != "pretrained" or measured.pretrained)]
-    frozen, critic_frozen = frozen_parts(measured.weights)
-    return Fast(
+    possible = {"grain": measured.grain, "pretrained": measured.pretrained, "textures": measured.pretrained}
+    views = [name for name in VIEW_WEIGHTS if rank and possible.get(name, True)]
+    recipe = Fast(
         objective="lb",
         renoise=True,
-        # A large network gets few updates, and its first layers need them most. The later ones lose some variety.
-        persistence=0.5 if measured.weights >= LARGE_NETWORK else 1,
         batch_size=batch_size,
         # The further its noisy steps take a student, the more variety it forgets. A longer run takes shorter ones.
-        rate=3e-5 * scale * (tuned.updates / max(measured.updates, 100)) ** 0.5,
+        rate=3e-5 * scale * shortness**0.5,
         critic_rate=3e-4 * scale,
         warmup_ratio=warmup_ratio,
         critic_warmup=min(0.25, (1 - warmup_ratio) / 2),
@@ -284,8 +305,6 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         orthogonal=4 * matrices,
         critic_orthogonal=3 * matrices,
         kernels_only=False,
-        frozen=frozen,
-        critic_frozen=critic_frozen,
         regression_boost=25 * all_adam / others,
         variance_boost=100 / others,
         top=top,
@@ -296,6 +315,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         view_weights={name: trust * VIEW_WEIGHTS[name] for name in views},
         view_rank=min(rank, 64),
     )
+    return _for_a_large_network(recipe, measured, shortness) if measured.weights >= LARGE_NETWORK else recipe
 
 
 def _paper(measured: Measurements, options: DistillConfig) -> Paper:

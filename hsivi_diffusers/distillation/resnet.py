@@ -18,7 +18,7 @@ SIDE = 64  # Smaller pictures are enlarged to this.
 
 
 class ResNetFeatures:
-    """Pictures (N, 3, H, W) with values in `image_range` -> each channel's mean after the third stage, (N, 256)."""
+    """Pictures (N, 3, H, W) with values in `image_range` -> the maps of its three stages."""
 
     def __init__(self, weights: Mapping[str, Tensor], image_range: tuple[float, float], device: torch.device) -> None:
         used = ("conv1", "bn1", "layer1", "layer2", "layer3")
@@ -26,12 +26,14 @@ class ResNetFeatures:
         (black, white), (mean, std) = image_range, torch.tensor([MEAN, STD], device=device)[..., None, None]
         self.mean, self.std = black + (white - black) * mean, (white - black) * std
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor) -> list[Tensor]:
         x = F.interpolate(x, [max(size, SIDE) for size in x.shape[2:]], mode="bilinear")
         x = F.max_pool2d(self._normed((x - self.mean) / self.std, "conv1", "bn1", 2).relu(), 3, 2, 1)
+        maps = []
         for stage in (1, 2, 3):
             x = self._block(self._block(x, f"layer{stage}.0", min(stage, 2)), f"layer{stage}.1", 1)
-        return x.mean((2, 3))
+            maps.append(x)
+        return maps
 
     def _block(self, x: Tensor, name: str, stride: int) -> Tensor:
         inner = self._normed(x, f"{name}.conv1", f"{name}.bn1", stride).relu()

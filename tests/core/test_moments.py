@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hsivi_diffusers.core.moments import Moments, MomentTarget, fit_targets
+from hsivi_diffusers.core.moments import Moments, MomentTarget, fit_targets, fit_whitened_targets
 from tests.models import seeded
 
 
@@ -67,6 +67,18 @@ def test_a_steady_pull_towards_the_mean_leaves_no_lack_of_variance():
     assert float(scale) == pytest.approx(1, abs=0.03)
 
 
-def test_a_reference_with_no_variance_gives_finite_gradients():
-    moments = Moments(fit_targets([torch.ones(8, 5)], 2))
+def test_a_whitened_target_sees_a_shift_off_the_leading_axes_as_fishers_discriminant_does():
+    """Two features of unit variance correlate by 0.9, so their difference has the variance 0.1, and their sum 1.9."""
+    root = torch.linalg.cholesky(torch.tensor([[1, 0.9], [0.9, 1]]))
+    rows, shift = torch.randn(200_000, 2, generator=seeded()) @ root.T, torch.tensor([0.5, -0.5])
+    leading, whitened = (
+        settled_gradient(Moments(fit([rows], 1)), rows + shift).mean(0) for fit in (fit_targets, fit_whitened_targets)
+    )
+    assert_close(leading, torch.zeros(2), atol=0.01, rtol=0)
+    assert_close(whitened, shift / (0.1 + 0.5 * 1.1**2), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("fit", [fit_targets, fit_whitened_targets])
+def test_a_reference_with_no_variance_gives_finite_gradients(fit):
+    moments = Moments(fit([torch.ones(8, 5)], 2))
     assert settled_gradient(moments, torch.ones(4, 5)).isfinite().all()

@@ -12,9 +12,9 @@ from tests.models import QUICK, record, resnet18, same, save_teacher, seeded, we
 def test_it_is_torchvisions_network_up_to_the_third_stage():
     network, images = resnet18(), torch.rand(2, 3, 64, 64, generator=seeded())
     stages = torch.nn.Sequential(*list(network.children())[:7])
-    expected = stages((images - torch.tensor(MEAN)[:, None, None]) / torch.tensor(STD)[:, None, None]).mean((2, 3))
+    expected = stages((images - torch.tensor(MEAN)[:, None, None]) / torch.tensor(STD)[:, None, None])
     assert_close(
-        ResNetFeatures(network.state_dict(), (-1, 1), images.device)(2 * images - 1), expected, atol=1e-4, rtol=0
+        ResNetFeatures(network.state_dict(), (-1, 1), images.device)(2 * images - 1)[-1], expected, atol=1e-4, rtol=0
     )
 
 
@@ -24,7 +24,9 @@ def test_colour_pictures_get_the_view_unless_it_is_switched_off_or_cannot_be_had
 
     def run(name, **options):
         distill(teacher, output_dir=tmp_path / name, **QUICK | options)
-        used = "pretrained" in record(tmp_path / name)["recipe"]["view_weights"]
+        views = record(tmp_path / name)["recipe"]["view_weights"]
+        used = "pretrained" in views
+        assert used == ("textures" in views) and "grain" in views
         assert used == ("ResNet-18" in (tmp_path / name / "README.md").read_text())
         return used, capsys.readouterr().out
 

@@ -9,6 +9,7 @@ from hsivi_diffusers.distillation.calibration.sensitivity import LEVELS, PROBE_B
 from hsivi_diffusers.distillation.calibration.shift import DETAIL_PASSES, MOST_SAMPLES, measure_shift, regroup
 from hsivi_diffusers.distillation.calibration.sources import Source
 from hsivi_diffusers.distillation.recipes import Measurements, frozen_parts
+from hsivi_diffusers.distillation.views import has_grain
 from hsivi_diffusers.hardware.batch_size import SMALLEST_BATCH, accelerator_batch_size, cpu_batch_size
 from hsivi_diffusers.hardware.clock import Clock
 from hsivi_diffusers.hardware.cluster import Cluster
@@ -65,7 +66,8 @@ def measure_teacher(
     timesteps, levels = shift.timesteps(denoiser.abar)[list(LEVELS)].tolist(), config.step_counts[0]
     most = min(MOST_REFERENCES, MOST_ROWS / levels, source.size)
     budget = REFERENCE_SHARE * passes * known.processes
-    wanted = config.pretrained_features and teacher.decoder is None and denoiser.shape[0] == len(denoiser.shape) == 3
+    in_colour = teacher.decoder is None and denoiser.shape[0] == len(denoiser.shape) == 3
+    in_colour = in_colour and are_pictures(torch.cat([x for x, _ in samples]), denoiser.schedule.image_range)
     weights, probed = denoiser.cost.weights, regroup(samples, PROBE_BATCH, count)
     return known._replace(
         values=torch.Size(denoiser.shape).numel(),
@@ -73,10 +75,11 @@ def measure_teacher(
         weights=weights,
         shift=shift,
         sensitivity=measure_sensitivity(
-            denoiser, probed, timesteps, limit, frozen_parts(weights)[0], timer(MEASURING_SHARE / 2)
+            denoiser, probed, timesteps, limit, frozen_parts(weights), timer(MEASURING_SHARE / 2)
         ),
         references=_affordable(budget, source.passes + VIEW_PASSES * levels, FEWEST_REFERENCES, most),
-        pretrained=wanted and are_pictures(torch.cat([x for x, _ in samples]), denoiser.schedule.image_range),
+        pretrained=in_colour and config.pretrained_features,
+        grain=in_colour and has_grain(denoiser.shape),
     )
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hsivi_diffusers.core.blocks import pooled
-from hsivi_diffusers.core.moments import MomentTarget, fit_targets, leading_axes
+from hsivi_diffusers.core.moments import MomentTarget, leading_axes
 from hsivi_diffusers.core.prior import Prior, Regression, coarse_shape
 from hsivi_diffusers.distillation.moment_term import MomentTerm
 from hsivi_diffusers.distillation.recipes import Recipe
@@ -89,7 +89,7 @@ def fit_reference(
 ) -> Reference:
     ends, paired = student.ends.tolist(), bool(student.denoiser.conditioning)
     targets = {
-        name: fit_targets([rows[name, ends[i]] for i in views[name].layers], recipe.view_rank)
+        name: views[name].fit([rows[name, ends[i]] for i in views[name].layers], recipe.view_rank)
         for name in recipe.view_weights
         if name in views
     }
