@@ -1,4 +1,4 @@
-"""A description of samples that needs no data, no download and no teacher, and that training does not optimise.
+"""A description of samples that needs no data, no download and no teacher, by other statistics than training matches.
 
 Each view of a sample is projected on the same few fixed directions, which is all that a sliced distance needs.
 """
