@@ -20,7 +20,7 @@ from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.distillation.matching import Matching
 from hsivi_diffusers.distillation.moment_term import MomentTerm
 from hsivi_diffusers.distillation.optimizer import Optimizer
-from hsivi_diffusers.distillation.recipes import Measurements, Paper, Phase
+from hsivi_diffusers.distillation.recipes import VIEW_WEIGHTS, Measurements, Paper, Phase
 from hsivi_diffusers.distillation.resnet import ResNetFeatures
 from hsivi_diffusers.distillation.student import Inputs, Student
 from hsivi_diffusers.distillation.views import View
@@ -196,7 +196,7 @@ def test_no_update_reads_a_value_back_from_the_device(options, monkeypatch):
     teacher = tiny_unet(num_class_embeds=3, in_channels=3, out_channels=3), DDPMScheduler()
     with open_cluster(None, "logs") as cluster:
         training = assembly.assemble(config, teacher, cluster, None, 0)[0].training
-    assert config.recipe == "paper" or set(training.moments.terms) == {"coarse", "teacher", "pretrained"}
+    assert config.recipe == "paper" or set(training.moments.terms) == set(VIEW_WEIGHTS)
     with HostReads() as reads:
         train(training, 5)
         during = list(reads.seen)
