@@ -46,7 +46,9 @@ def training_of(size: int, config: DistillConfig, cluster: Cluster) -> JointTrai
     denoiser = teacher.denoiser
     set_precision(denoiser, precision_for(denoiser, config.mixed_precision, print))
     sizes = {"values": 3 * size**2, "weights": denoiser.cost.weights, "references": FEWEST_REFERENCES}
-    measured = Measurements(default_batch_sizes(denoiser)[0], rounding=rounding_error(denoiser.autocast), **sizes)
+    measured = Measurements(
+        default_batch_sizes(denoiser)[0], rounding=rounding_error(denoiser.autocast), grain=True, **sizes
+    )
     recipe = make_recipe(measured, config)
     student, limit = make_student(config, teacher, recipe), BatchLimit(recipe.batch_size, print)
     views, clean = (
