@@ -17,7 +17,7 @@ from hsivi_diffusers import evaluate
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
 
-ASKED = 32  # Without baselines, the samples in which copies are looked for. Each takes 20 steps of the teacher too.
+ASKED = 32  # Without solvers, the samples in which copies are looked for. Each takes 20 steps of the teacher too.
 HEADER = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "Samples", "KD-DINOv2", "Recall", "Copies", "Verdict"]
 
 
@@ -34,9 +34,10 @@ def distilled(options: argparse.Namespace, flags: list[str]) -> tuple[Path, floa
 
 
 def rows_of(options: argparse.Namespace, folder: Path, minutes: float) -> Iterator[Row]:
-    run, rivals = optional_record(folder / layout.RUN), options.samples if options.baselines == "best" else ASKED
+    run, rivals = optional_record(folder / layout.RUN), options.samples if options.solver_steps else ASKED
     sizes = {"num_samples": options.samples, "num_teacher_samples": rivals, "num_inference_steps": options.steps}
-    evaluation = evaluate(folder, dataset=options.test_images, features="dinov2", baselines=options.baselines, **sizes)
+    solvers = {"solver_steps": options.solver_steps} if options.solver_steps else {"baselines": "none"}
+    evaluation = evaluate(folder, dataset=options.test_images, features="dinov2", **solvers, **sizes)
     for row in evaluation["rows"]:
         shown = {"teacher": Path(options.teacher).name, "sampler": row["sampler"], "steps": row["calls"]}
         shown |= {key: row[key] for key in ("samples", "kernel", "kernel_error", "recall", "images_per_second")}
@@ -64,7 +65,7 @@ def main() -> None:
     parser.add_argument("--checkout", type=Path, default=Path(__file__).parents[2], help="The code that distils.")
     parser.add_argument("--steps", help="The counts to evaluate, such as 1,2,5. Default: all.")
     parser.add_argument("--samples", type=int, default=400)
-    parser.add_argument("--baselines", choices=("none", "best"), default="none")
+    parser.add_argument("--solver_steps", help="Add rows for the best stock solver at these counts, and the teacher.")
     options, flags = parser.parse_known_args()
     rows = [*rows_of(options, *distilled(options, flags))]
     kept = keep_rows(options.results_dir / "real.jsonl", rows, ("teacher", "sampler", "steps"))

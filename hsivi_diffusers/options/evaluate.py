@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.options.data import DataOptions
 from hsivi_diffusers.options.declaring import option
 
@@ -27,7 +28,10 @@ class EvaluateConfig(DataOptions):
         10_000, "table", "The most for each rival's row, and for a reference of the teacher's own samples.", low=1
     )
     baselines: Literal["none", "best", "all"] = option(
-        "best", "table", "No stock solver, the best one, or the best setting of each: at equal steps and twice as many."
+        "best", "table", "No stock solver, the best one, or the best setting of each."
+    )
+    solver_steps: tuple[int, ...] | None = option(
+        None, "table", "The solvers get a row at each. Default: the sampler's counts, and twice the most.", low=1
     )
     teacher_steps: tuple[int, ...] | None = option(
         None, "table", "A row for the teacher at each, such as 20,50. Default: 20, with --dataset and baselines.", low=1
@@ -38,3 +42,8 @@ class EvaluateConfig(DataOptions):
         None, "hardware", "Of the network, in every row. Default: what `distill` would choose on this device."
     )
     batch_size: int = option(32, "hardware", "It is halved if it does not fit in memory.", low=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.solver_steps and self.baselines == "none":
+            raise HSIVIError("--solver_steps asks for stock solvers, and --baselines none for none. Leave one out.")

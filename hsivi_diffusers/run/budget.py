@@ -111,6 +111,6 @@ class Forecast:
             else f"--max_train_steps {ADVISED}"
         )
         return (
-            f"{text} That is too few to help. {ADVISED:,} updates would do, and take about {minutes:,} minutes here: "
-            f"set {remedy}, or use a faster device."
+            f"{text} That may be too few to help. {ADVISED:,} updates would do, and take about {minutes:,} minutes "
+            f"here: set {remedy}, or use a faster device."
         )

@@ -121,7 +121,7 @@ def measure(
             evaluator.own_job(each, steps, counts, weights, folder and folder / layout.LOGS)
             for steps, each in samplers.items()
         ]
-        jobs += evaluator.solver_jobs(options.baselines, step_counts)
+        jobs += evaluator.solver_jobs(options.baselines, options.solver_steps or [*step_counts, 2 * step_counts[-1]])
         shown = options.teacher_steps or [TEACHER_STEPS] * (options.baselines != "none" and data is not None)
         jobs += [evaluator.teacher_job(min(steps, len(denoiser.abar) - 1), compared) for steps in sorted({*shown})]
         # The questions need the teacher's own answers, also where the table has no row for it.

@@ -172,8 +172,7 @@ class Evaluator:
             first,
         )[0]
 
-    def solver_jobs(self, baselines: str, counts: list[int]) -> Iterator[Job]:
-        """At each of the step counts, and at twice the most."""
+    def solver_jobs(self, baselines: str, counts: Sequence[int]) -> Iterator[Job]:
         teacher, first = self.teacher, min(max(FEWEST_IN_SEARCH, self.compared // 32), 256)
 
         def measure(steps: int, families: Sequence[str], reference: Summary) -> list[Row]:
@@ -181,7 +180,7 @@ class Evaluator:
             (row,) = self._rows(solver.on(teacher), steps * teacher.passes, [self.compared], reference, 0)
             return [{"sampler": solver.family, "settings": solver.settings, "calls": steps} | row]
 
-        for steps in dict.fromkeys([*counts, min(2 * counts[-1], len(teacher.abar) - 1)]):
+        for steps in sorted({min(count, len(teacher.abar) - 1) for count in counts}):
             for families in FIELDS[baselines]:
                 cost = (
                     (search_cost(len(candidates(teacher, steps, families)), first) + self.compared)

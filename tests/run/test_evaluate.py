@@ -182,6 +182,14 @@ def test_only_the_named_step_counts_are_measured(dinov2, one_setting, teacher, r
         evaluate(dial, num_inference_steps=[1, 4])
 
 
+def test_the_solvers_are_measured_at_the_counts_that_are_named(one_setting, sampler, real):
+    options = {"dataset": real, "features": "views", "num_samples": 8, "solver_steps": [7, 3, 7], "teacher_steps": 4}
+    evaluate(sampler, **options)
+    assert [row[:2] for row in rows(sampler)] == [("HSIVI", 2), ("DDPM", 3), ("DDPM", 7), ("Teacher", 4)]
+    with pytest.raises(HSIVIError, match="Leave one out"):
+        evaluate(sampler, baselines="none", **options)
+
+
 def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):
     monkeypatch.setattr(evaluator, "FEWEST_IN_SEARCH", 16)
     monkeypatch.setattr("hsivi_diffusers.run.evaluation.measure_shift", lambda *_: [Shift()])
