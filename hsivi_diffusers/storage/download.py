@@ -34,6 +34,8 @@ def local_folder(source: str | os.PathLike[str], patterns: list[str], **hub_opti
         return path
     if path.exists():
         raise HSIVIError(f"{name} is a file. Give the folder that holds the model's config and weights.")
+    if constants.HF_HUB_OFFLINE:  # Some releases of the client would still ask the Hub for a commit's list of files.
+        hub_options["local_files_only"] = True
     try:
         validate_repo_id(name)
         return Path(snapshot_download(name, allow_patterns=patterns, **hub_options))

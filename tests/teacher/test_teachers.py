@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from diffusers import (
     EMAModel,
     LDMPipeline,
 )
+from huggingface_hub import constants
 from PIL import Image
 from safetensors.torch import save_file
 from torch.testing import assert_close
@@ -66,10 +68,13 @@ def test_only_the_weights_asked_for_are_downloaded(copy, hub):
     assert fetched == {"teachers/variants/unet/diffusion_pytorch_model.fp16.safetensors"}
 
 
-def test_a_teacher_that_diffusers_has_cached_loads_offline(copy, hub, monkeypatch):
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_teacher_that_diffusers_has_cached_loads_offline(listed, copy, hub, monkeypatch):
     (copy / "README.md").write_text("A card, which Diffusers does not download.")
     hub.add("teachers/cached", copy)
     expected = load_teacher(DDPMPipeline.from_pretrained("teachers/cached")).fingerprint
+    if not listed:  # Older clients kept no list of a commit's files.
+        shutil.rmtree(Path(constants.HF_HUB_CACHE, "models--teachers--cached", "trees"))
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     assert load_teacher("teachers/cached").fingerprint == expected
 
