@@ -49,7 +49,7 @@ def test_commands_parse_and_links_resolve(page):
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md", "benchmarks/README.md"])
 def test_every_table_of_figures_is_from_the_raw_results(page):
     """A page may leave out rows and columns."""
-    files = [*(ROOT / "benchmarks" / "results").glob("*.md"), *CARDS]
+    files = [*(ROOT / "benchmarks" / "results").rglob("*.md"), *CARDS]
     measured = [row for file in files for row in table_rows(file)]
     shown = [row for row in table_rows(ROOT / page) if "Contents" not in row]
     assert shown and [row for row in shown if not any(row.items() <= each.items() for each in measured)] == []

@@ -73,7 +73,7 @@ class Measurements(NamedTuple):
         values: In one sample.
         rounding: The mean square error that the run's precision puts into a noise estimate.
         weights: In the network.
-        references: How many clean samples the run can afford for its reference.
+        references, effort: How many clean samples the run can afford for its reference, and at what `Source` effort.
         grain, pretrained: Whether the samples are colour pictures, and whether a pretrained network may describe them.
         is_unet2d: Whether the network is a `UNet2DModel`, for whose samplers users have written loops.
         given: Which of a "class" and any other "condition" it takes.
@@ -88,6 +88,7 @@ class Measurements(NamedTuple):
     shift: Shift = Shift()
     sensitivity: Sensitivity = Sensitivity(kernels=1140, others=940, all_adam=2550)
     references: int = 0
+    effort: float = 1
     grain: bool = False
     pretrained: bool = False
     is_unet2d: bool = True

@@ -124,7 +124,7 @@ class Preparer:
         )
 
         def rows_of(numbers: range) -> Mapping:
-            batches = source.batches(numbers, shift, f"{config.seed} training", limit)
+            batches = source.batches(numbers, shift, f"{config.seed} training", limit, measured.effort)
             return reference_rows(batches, student, views, regressions, limit, noise)
 
         rows = self._gathered(rows_of, measured.references, REFERENCE_SHARE, FEWEST_REFERENCES, "Reference")

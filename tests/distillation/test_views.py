@@ -1,15 +1,18 @@
 """The view of grain, and what else a recipe changes for a large network of colour pictures."""
 
 import math
+from unittest.mock import Mock
 
 import pytest
 import torch
 import torch.nn.functional as F
 
+from hsivi_diffusers import distill
 from hsivi_diffusers.core.moments import Moments
+from hsivi_diffusers.distillation.calibration import sources
 from hsivi_diffusers.distillation.recipes import LARGE_NETWORK, Measurements
 from hsivi_diffusers.distillation.views import FLAT, fit_grain, grain
-from tests.models import fast_recipe, seeded
+from tests.models import QUICK, fast_recipe, save_teacher, seeded
 
 
 def test_grain_is_the_log_power_of_detail_in_each_direction_and_scale():
@@ -33,6 +36,20 @@ def test_matching_it_takes_speckle_away(colours):
         moments.advance()
     before, after = ((each - clean[64:]).detach().diff(2).var() for each in (speckled, x))
     assert after < before / 2
+
+
+def test_a_reference_gets_enough_samples_first_and_then_more_steps():
+    efforts = [sources.effort_within(Mock(passes=10), passes) for passes in (300, 960, 1440, 50_000)]
+    assert efforts == [1, 1, 1.5, 2] and sources.effort_within(Mock(passes=0), 50_000) == 1
+
+
+@pytest.mark.parametrize(("channels", "steps"), [(3, 20), (1, 10)])
+def test_only_a_reference_of_colour_pictures_takes_those_steps(channels, steps, tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "ENOUGH", 0.01)
+    monkeypatch.setattr(sources, "reference_solver", solver := Mock(wraps=sources.reference_solver))
+    teacher = save_teacher(tmp_path / "teacher", in_channels=channels, out_channels=channels)
+    distill(teacher, output_dir=tmp_path / "out", pretrained_features=False, **QUICK)
+    assert solver.call_args.args[1] == steps
 
 
 def test_a_large_network_goes_as_far_in_a_short_run_and_starts_lower_only_from_a_prior():

@@ -7,7 +7,7 @@ import torch
 
 from hsivi_diffusers.distillation.calibration.sensitivity import LEVELS, PROBE_BATCH, PROBE_PASSES, measure_sensitivity
 from hsivi_diffusers.distillation.calibration.shift import DETAIL_PASSES, MOST_SAMPLES, measure_shift, regroup
-from hsivi_diffusers.distillation.calibration.sources import Source
+from hsivi_diffusers.distillation.calibration.sources import Source, effort_within
 from hsivi_diffusers.distillation.recipes import Measurements, frozen_parts
 from hsivi_diffusers.distillation.views import has_grain
 from hsivi_diffusers.hardware.batch_size import SMALLEST_BATCH, accelerator_batch_size, cpu_batch_size
@@ -68,6 +68,7 @@ def measure_teacher(
     budget = REFERENCE_SHARE * passes * known.processes
     in_colour = teacher.decoder is None and denoiser.shape[0] == len(denoiser.shape) == 3
     in_colour = in_colour and are_pictures(torch.cat([x for x, _ in samples]), denoiser.schedule.image_range)
+    effort = effort_within(source, budget) if in_colour else 1
     weights, probed = denoiser.cost.weights, regroup(samples, PROBE_BATCH, count)
     return known._replace(
         values=torch.Size(denoiser.shape).numel(),
@@ -77,7 +78,8 @@ def measure_teacher(
         sensitivity=measure_sensitivity(
             denoiser, probed, timesteps, limit, frozen_parts(weights), timer(MEASURING_SHARE / 2)
         ),
-        references=_affordable(budget, source.passes + VIEW_PASSES * levels, FEWEST_REFERENCES, most),
+        references=_affordable(budget, effort * source.passes + VIEW_PASSES * levels, FEWEST_REFERENCES, most),
+        effort=effort,
         pretrained=in_colour and config.pretrained_features,
         grain=in_colour and has_grain(denoiser.shape),
     )

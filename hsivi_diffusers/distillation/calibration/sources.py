@@ -17,26 +17,37 @@ from hsivi_diffusers.sampling.network import Given
 from hsivi_diffusers.teacher.conditioning import taken
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
-__all__ = ["DataSamples", "Source", "TeacherSamples"]
+__all__ = ["DataSamples", "Source", "TeacherSamples", "effort_within"]
 
 STEPS = 10
+# Those steps leave fine detail soft, and a student learns that. Beyond this many samples, steps gain more than samples.
+ENOUGH, MOST_EFFORT = 96, 2
 REUSE = 2  # How often a rare class's rows serve, before the teacher's own samples stand in for them.
 FEWEST_HELD_OUT = 8
+Batches = Iterator[tuple[Tensor, Given]]
 
 
 class Source(Protocol):
     """Where they can, samples 2k and 2k + 1 are given the same, so that their difference holds what that leaves open.
 
     Attributes:
-        passes: Through the teacher's network, for each sample.
+        passes: Through the teacher's network, for each sample at an effort of 1.
         size: How many different samples there are.
     """
 
     passes: float
     size: float
 
-    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit) -> Iterator[tuple[Tensor, Given]]:
-        """The samples with these numbers, and what each is given. None of them is ever used in validation."""
+    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
+        """The samples with these numbers, and what each is given. None of them is ever used in validation.
+
+        `effort` multiplies the steps of any that the teacher draws.
+        """
+
+
+def effort_within(source: Source, passes: float) -> float:
+    """For a reference whose fine detail is matched, and which may cost this many `passes`."""
+    return min(max(passes / (ENOUGH * source.passes), 1), MOST_EFFORT) if source.passes else 1
 
 
 def _paired_given(teacher: Denoiser, numbers: range) -> Given:
@@ -49,9 +60,9 @@ class TeacherSamples:
         self.passes: float = STEPS * teacher.passes
         self.size = float("inf")
 
-    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit) -> Iterator[tuple[Tensor, Given]]:
+    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
         teacher = self.teacher
-        sampler = reference_solver(teacher, STEPS, shift).on(teacher)
+        sampler = reference_solver(teacher, round(effort * STEPS), shift).on(teacher)
         return draw(sampler, teacher, numbers, seed, limit, givens=lambda some: _paired_given(teacher, some))
 
 
@@ -99,7 +110,7 @@ class DataSamples:
                 given[classes.name] = torch.tensor([self.labels[row] for row in rows], device=teacher.device)
         return given
 
-    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit) -> Iterator[tuple[Tensor, Given]]:
+    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
         teacher = self.teacher
 
         def batch(some: range, generators: list[torch.Generator]) -> tuple[Tensor, Given]:
@@ -112,7 +123,7 @@ class DataSamples:
             if drawn:
                 own = [generators[k] for k in drawn]
                 noise = torch.cat([teacher.noise(1, generator) for generator in own])
-                sampler = reference_solver(teacher, STEPS, shift).on(teacher)
+                sampler = reference_solver(teacher, round(effort * STEPS), shift).on(teacher)
                 x[drawn] = sampler(noise, taken(given, torch.tensor(drawn, device=x.device)), own)
             return x, given
 
