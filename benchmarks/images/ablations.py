@@ -46,12 +46,9 @@ def main() -> None:
             "train_batch_size": 16,
             "warmup_ratio": 0.02,
         },
-        "Convolutions frozen, as in a large network": {},
+        "A large network's recipe": {},
     }
-    constants = {
-        "No moment term": {"VIEW_WEIGHTS": {}},
-        "Convolutions frozen, as in a large network": {"LARGE_NETWORK": 0},
-    }
+    constants = {"No moment term": {"VIEW_WEIGHTS": {}}, "A large network's recipe": {"LARGE_NETWORK": 0}}
     rows = []
     for number, (name, changes) in enumerate(variants.items()):
         with mock.patch.dict(vars(recipes), constants.get(name, {})):

@@ -101,7 +101,7 @@ class Forecast:
     def __str__(self) -> str:
         updates, minutes_each = self.updates, self._seconds_each / 60
         taken = self.spent / 60 + updates * minutes_each
-        text = f"The budget buys about {updates:,} updates, in about {taken:.1f} minutes."
+        text = f"The budget allows about {updates:,} updates, in about {taken:.1f} minutes."
         if updates >= FEWEST_USEFUL:
             return text
         minutes = math.ceil(self.spent / 60 + ADVISED * minutes_each)
