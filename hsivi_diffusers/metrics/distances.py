@@ -66,12 +66,19 @@ def summarise(rows: Tensor) -> Summary:
     return Summary(rows.mean(0), torch.atleast_2d(rows.T.cov()), rows, len(rows))
 
 
+def _root(summary: Summary) -> Tensor:
+    """A matrix R whose R Rᵀ is the covariance. Where the rows are fewer than the features, they are a narrow one."""
+    if 0 < summary.total < len(summary.mean) and len(summary.rows) == summary.total:
+        return (summary.rows - summary.mean).T / math.sqrt(summary.total - 1)
+    values, vectors = torch.linalg.eigh(summary.covariance)
+    return vectors * values.clamp(min=0).sqrt()
+
+
 def frechet(a: Summary, b: Summary) -> float:
     """‖m_a - m_b‖² + tr(C_a + C_b - 2 (C_a C_b)^½), by symmetric eigenproblems, which singular covariances suit."""
     if not (a.covariance.isfinite().all() and b.covariance.isfinite().all()):
         return torch.inf
-    values, vectors = torch.linalg.eigh(a.covariance)
-    root = vectors * values.clamp(min=0).sqrt()
+    root = _root(a)
     cross = torch.linalg.eigvalsh(root.T @ b.covariance @ root).clamp(min=0).sqrt().sum()
     return max(float((a.mean - b.mean).square().sum() + a.covariance.trace() + b.covariance.trace() - 2 * cross), 0.0)
 

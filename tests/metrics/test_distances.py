@@ -19,6 +19,14 @@ def test_frechet_between_diagonal_normals():
     assert frechet(a, b) == pytest.approx(2**2 + (2 - 1) ** 2 + 3**2)
 
 
+@pytest.mark.parametrize("kept", [5, 3])
+def test_frechet_of_fewer_rows_than_features(kept, monkeypatch):
+    """From a set to itself at three times the scale, it is (3 - 1)² times the mean's square and the variance."""
+    monkeypatch.setattr(distances, "KEPT_ROWS", kept)
+    a, b = (FeatureStream().extend([scale * A[:5].float()]).summary() for scale in (1, 3))
+    assert frechet(a, b) == pytest.approx(4 * float(A[:5].mean(0).square().sum() + A[:5].var(0).sum()), rel=1e-6)
+
+
 def test_both_distances_agree_with_clean_fids(monkeypatch):
     sqrtm = scipy.linalg.sqrtm  # clean-fid passes `disp`, which SciPy 1.18 no longer takes.
     monkeypatch.setattr(scipy.linalg, "sqrtm", lambda matrix, disp: (sqrtm(matrix), 0))
