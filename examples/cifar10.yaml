@@ -6,4 +6,4 @@ split: train
 output_dir: hsivi-cifar10-t5
 num_steps: 5
 min_steps: 1
-max_minutes: 120
+max_minutes: 60
