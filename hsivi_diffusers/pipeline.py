@@ -7,7 +7,6 @@ import tempfile
 from pathlib import Path
 from typing import Any, Self
 
-from diffusers import ModelMixin
 from torch import nn
 
 from hsivi_diffusers.errors import HSIVIError, first_line
@@ -16,10 +15,10 @@ from hsivi_diffusers.sampling.bundle import community_source
 from hsivi_diffusers.sampling.community import CommunityPipeline
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import merge_into, optional_record, write_bytes
+from hsivi_diffusers.storage.files import merge_into, optional_record, read_json, write_bytes
 from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.storage.licenses import linked_files
-from hsivi_diffusers.storage.samplers import locate_sampler, read_index
+from hsivi_diffusers.storage.samplers import locate_sampler, read_index, sampler_status, scheduler_config
 from hsivi_diffusers.storage.weights import WEIGHTS_STEM, variant_of
 
 __all__ = ["HSIVIPipeline"]
@@ -44,17 +43,23 @@ def _remove_outdated(folder: Path, saved: set[Path], is_same: bool) -> None:
             part.rmdir()
 
 
-def _filled(network: nn.Module, folder: Path, variant: str | None) -> nn.Module:
-    """A copy of a plain module, with a sampler's weights."""
+def _filled(model: Any, name: str, folder: Path, variant: str | None) -> nn.Module:
+    """A copy of a user's own `unet` or `vqvae`, with a sampler's weights."""
     from hsivi_diffusers.teacher.models import load_stored_unet
 
+    model = copy.deepcopy(model)
+    inner = getattr(model, "_orig_mod", model)
     try:
-        return load_stored_unet(copy.deepcopy(network), folder, variant)
+        load_stored_unet(inner, folder, variant, name)
     except RuntimeError as error:
         problem = " ".join(str(error).split())[:300]
         raise HSIVIError(
-            f"The sampler's weights do not fit this unet ({problem}). Build it as the teacher's was."
+            f"The sampler's weights do not fit this {name} ({problem}). Build it as the teacher's was."
         ) from error
+    if name == "vqvae":
+        inner.register_to_config(scaling_factor=read_json(folder / name / "config.json")["scaling_factor"])
+    model.eval()
+    return model
 
 
 class HSIVIPipeline(CommunityPipeline):
@@ -93,25 +98,32 @@ class HSIVIPipeline(CommunityPipeline):
         """
         from hsivi_diffusers.teacher.adapter import load_teacher
         from hsivi_diffusers.teacher.usage import Usage
+        from hsivi_diffusers.teacher.value_range import measure_range
 
         if not 0 <= eta <= 1:
             raise HSIVIError(f"eta cannot be {eta}. Set it from 0 (deterministic DDIM) to 1 (as noisy as DDPM).")
         loaded = load_teacher(teacher, Usage(condition_first=condition_first))
+        said = None if loaded.decoder is None else True
+        loaded.denoiser.pictures, loaded.denoiser.clip, _ = measure_range(loaded.denoiser, said)
         return cls(loaded.denoiser.network, loaded.denoiser.scheduler(loaded.levels(num_steps), eta), loaded.decoder)
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: str | os.PathLike[str], **kwargs: Any) -> Self:
         """Load from a folder or a repo id, with Diffusers' options. The code stored with a sampler is never run.
 
-        For a sampler of a plain module, pass one as `unet`. The pipeline gets a copy of it, with the stored weights.
+        For a network of your own class, pass one as `unet`. The pipeline gets a copy of it, with the stored weights.
         """
         download = {name: kwargs.pop(name) for name in _DOWNLOAD_OPTIONS if name in kwargs}
         folder = locate_sampler(pretrained_model_name_or_path, kwargs.get("variant"), **download)
-        if isinstance(network := kwargs.get("unet"), nn.Module) and not isinstance(
-            getattr(network, "_orig_mod", network), ModelMixin
-        ):
-            dtype = kwargs.get("dtype") or kwargs.get("torch_dtype")
-            kwargs["unet"] = _filled(network, folder, kwargs.get("variant")).to(dtype=dtype)
+        custom = scheduler_config(folder).get("custom_components", ())
+        for name in ("unet", "vqvae"):
+            model = kwargs.get(name)
+            # One of Diffusers' own classes replaces a component, as in any pipeline.
+            is_stock = type(getattr(model, "_orig_mod", model)).__module__.startswith("diffusers.")
+            if model is not None and (folder / name).is_dir() and (name in custom or not is_stock):
+                kwargs[name] = _filled(model, name, folder, kwargs.get("variant"))
+                if dtype := kwargs.get("dtype") or kwargs.get("torch_dtype"):
+                    kwargs[name].to(dtype=dtype)
         try:
             pipeline = super().from_pretrained(folder, **kwargs | {"trust_remote_code": False, "use_safetensors": True})
         except HSIVIError:
@@ -123,6 +135,7 @@ class HSIVIPipeline(CommunityPipeline):
         pipeline._loaded_as = sampler_fingerprint(folder) if present else None
         with contextlib.suppress(HSIVIError):  # A damaged record is no reason to withhold the sampler.
             pipeline._run = optional_record(folder / layout.RUN)
+        pipeline.scheduler.register_to_config(**sampler_status(folder), _use_default_values=[])
         return pipeline
 
     @classmethod
@@ -175,7 +188,7 @@ class HSIVIPipeline(CommunityPipeline):
             user_data = push_options.pop("push_user_data", False)
             push_folder(folder, repo_id or folder.resolve().name, user_data=user_data, **push_options)
 
-    def push_to_hub(
+    def push_to_hub(  # type: ignore[override]
         self,
         repo_id: str,
         commit_message: str | None = None,

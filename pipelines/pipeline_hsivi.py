@@ -8,6 +8,7 @@ Generated from the hsivi-diffusers package by `python -m hsivi_diffusers.samplin
 
 import copy
 import json
+import logging
 import math
 import numpy as np
 import os
@@ -28,7 +29,9 @@ from torch import Tensor, nn
 from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
 
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+# The outcomes of a run after which its sampler should not be used.
+UNUSABLE = {"failed": "It did not work.", "lost": "A stock solver is better.", "doubtful": "Do not rely on it."}
 
 
 PREDICTION_TYPES = ("epsilon", "v_prediction", "sample")
@@ -118,7 +121,7 @@ def regressors(rows: Tensor, width: int, sides: tuple[int, ...] | None = None) -
     A label is one-hot. A map that lies over the sample gives its channels in each block of `sides`. Anything else is
     flattened if that gives `width`, and is otherwise averaged over all axes but its last, as tokens are.
     """
-    if rows.ndim == 1 and not rows.is_floating_point():
+    if rows.ndim == 1 and not rows.is_floating_point() and width > 1:
         return (rows[:, None] == torch.arange(width, device=rows.device)).float()
     if sides is not None:
         return pooled(rows.float(), sides).movedim(1, -1)
@@ -430,8 +433,12 @@ def stock_name(network: nn.Module) -> str | None:
 
 
 def call_network(network: nn.Module, x: Tensor, timesteps: Tensor, given: Given, condition_first: bool) -> Tensor:
-    """network(x, timesteps, **given) in float32, for x (N, ...) and timesteps (N,)."""
-    inputs: dict[str, Any] = dict(given)
+    """network(x, timesteps, **given) in float32, for x (N, ...) and timesteps (N,).
+
+    The network gets copies, since it may change its arguments in place.
+    """
+    x, timesteps = x.clone(), timesteps.clone()
+    inputs: dict[str, Any] = {name: rows.clone() for name, rows in given.items()}
     if name := stock_name(network):
         if (condition := inputs.pop(CHANNELS, None)) is not None:
             x = torch.cat([condition, x] if condition_first else [x, condition], 1)
@@ -633,6 +640,7 @@ class StoredLayers(Layers):
             self.start_from(Prior(**_tensors(config.prior)), followed)
         self.register_buffer("log_gamma", torch.tensor(config.log_gamma or [0.0], dtype=torch.float32))
         self.input_scales, starts = list(config.input_scales or [1.0] * self.num_layers), abar[1:].double()
+        self.clip = config.clip
         self.noise_maps = (
             config.noise_maps or noise_map(*predicted_mix(config.prediction_type, starts), starts).tolist()
         )
@@ -646,7 +654,8 @@ class StoredLayers(Layers):
         eps = of_x * x + of_output * output[:, : x.shape[1]]  # Further channels are a learned variance.
         layer = self.gaussian(x, eps, i, self.log_gamma[i % len(self.log_gamma)])
         can_stop = self.num_layers - i >= self.step_counts[0]
-        return self.onward(layer, i), layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
+        clean = layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
+        return self.onward(layer, i), clean if self.clip is None else clean.clamp(-self.clip, self.clip)
 
 
 @dataclass
@@ -690,6 +699,10 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         conditions: The "shape" and "dtype" of each other condition, by name. A sampler of format 3 has neither this nor
             `classes`, which follow from its UNet's config.
         preparation: How pictures become samples and conditions. See `Preparation`.
+        pictures: Whether the samples are pictures, or their latents. By default, their shape decides.
+        clip: The bound on the size of a clean sample's values, if the teacher has one.
+        outcome: That of the verdict on these weights, or "unfinished".
+        private: Why publishing this sampler could give away rows of its owner's data, if it could.
     """
 
     order = 1
@@ -721,6 +734,10 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         classes: dict[str, Any] | None = None,
         conditions: dict[str, dict[str, Any]] | None = None,
         preparation: dict[str, Any] | None = None,
+        pictures: bool | None = None,
+        clip: float | None = None,
+        outcome: str | None = None,
+        private: str | None = None,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -740,7 +757,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         self._layers = StoredLayers(self.config)
         self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
         self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
-        self._has_scaled = self._has_conditioned = False
+        self._has_scaled = self._has_conditioned = False  # Since the last step.
 
     def __copy__(self) -> "HSIVIScheduler":
         twin = object.__new__(type(self))
@@ -805,6 +822,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
         if prior := layers.prior:
             x = layers.if_first(index, lambda: prior.to_noise(x, layers.abar[-1]), x)
+            self._has_conditioned = True
         return x.to(original_samples.dtype)
 
     def step(
@@ -818,15 +836,17 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
         i, layers = self._index(timestep), self._layers_on(sample.device)
         taken = layers.num_layers - i
-        if taken == 1 and layers.prior and not self._has_scaled:
-            warnings.warn(
-                "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
+        if not self._has_scaled and ((taken == 1 and layers.prior) or layers.input_scales[i] != 1):
+            raise ValueError(
+                "This sampler's network takes a transformed sample. In each step of your loop, call it as:\n"
+                "    output = unet(scheduler.scale_model_input(x, t), t)"
             )
-        if taken == 1 and layers.followed and not self._has_conditioned:
-            warnings.warn(
-                "This sampler keeps its class and conditions better from scheduler.condition_noise(noise, ...).",
-                stacklevel=2,
+        if not self._has_conditioned and taken == 1 and layers.followed:
+            raise ValueError(
+                "This sampler's starting noise depends on its class and conditions. Before each loop, add:\n"
+                "    x = scheduler.condition_noise(x, class_labels=..., condition=...)"
             )
+        self._has_scaled = self._has_conditioned = False
         layer, clean = layers(sample.float(), i, model_output.float())
         is_last = taken >= self.num_inference_steps
         x = clean if is_last else layer.draw(randn_tensor(clean.shape, generator, clean.device, clean.dtype))
@@ -917,6 +937,10 @@ class HSIVIPipeline(DiffusionPipeline):
         self._check_components()
         if not isinstance(unet, ModelMixin):
             unet.eval()  # Diffusers loads its own models so.
+        if scheduler.config.outcome in UNUSABLE:
+            logging.getLogger(__name__).warning(
+                "This sampler's run ended in the verdict: %s", UNUSABLE[scheduler.config.outcome]
+            )
 
     # Diffusers asks each component for its device and its type, which a plain module does not know.
     @property
@@ -988,7 +1012,7 @@ class HSIVIPipeline(DiffusionPipeline):
             strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
                 starts from noise. By default 0.8, or 1 with a mask.
             output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
-                chain's raw values, neither decoded nor clamped.
+                chain's own values. Samples that are no pictures keep their shape and values in all but "pil".
             return_dict: Whether to return an `ImagePipelineOutput`, or else a tuple.
             callback_on_step_end: Called as `f(pipeline, step, timestep, tensors)`; may return {"latents": ...}.
             callback_on_step_end_tensor_inputs: What `tensors` holds. Only "latents" is on offer.
@@ -996,9 +1020,10 @@ class HSIVIPipeline(DiffusionPipeline):
         self._check_components()
         if output_type not in ("pil", "np", "pt", "latent"):
             raise self._error(f'output_type must be "pil", "np", "pt" or "latent", not {output_type!r}.')
-        is_image = len(self.sample_shape) == 3 and (output_type != "pil" or self.vqvae or self.sample_shape[0] <= 4)
-        if output_type != "latent" and not is_image:
-            raise self._error(f'Samples of shape {self.sample_shape} are no pictures: pass output_type="latent".')
+        if output_type == "pil" and not self.draws_pictures:
+            raise self._error(
+                f'This sampler\'s samples, of shape {self.sample_shape}, are no pictures: pass output_type="latent".'
+            )
         if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
             raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
         scheduler = copy.copy(self.scheduler)  # Another thread may ask the shared one for other steps.
@@ -1041,7 +1066,7 @@ class HSIVIPipeline(DiffusionPipeline):
                 tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
                 x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
 
-        images = x if output_type == "latent" else self._convert(decode(x, self.vqvae, config.image_range), output_type)
+        images = x if output_type == "latent" else self._convert(x, output_type)
         self.maybe_free_model_hooks()
         return ImagePipelineOutput(images=images) if return_dict else (images,)
 
@@ -1052,10 +1077,10 @@ class HSIVIPipeline(DiffusionPipeline):
 
         Args:
             num_inference_steps: A number that the sampler was trained for. By default, the most.
-            output_type: "pt" or "latent", as for the pipeline. By default "pt", unless the samples are no images.
+            output_type: "pt" or "latent", as for the pipeline. By default "pt".
         """
         self._check_components()
-        allowed, scheduler = ("pt", "latent") if len(self.sample_shape) == 3 else ("latent",), copy.copy(self.scheduler)
+        allowed, scheduler = ("pt", "latent"), copy.copy(self.scheduler)
         if (output_type := output_type or allowed[0]) not in allowed:
             raise self._error(f"output_type cannot be {output_type!r} for this module. Use one of {allowed}.")
         try:
@@ -1063,13 +1088,18 @@ class HSIVIPipeline(DiffusionPipeline):
         except ValueError as error:
             raise self._error(str(error)) from None
         parts = self.unet, self.vqvae, scheduler.config, self._signature, scheduler.timesteps
-        return SamplerModule(*parts, decodes=output_type == "pt")
+        return SamplerModule(*parts, decodes=output_type == "pt" and self.draws_pictures)
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
         """Of one sample, and of its starting noise: (C, H, W) for pictures."""
         config = self.scheduler.config
         return tuple(config.sample_shape or configured_shape(self.unet, config.condition_channels))
+
+    @property
+    def draws_pictures(self) -> bool:
+        stored, shape = self.scheduler.config.pictures, self.sample_shape
+        return self.vqvae is not None or (len(shape) == 3 and shape[0] in (1, 3, 4) if stored is None else stored)
 
     @property
     def _signature(self) -> Signature:
@@ -1086,7 +1116,10 @@ class HSIVIPipeline(DiffusionPipeline):
     def _preparation(self) -> Preparation:
         return Preparation(**self.scheduler.config.preparation or {})
 
-    def _convert(self, pixels: Tensor, output_type: str) -> Any:
+    def _convert(self, x: Tensor, output_type: str) -> Any:
+        if not self.draws_pictures:
+            return x if output_type == "pt" else x.cpu().numpy()
+        pixels = decode(x, self.vqvae, self.scheduler.config.image_range)
         if output_type == "pt":
             return pixels.to(self.dtype)
         array = pixels.permute(0, 2, 3, 1).cpu().numpy()
@@ -1101,7 +1134,7 @@ class HSIVIPipeline(DiffusionPipeline):
             if mask_image is not None or strength is not None:
                 raise ValueError("mask_image and strength say how to change an image: pass image too.")
             return timesteps, None, None
-        if len(shape) != 3:
+        if not self.draws_pictures:
             raise ValueError(f"Samples of shape {shape} are no pictures: leave image out.")
         mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:], how)
         steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
@@ -1110,6 +1143,13 @@ class HSIVIPipeline(DiffusionPipeline):
     def _community_source(self) -> str:
         """The code that travels with the weights. In the community pipeline, that is this very file."""
         return Path(__file__).read_text(encoding="utf-8")
+
+    def push_to_hub(self, repo_id: str, *args: Any, push_user_data: bool = False, **kwargs: Any) -> str:
+        if (reason := self.scheduler.config.private) and not push_user_data:
+            raise self._error(
+                f"This sampler is not pushed, since {reason}. To push it anyway, pass push_user_data=True."
+            )
+        return super().push_to_hub(repo_id, *args, **kwargs)
 
     def save_pretrained(
         self,
@@ -1147,12 +1187,25 @@ def _save_model(model: Any, folder: Path, variant: str | None, max_shard_size: i
     for pattern in (f"{stem}.safetensors", f"{stem}-*.safetensors", index):
         for file in folder.glob(pattern):
             file.unlink()
+    weights = untied(model.state_dict())
     if isinstance(model, ModelMixin):
+        model = copy.copy(model)
+        model.state_dict = lambda: weights  # Diffusers' own saving refuses tied weights.
         model.save_pretrained(folder, variant=variant, **{"max_shard_size": max_shard_size} if max_shard_size else {})
-        return _edit_config(folder / "config.json", {})
-    folder.mkdir(exist_ok=True)
-    weights = {name: value.to("cpu", copy=True).contiguous() for name, value in model.state_dict().items()}
-    return save_file(weights, folder / f"{stem}.safetensors")
+        _edit_config(folder / "config.json", {})
+    else:
+        folder.mkdir(exist_ok=True)
+        save_file(weights, folder / f"{stem}.safetensors")
+
+
+def untied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """As safetensors needs them: on the CPU, contiguous, and with a copy of any tensor that shares its memory."""
+    separate, seen = {}, set()
+    for name, tensor in tensors.items():
+        address = tensor.untyped_storage().data_ptr()
+        separate[name] = tensor.detach().to("cpu", copy=address in seen).contiguous()
+        seen.add(address)
+    return separate
 
 
 def _edit_config(path: Path, changes: dict[str, Any]) -> None:

@@ -16,9 +16,9 @@ from diffusers import (
 from safetensors.torch import load_file
 from torch import nn
 
-from hsivi_diffusers import HSIVIPipeline
+from hsivi_diffusers import HSIVIPipeline, distill
 from hsivi_diffusers.core.bridge import PAPER_ABAR
-from hsivi_diffusers.distillation.calibration.reference import fit_prior
+from hsivi_diffusers.core.prior import Prior
 from hsivi_diffusers.distillation.recipes import Measurements, make_recipe
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.options.distill import DistillConfig
@@ -97,10 +97,12 @@ def seeded(seed=0):
 
 def student_pipeline(min_steps):
     """An untrained student of 4 steps and its pipeline, with a prior if it takes fewer too."""
-    teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction")))
+    teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)))
     student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", (), min_steps)
     if min_steps:
-        student.start_from(fit_prior(torch.randn(6, 1, 4, 4, generator=seeded()), 3, paired=False))
+        rows = torch.randn(4, 16, generator=seeded())
+        axes = torch.linalg.qr(rows[1:].T).Q.T.view(3, 1, 4, 4)
+        student.start_from(Prior(rows[0].view(1, 4, 4) / 2, axes, torch.tensor([4.0, 3, 2])))
     return student, HSIVIPipeline(student.denoiser.network, student.scheduler())
 
 
@@ -142,6 +144,37 @@ def mixture_teacher(means, std):
     return Denoiser(MixtureNetwork(means, std), schedule, (len(means[0]),)).requires_grad_(False)
 
 
+class Normal(nn.Module):
+    """The exact noise predictor of N(mean, std²), plus a small network near zero. `mean` may follow the conditions."""
+
+    def __init__(self, size, mean=0.0, std=1.0):
+        super().__init__()
+        torch.manual_seed(0)
+        self.mean, self.std = mean, std
+        self.layers = nn.Sequential(
+            nn.Linear(size + 1, 16), nn.SiLU(), nn.Linear(16, 16), nn.SiLU(), nn.Linear(16, size)
+        )
+        nn.init.normal_(self.layers[-1].weight, std=1e-3)
+        nn.init.zeros_(self.layers[-1].bias)
+
+    def forward(self, x, timesteps, **given):
+        abar = PAPER_ABAR.float()[timesteps].view(-1, *[1] * (x.ndim - 1))
+        spread = (abar * self.std**2 + 1 - abar).sqrt()
+        z = (x - abar.sqrt() * (self.mean(**given) if given else self.mean)) / spread
+        correction = self.layers(torch.cat([z.flatten(1), timesteps[:, None] / 1000], 1)).view_as(x)
+        return (1 - abar).sqrt() * z / spread + correction / max(self.std, 1)
+
+
+def distilled(network, shape, folder, scheduler=None, **options):
+    """A quick run on a module of one's own."""
+    teacher = network, scheduler or DDPMScheduler(clip_sample=False)
+    return distill(teacher, sample_shape=shape, output_dir=folder, **QUICK | options)
+
+
+def latents(pipe, count=None, **given):
+    return pipe(count, seeded(), output_type="latent", **given).images
+
+
 class Plain(nn.Module):
     """A user's own network, for samples of any shape, with any of a label `y` and a vector `scene`."""
 
@@ -160,7 +193,7 @@ class Plain(nn.Module):
 
 
 def rows_of(*shape):
-    return torch.randn(10, *shape, generator=seeded())
+    return torch.randn(20, *shape, generator=seeded())
 
 
 def tiny_dit():
@@ -196,7 +229,7 @@ KINDS = {
     "vectors": (lambda: Plain((3,)), {"sample_shape": (3,)}, {}),
     "paths": (
         lambda: Plain((2, 8), scene=3),
-        {"sample_shape": (2, 8), "conditions": {"scene": rows_of(3), "y": torch.arange(10) % 3}},
+        {"sample_shape": (2, 8), "conditions": {"scene": rows_of(3), "y": torch.arange(20) % 3}},
         {"class_labels": torch.tensor([0, 2]), "condition": {"scene": rows_of(3)[:2]}},
     ),
     "volumes": (lambda: Plain((1, 4, 4, 4)), {"sample_shape": (1, 4, 4, 4)}, {}),

@@ -83,7 +83,8 @@ class Handler(BaseHTTPRequestHandler):
         if repo is None or (repo.private and self.token not in (WRITE_TOKEN, READ_TOKEN)):
             return self.reply(status=404 if self.token else 401, X_Error_Code="RepoNotFound")
         if action in ("auth-check", "preupload", "info", "commit"):
-            return self.write(repo_id, action) if self.token == WRITE_TOKEN else self.reply(status=403)
+            is_request = self.token == READ_TOKEN and (action == "info" or "create_pr=" in self.path)
+            return self.write(repo_id, action) if self.token == WRITE_TOKEN or is_request else self.reply(status=403)
         commit = repo.head if revision in (None, "main") else revision
         if commit not in repo.commits:
             return self.reply(status=404, X_Error_Code="RevisionNotFound")
@@ -140,7 +141,12 @@ class Handler(BaseHTTPRequestHandler):
             upload = {"actions": {"upload": {"href": f"{hub.url}/large-files/"}}}
             return self.reply({"objects": [each | upload for each in json.loads(self.body)["objects"]]})
         if hub.refuse_commits:
-            return self.reply(status=507)
+            return self.reply({"error": "Storage quota exceeded"}, 403, Content_Type="application/json")
+        if "create_pr=" in self.path:
+            request = f"{hub.url}/{repo_id}/discussions/1"
+            return self.reply(
+                {"commitUrl": f"{hub.url}/{repo_id}/commit/0", "commitOid": "0", "pullRequestUrl": request}
+            )
         files = dict(hub.repos[repo_id].files)
         for line in map(json.loads, self.body.splitlines()):
             match line:

@@ -15,7 +15,7 @@ from benchmarks.cost.timing import peak_bytes, race
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers.core.bridge import Shift
 from hsivi_diffusers.distillation.calibration.measuring import FEWEST_REFERENCES, default_batch_sizes
-from hsivi_diffusers.distillation.calibration.reference import fit_reference, reference_rows
+from hsivi_diffusers.distillation.calibration.reference import Reference, fit_reference, reference_rows
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.distillation.recipes import Measurements, make_recipe
 from hsivi_diffusers.distillation.views import make_views
@@ -55,8 +55,8 @@ def training_of(size: int, config: DistillConfig, cluster: Cluster) -> JointTrai
         make_views(denoiser, student, Shift()),
         F.interpolate(torch.randn(FEWEST_REFERENCES, 3, 8, 8) / 2, size),
     )
-    rows = reference_rows([(clean.to(cluster.device), {})], student, views, {}, limit, cluster.generator())
-    reference = fit_reference(rows, student, views, {}, recipe)
+    rows = reference_rows([(clean.to(cluster.device), {})], student, views, limit, cluster.generator())
+    reference = Reference(None, {}, fit_reference(rows, student, views, recipe))
     return make_training(config, denoiser, student, recipe, views, reference, cluster, limit)
 
 

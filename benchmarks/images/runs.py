@@ -188,5 +188,5 @@ class Subject:
 
     def sampler(self, folder: Path, steps: int | None = None) -> Sampler:
         with without_bars(logging):
-            pipeline = HSIVIPipeline.from_pretrained(folder, **self.teacher.custom_components(folder))
+            pipeline = HSIVIPipeline.from_pretrained(folder, **self.teacher.custom_components)
         return pipeline_sampler(pipeline.to(self.denoiser.device), steps)

@@ -68,7 +68,7 @@ def distill(
     from hsivi_diffusers.pipeline import HSIVIPipeline
 
     with standard_torch(), without_bars(logging):
-        return HSIVIPipeline.from_pretrained(folder, **loaded.custom_components(folder)).to("cpu")
+        return HSIVIPipeline.from_pretrained(folder, **loaded.custom_components).to("cpu")
 
 
 def command(config: str | None, **flags: Any) -> None:

@@ -57,6 +57,8 @@ def evaluate(sampler: Any, *, teacher: Any = None, **options: Any) -> dict[str, 
     evaluation = measure(folder or sampler, run, source, config, objects, steps, earlier)
     say(f"\n{evaluation_table(evaluation)}")
     if folder is None:
+        if any("copy" in fault["finding"] for fault in evaluation["answers"]["faults"]):
+            sampler.scheduler.register_to_config(private=layout.COPIES)
         return evaluation
     if any(row not in evaluation["rows"] for row in earlier.get("rows", ())):
         set_aside(folder, [layout.EVALUATION], f"replaced-{len([*folder.glob(f'{layout.LOGS}/replaced-*')]) + 1}")

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hsivi_diffusers.data.metadata import as_cell
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.messages import say
 from hsivi_diffusers.options.declaring import parse_options
@@ -31,6 +32,7 @@ def command(sampler: str, **flags: Any) -> None:
     _check_free(paths, options)
 
     import numpy as np
+    import torch
     from PIL import PngImagePlugin
 
     from hsivi_diffusers.hardware.devices import best_device
@@ -39,20 +41,22 @@ def command(sampler: str, **flags: Any) -> None:
     from hsivi_diffusers.sampling import pictures
 
     pipeline = HSIVIPipeline.from_pretrained(folder).to(best_device())
-    shape, classes = pipeline.sample_shape, pipeline._signature.classes
-    if options.output_type != "latent" and len(shape) != 3:
+    classes = pipeline._signature.classes
+    if options.output_type != "latent" and not options.grid and not pipeline.draws_pictures:
         raise HSIVIError(
-            f"Samples of shape {shape} are no pictures. Add --output_type latent, to write them as arrays."
+            f"These samples, of shape {pipeline.sample_shape}, are no pictures. Add --output_type latent to write "
+            "them as arrays, or --grid for a plot."
         )
-    if options.output_type != "latent" and pipeline.vqvae is None and shape[0] not in (1, 3, 4):
-        say("These samples are no pictures. --output_type latent writes all their channels, unclamped, as arrays.")
     labels, listing = _labels(pipeline, options), output_dir / "metadata.csv"
     _check_free([listing] * bool(labels and not options.grid), options)
     samples, marks = _samples(pipeline, labels, options), PngImagePlugin.PngInfo()
     marks.add_text("Software", layout.SOFTWARE)
     output_dir.mkdir(parents=True, exist_ok=True)
     with advice_on_memory("Lower --batch_size."):
-        if options.grid and classes and len({*labels}) <= pictures.MOST_COLUMNS:
+        if options.grid and not pipeline.draws_pictures:
+            values = torch.stack(list(samples))
+            pictures.grid(pictures.as_pictures(values, values)).save(paths[0], pnginfo=marks)
+        elif options.grid and classes and len({*labels}) <= pictures.MOST_COLUMNS:
             titles = {label: classes.title(label) for label in labels}
             pictures.by_class(list(samples), labels, titles, len(labels)).save(paths[0], pnginfo=marks)
         elif options.grid:
@@ -64,7 +68,7 @@ def command(sampler: str, **flags: Any) -> None:
                 else:
                     pictures.to_pil(x).save(path, pnginfo=marks)
     if classes and not options.grid:
-        rows = [(path.name, classes.title(label)) for path, label in zip(paths, labels, strict=True)]
+        rows = [(path.name, as_cell(classes.title(label))) for path, label in zip(paths, labels, strict=True)]
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows([("file_name", "label"), *rows])
         write_text(listing, text.getvalue())
     say(f"Wrote {paths[0]}." if len(paths) == 1 else f"Wrote {len(paths)} samples to {output_dir}.")

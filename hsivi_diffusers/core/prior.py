@@ -60,7 +60,7 @@ def regressors(rows: Tensor, width: int, sides: tuple[int, ...] | None = None) -
     A label is one-hot. A map that lies over the sample gives its channels in each block of `sides`. Anything else is
     flattened if that gives `width`, and is otherwise averaged over all axes but its last, as tokens are.
     """
-    if rows.ndim == 1 and not rows.is_floating_point():
+    if rows.ndim == 1 and not rows.is_floating_point() and width > 1:
         return (rows[:, None] == torch.arange(width, device=rows.device)).float()
     if sides is not None:
         return pooled(rows.float(), sides).movedim(1, -1)

@@ -1,9 +1,12 @@
 """Arrays: in `.npy`, `.npz` or `.safetensors` files, or in memory as tensors, lists and torch `Dataset`s."""
 
+import contextlib
+import functools
 import hashlib
+import random
 import uuid
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,7 @@ from hsivi_diffusers.messages import printable
 __all__ = ["array_format", "as_row", "from_arrays", "from_items", "open_arrays"]
 
 MOST_LABELLED = 20_000  # Items of a `Dataset` that are read for their labels alone.
+MOST_PROBED = 512  # Items of a `Dataset` that are read to tell it from others.
 
 
 def array_format(path: Path) -> str | None:
@@ -111,6 +115,21 @@ def from_arrays(arrays: Mapping[str, Any], name: str, choice: Choice) -> Rows:
     return Rows(name, count, item, content, stamp.hexdigest(), where, find_labels, are_pictures=False)
 
 
+@contextlib.contextmanager
+def _same_random_numbers() -> Iterator[None]:
+    """So that a random transform gives the same row at each reading. The global generators are left as they were."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    with torch.random.fork_rng([]):
+        random.seed(0)
+        np.random.seed(0)
+        torch.default_generator.manual_seed(0)
+        try:
+            yield
+        finally:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
+
+
 def from_items(items: Sequence[Any], choice: Choice) -> Rows:
     """Each is a picture or an array: alone, or first in a tuple with its label, or in a dict of columns."""
     name = f"a {type(items).__name__}"
@@ -144,7 +163,21 @@ def from_items(items: Sequence[Any], choice: Choice) -> Rows:
         return [order[int(each)] if order and each.isdecimal() else each for each in _names(known)]
 
     order = [str(each) for each in getattr(items, "classes", ())] if labels is not None else []
-    # Random transforms can give other rows at each reading, so nothing is known of their content.
-    rows = Rows(name, len(items), item, lambda _: b"", uuid.uuid4().hex, where, find_labels, class_order=order)
+
+    def seeded_bytes(index: int) -> bytes:
+        with _same_random_numbers():
+            return np.asarray(item(index)).tobytes()
+
+    @functools.cache
+    def is_repeatable() -> bool:
+        """A transform may have a generator of its own. Then nothing is known of the rows' content."""
+        return all(len({seeded_bytes(index) for _ in range(3)}) == 1 for index in range(min(len(items), 8)))
+
+    def content(index: int) -> bytes:
+        is_cheap = isinstance(items, list | tuple | torch.utils.data.TensorDataset)
+        is_probed = is_cheap or index % -(-len(items) // MOST_PROBED) == 0
+        return seeded_bytes(index) if is_probed and is_repeatable() else b""
+
+    rows = Rows(name, len(items), item, content, uuid.uuid4().hex, where, find_labels, class_order=order)
     rows.are_pictures = isinstance(item(0), Image.Image)
     return rows

@@ -1,5 +1,7 @@
 """A network's conditions: named columns with one number of rows, each read when it is wanted."""
 
+import functools
+import hashlib
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -20,7 +22,7 @@ from hsivi_diffusers.sampling.pixels import Preparation
 __all__ = ["Conditions", "open_conditions", "spread"]
 
 FLAG = "--conditions"
-MOST_HELD_OUT = 1024
+MOST_HELD_OUT, MOST_FINGERPRINTED = 1024, 8192
 Specs = Mapping[str, Mapping[str, Any]]
 
 
@@ -54,6 +56,15 @@ class Conditions:
     @property
     def stamp(self) -> str:
         return repr([(name, column.rows.stamp) for name, column in self.columns.items()])
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Of the rows' content, wherever they are kept."""
+        digest = hashlib.sha256(str(len(self)).encode())
+        for name in sorted(self.columns):
+            for index in spread(range(min(len(self), MOST_FINGERPRINTED)), len(self)):
+                digest.update(self.columns[name].rows.content(index))
+        return digest.hexdigest()[:16]
 
     @property
     def held_out(self) -> int:

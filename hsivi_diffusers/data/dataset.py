@@ -90,6 +90,10 @@ class Dataset:
         origin = {"name": rows.name, "split": rows.split, "repo_id": rows.name if rows.on_hub else None}
         return origin | {"count": len(rows), "fingerprint": digest.hexdigest()[:16]}
 
+    @property
+    def labels_in_use(self) -> Sequence[str] | None:
+        return self.rows.labels if self._by_class else None
+
     def read(
         self, places: Sequence[tuple[Sequence[int], int]], fitted: Fitted | None = None
     ) -> tuple[Tensor, list[int]]:

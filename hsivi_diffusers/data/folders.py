@@ -24,9 +24,9 @@ from hsivi_diffusers.storage import layout
 __all__ = ["Archive", "Folder", "from_files", "is_image", "is_packed"]
 
 SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
-TRAIN = re.compile(r"(.*[\W_])?train(ing)?([\W_]?(set|data|images|\d+))?", re.IGNORECASE)
 SPLIT = re.compile(
-    r"(.*[\W_])?(train|test|val|valid|validation|eval)(ing)?([\W_]?(set|data|images|\d+))?", re.IGNORECASE
+    r"(?P<prefix>.*[\W_])?(?P<kind>train|test|val|valid|validation|eval)(ing)?([\W_]?(set|data|images|\d+))?",
+    re.IGNORECASE,
 )
 PLAIN = re.compile(r"(jpeg)?(images?|imgs?)", re.IGNORECASE)  # A folder's name that says nothing of a class.
 SHARDED = re.compile(r"(.*/)?\d{5}/img\d{8}\.png")  # As StyleGAN's dataset_tool.py writes them.
@@ -123,7 +123,8 @@ class Archive:
 def from_files(store: Folder | Archive, choice: Choice) -> Rows:
     title = printable(store.path.absolute().name if store.path.is_file() else store.path.resolve().name)
     images = _without_own_samples([*filter(is_image, store.names)], store.read)
-    images, split, on_split = _of_split(images, choice.split)
+    splits = _split_folders(images)
+    images, split, on_split = _of_split(images, splits, choice.split)
     if not images:
         place = f" in a subfolder called {choice.split}" if choice.split else ""
         raise HSIVIError(f"{store.path} has no images{place} ({' '.join(sorted(SUFFIXES))}). Check {choice.flag}.")
@@ -145,7 +146,7 @@ def from_files(store: Folder | Archive, choice: Choice) -> Rows:
         names = [name for name in names if known.get(name)] or names
         labels = [known[name] for name in names] if known.get(names[0]) else None
     else:
-        labels = _folder_labels(names)
+        labels = _folder_labels(names, splits)
     folders = sorted({posixpath.dirname(name) + "/" for name in names} - {"/"})
     where = [f"under {listed(folders, 3)}" if folders else "", on_split, on_column, on_labels]
     return Rows(
@@ -178,16 +179,39 @@ def _without_own_samples(images: list[str], read: Callable[[str], bytes]) -> lis
     ] or images
 
 
-def _of_split(images: list[str], asked: str | None) -> tuple[list[str], str | None, str]:
-    """Those of the split that is asked for, or else of `train` if there are others; its name; and words on the rest."""
-    found = {part for folder in {posixpath.dirname(name) for name in images} for part in folder.split("/")}
-    splits = sorted(filter(SPLIT.fullmatch, found))
-    # A class may be called train, among others that are no splits.
-    split = asked or (next(filter(TRAIN.fullmatch, splits), None) if len(splits) > 1 else None)
-    if split is None:
-        return images, None, f"with {listed(splits)} pooled (see --split)" if len(splits) > 1 else ""
-    others = "" if asked else f"without {listed([each for each in splits if each != split])} (see --split)"
-    return [name for name in images if f"/{split.strip('/')}/" in f"/{name}"], split, others
+def _split_folders(images: list[str]) -> dict[str, str]:
+    """The kind of each folder that is a split, by its path.
+
+    Splits are siblings of different kinds whose names begin alike, as seg_train/ and seg_test/ do. So a class such as
+    freight_train/ is none, and nor is any folder inside a split.
+    """
+    folders = {str(parent) for name in {*map(posixpath.dirname, images)} for parent in PurePosixPath(name, "_").parents}
+    siblings = defaultdict[tuple[str, str], dict[str, str]](dict)
+    for folder in folders:
+        if match := SPLIT.fullmatch(posixpath.basename(folder)):
+            siblings[posixpath.dirname(folder), (match["prefix"] or "").lower()][folder] = match["kind"].lower()
+    splits = {
+        folder: kind for kinds in siblings.values() if len({*kinds.values()}) > 1 for folder, kind in kinds.items()
+    }
+    outer = tuple(f"{folder}/" for folder in splits)
+    return {folder: kind for folder, kind in sorted(splits.items()) if not folder.startswith(outer)}
+
+
+def _of_split(images: list[str], splits: Mapping[str, str], asked: str | None) -> tuple[list[str], str | None, str]:
+    """Those of the split that is asked for, or else of the training split; its name; and words on the rest."""
+    if asked:
+        folder = f"/{asked.strip('/')}/"
+        depths = {name: f"/{name}".partition(folder)[0].count("/") for name in images if folder in f"/{name}"}
+        topmost = min(depths.values(), default=0)
+        named = tuple(f"{each}/" for each in splits if f"/{each}/".endswith(folder))
+        return [name for name in depths if (name.startswith(named) if named else depths[name] == topmost)], asked, ""
+    training = [folder for folder, kind in splits.items() if kind == "train"]
+    others = listed(sorted({posixpath.basename(folder) for folder in splits if folder not in training}))
+    if not training:
+        return images, None, f"with {others} pooled (see --split)" if splits else ""
+    inside = tuple(f"{folder}/" for folder in training)
+    chosen = [name for name in images if name.startswith(inside)]
+    return chosen, posixpath.basename(training[0]), f"without {others} (see --split)"
 
 
 def _records(store: Folder | Archive, images: list[str]) -> list[dict[str, str]]:
@@ -240,14 +264,14 @@ def _columns(images: list[str], asked: str | None) -> dict[str, list[str]]:
     return {role: sorted(names) for role, names in groups.items()}
 
 
-def _folder_labels(names: list[str]) -> list[str] | None:
-    """Each image's nearest folder that is neither a split among splits nor a shard, and is not just called images."""
+def _folder_labels(names: list[str], splits: Mapping[str, str]) -> list[str] | None:
+    """Each image's nearest folder that is neither a split nor a shard, and is not just called images."""
     folders = {posixpath.dirname(name) for name in names}
-    are_splits = len({part for folder in folders for part in folder.split("/") if SPLIT.fullmatch(part)}) > 1
 
     def label(folder: str) -> str:
-        parts = [part for part in folder.split("/") if not PLAIN.fullmatch(part)]
-        return next((part for part in reversed(parts) if not (are_splits and SPLIT.fullmatch(part))), "")
+        while folder in splits or PLAIN.fullmatch(posixpath.basename(folder)):
+            folder = posixpath.dirname(folder)
+        return posixpath.basename(folder)
 
     labels = {folder: label(folder) for folder in folders}
     if len(set(labels.values())) < 2 or all(map(SHARDED.fullmatch, names)):

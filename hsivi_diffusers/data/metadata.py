@@ -9,11 +9,17 @@ from collections.abc import Callable, Sequence
 
 from hsivi_diffusers.errors import HSIVIError, first_line
 
-__all__ = ["FILE", "is_metadata", "read_metadata"]
+__all__ = ["FILE", "as_cell", "is_metadata", "read_metadata"]
 
 FILE = "image"  # The column that names each record's own file.
 Record = dict[str, str]
+FORMULA = r"\s*[=+\-@]"
 _FILE_HEADINGS = ("file_name", "filename", "file", "image", "image_file_name", "path", "image_path", "img")
+
+
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front, which `read_metadata` removes."""
+    return f"'{text}" if re.match(FORMULA, text) else text
 
 
 def is_metadata(name: str) -> bool:
@@ -46,6 +52,7 @@ def _heading(text: str) -> str:
 def _record(pairs: Sequence[tuple[str, object]]) -> Record:
     """A spreadsheet may write the label 3 as 3.0 or 3,00."""
     cells = {_heading(key): re.sub(r"^(\d+)[.,]0+$", r"\1", str(value).strip()) for key, value in pairs}
+    cells = {key: re.sub(f"^'(?={FORMULA})", "", cell) for key, cell in cells.items()}
     own = next((heading for heading in _FILE_HEADINGS if heading in cells), None)
     return {FILE if key == own else key.removesuffix("_file_name"): cell for key, cell in cells.items() if key}
 

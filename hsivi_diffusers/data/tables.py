@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import glob
+import hashlib
 import io
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +19,8 @@ from hsivi_diffusers.data.folders import Archive, from_files, is_packed
 from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column
 from hsivi_diffusers.errors import HSIVIError, first_line, needs_eval_extra, suggestion
 from hsivi_diffusers.messages import listed, printable
+from hsivi_diffusers.storage.download import cache_folder
+from hsivi_diffusers.storage.files import read_json, write_text
 
 __all__ = ["from_table", "is_parquet", "load_table", "was_saved_to_disk"]
 
@@ -55,6 +59,39 @@ def _explained(name: str, is_local: bool, flag: str) -> Iterator[None]:
         ) from error
 
 
+def _downloaded(source: str, choice: Choice) -> tuple[str, dict[str, Path], bool]:
+    """One split's name, its files on this machine, and whether those are zips. Other splits are not downloaded.
+
+    Offline, `datasets` cannot find a split that was downloaded alone, so we keep a list of its files.
+    """
+    import datasets
+
+    key = hashlib.sha256(ascii((source, choice.config_name, choice.split)).encode()).hexdigest()[:32]
+    listing = cache_folder() / f"split-{key}.json"
+    try:
+        remote = datasets.load_dataset_builder(source, choice.config_name).config.data_files
+    except Exception:
+        if not listing.is_file():
+            raise
+        remote = None
+    if remote is None and listing.is_file():
+        kept = read_json(listing)
+        return kept["split"], {name: Path(file) for name, file in kept["files"].items()}, kept["zipped"]
+
+    split = _split_of([*map(str, remote)], choice.split, source) if remote else None
+    is_zipped = bool(remote) and not Path(source).exists() and all(map(is_packed, remote[split]))
+    if is_zipped:
+        files = {file: datasets.DownloadManager().download(file) for file in remote[split]}
+    else:
+        only = {"data_files": {split: list(remote[split])}, "verification_mode": "no_checks"} if remote else {}
+        tables = datasets.load_dataset(source, choice.config_name, **only)
+        split = _split_of(list(tables), choice.split, source)
+        files = {each["filename"]: each["filename"] for each in tables[split].cache_files}
+    with contextlib.suppress(OSError):
+        write_text(listing, json.dumps({"split": split, "files": files, "zipped": is_zipped}))
+    return str(split), {name: Path(file) for name, file in files.items()}, is_zipped
+
+
 def load_table(name: str, choice: Choice) -> Rows:
     path = Path(name).expanduser()
     if not path.exists() and not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name):
@@ -71,17 +108,11 @@ def load_table(name: str, choice: Choice) -> Rows:
         elif was_saved_to_disk(path):
             table = datasets.load_from_disk(str(path))
         else:
-            source = str(path.resolve()) if path.exists() else name
-            files = datasets.load_dataset_builder(source, choice.config_name).config.data_files
-            split = _split_of([*map(str, files)], choice.split, name)
-            if not path.exists() and all(map(is_packed, files[split])):
-                # `datasets` fails on the classes' folders in a remote zip, and knows nothing of masks.
-                packed = {file: Path(datasets.DownloadManager().download(file)) for file in files[split]}
-                rows = from_files(Archive(Path(name), packed), choice._replace(split=None))
+            split, files, is_zipped = _downloaded(str(path.resolve()) if path.exists() else name, choice)
+            if is_zipped:  # `datasets` fails on the classes' folders in a remote zip, and knows nothing of masks.
+                rows = from_files(Archive(Path(name), files), choice._replace(split=None))
                 return dataclasses.replace(rows, name=name, split=split, on_hub=True)
-            # With `split` alone, every split is downloaded.
-            only = {"data_files": {split: list(files[split])}, "verification_mode": "no_checks"}
-            table = datasets.load_dataset(source, choice.config_name, **only)
+            table = {split: datasets.concatenate_datasets([datasets.Dataset.from_file(file) for file in files])}
     title = path.absolute().name if path.is_file() else path.resolve().name if path.exists() else name
     rows = from_table(table, printable(title), choice)
     rows.on_hub = not path.exists()

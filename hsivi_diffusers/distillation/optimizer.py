@@ -84,7 +84,11 @@ class Optimizer:
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         moments: dict[int, dict[str, Tensor]] = {}
         scaler = {}
+        shapes = {int(key.split(".")[1]): value.shape for key, value in state.items() if key.endswith("exp_avg")}
+        fits = all(index < len(self.weights) and self.weights[index].shape == shape for index, shape in shapes.items())
         for key, value in state.items():
+            if key.startswith("adam") and not fits:  # The run trained other weights, so Adam starts afresh.
+                continue
             match key.split("."):
                 case ["adam", index, "step"]:
                     moments.setdefault(int(index), {})["step"] = value.clone()

@@ -36,9 +36,6 @@ CHOSEN = {
 # The `top` and `power` of the levels, by the fewest steps that a sampler takes. A first layer that falls a long way
 # magnifies the network's errors, so few layers start lower than the paper's.
 LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
-# The lowest `top` of a UNet2DModel whose prior follows what it is given. Below it, the network reads that from the
-# noise, and a loop that omits `condition_noise` loses it. Other networks have no such loops, and do better lower.
-LOWEST_TOPS = {"class": 700, "condition": 550}
 VIEW_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "grain": 1.0, "pretrained": 1.0, "textures": 1.5}
 # A large network has weights to spare, and their steps take long. But a student needs its decoder to draw in one step.
 LARGE_NETWORK = 10_000_000
@@ -75,8 +72,7 @@ class Measurements(NamedTuple):
         weights: In the network.
         references, effort: How many clean samples the run can afford for its reference, and at what `Source` effort.
         grain, pretrained: Whether the samples are colour pictures, and whether a pretrained network may describe them.
-        is_unet2d: Whether the network is a `UNet2DModel`, for whose samplers users have written loops.
-        given: Which of a "class" and any other "condition" it takes.
+        convolutional: Whether most of the network's weights are in 2-D convolutions.
     """
 
     batch_size: int = 16
@@ -91,8 +87,7 @@ class Measurements(NamedTuple):
     effort: float = 1
     grain: bool = False
     pretrained: bool = False
-    is_unet2d: bool = True
-    given: tuple[str, ...] = ()
+    convolutional: bool = True
 
 
 class Phase(Enum):
@@ -132,7 +127,6 @@ class Recipe:
         regression_boost: The multiple of the student's learning rate in the warm start.
         variance_boost: How much faster than the network `log_gamma` learns.
         top, power, shift: Where the levels are; see `place_levels`.
-        prior_rank: How many directions the fitted prior has. With none, chains start from pure noise.
         view_weights: The size of each view's gradient in the moment term, as a multiple of the critic's.
         view_rank: In how many directions the moments of each view are matched.
     """
@@ -163,7 +157,6 @@ class Recipe:
     power: float = 2
     shift: Shift = Shift()
     variance: str = "shared"
-    prior_rank: int = 0
     view_weights: Mapping[str, float] = field(default_factory=dict)
     view_rank: int = 0
     retired: Retired = Retired()
@@ -258,8 +251,6 @@ def _levels(measured: Measurements, fewest: int, has_prior: bool) -> tuple[int, 
     top, power = LEVELS.get(fewest, (PAPER_TOP, 2))
     if has_prior and fewest == 1 and measured.weights >= LARGE_NETWORK:
         top = LARGE_TOP
-    if has_prior and measured.is_unet2d:
-        top = max([top, *(LOWEST_TOPS[each] for each in measured.given)])
     return top, power
 
 
@@ -271,7 +262,7 @@ def _for_a_large_network(recipe: Fast, measured: Measurements, shortness: float)
         persistence=0.5,  # The first layers need the updates most. The later ones lose some variety.
         rate=recipe.rate * haste,
         regression_boost=recipe.regression_boost / haste,
-        kernels_only=measured.is_unet2d,
+        kernels_only=measured.convolutional,
         frozen=FROZEN,
         critic_frozen=CRITIC_FROZEN,
     )
@@ -286,7 +277,7 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
     scale = min(others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5, HIGHEST_MULTIPLE)
     matrices = min(kernels / others, HIGHEST_MULTIPLE / scale)
     warmup_ratio = 0.07 if options.warmup_ratio is None else options.warmup_ratio
-    has_prior, shortness = options.fits_prior(measured.is_unet2d), tuned.updates / max(measured.updates, 100)
+    has_prior, shortness = options.fits_prior, tuned.updates / max(measured.updates, 100)
     top, power = _levels(measured, options.step_counts[0], has_prior) if warmup_ratio < 1 else (PAPER_TOP, 2)
     # A small reference is matched in few directions and weakly, since the student would learn its sampling error.
     rank, trust = measured.references // SAMPLES_PER_AXIS, measured.references / (measured.references + 64)
@@ -312,7 +303,6 @@ def _fast(measured: Measurements, options: DistillConfig) -> Fast:
         power=power,
         shift=measured.shift,
         variance="isotropic",
-        prior_rank=min(rank, 32) if has_prior else 0,
         view_weights={name: trust * VIEW_WEIGHTS[name] for name in views},
         view_rank=min(rank, 64),
     )

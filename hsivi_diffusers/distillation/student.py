@@ -88,20 +88,22 @@ class Student(Layers):
             x = self.pass_on(layer, index, generator) if i > last else layer.mean
         return x
 
-    def scheduler(self) -> HSIVIScheduler:
+    def scheduler(self, **status: Any) -> HSIVIScheduler:
         def listed(parts: Any) -> dict[str, Any]:
-            return {name: _rounded(part, 6) for name, part in parts._asdict().items()}
+            return {name: _listed(part) for name, part in parts._asdict().items()}
 
         return self.denoiser.scheduler(
             self.levels.tolist(),
             self.eta,
-            log_gamma=_rounded(self.log_gamma.weight, 4),
+            log_gamma=_listed(self.log_gamma.weight),
             channel_gain=None if self.gain is None else self.gain.tolist(),
             min_steps=self.step_counts[0],
             prior=self.prior and listed(self.prior),
             regressions={name: listed(each) for name, each in self.regressions.items()} or None,
+            **status,
         )
 
 
-def _rounded(values: Tensor, decimals: int) -> list[Any]:
-    return values.detach().cpu().double().round(decimals=decimals).tolist()
+def _listed(values: Tensor) -> list[Any]:
+    """In the fewest digits that give the same float32 again."""
+    return values.detach().cpu().numpy().astype(str).astype(float).tolist()

@@ -78,6 +78,7 @@ class Cluster:
     def broadcast_(self, tensors: Iterable[Tensor]) -> None:
         """Give every process the first one's values."""
         if self.size > 1:
+            self.wait()  # Patiently, unlike the devices' own group.
             for tensor in tensors:
                 shared = tensor.detach().contiguous()
                 dist.broadcast(shared, 0)

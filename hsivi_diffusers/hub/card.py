@@ -17,7 +17,8 @@ from hsivi_diffusers.messages import listed
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record, read_json, write_text
 from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
-from hsivi_diffusers.storage.samplers import scheduler_config, step_counts, steps_text
+from hsivi_diffusers.storage.samplers import sampler_status, scheduler_config, step_counts, steps_text
+from hsivi_diffusers.storage.version import UNUSABLE
 
 __all__ = ["owner_part", "read_card", "render_card", "update_card"]
 
@@ -70,7 +71,9 @@ class _Takes(NamedTuple):
             channels,
             *[0] * (1 if network.get("_class_name") == "UNet1DModel" else 2),
         ]
-        draws_pictures = (folder / "vqvae").is_dir() or (len(shape) == 3 and shape[0] in (1, 3, 4))
+        draws_pictures = (folder / "vqvae").is_dir() or scheduler.get(
+            "pictures", len(shape) == 3 and shape[0] in (1, 3, 4)
+        )
         return cls(
             {int(label): name for label, name in zip_longest(classes["labels"], classes["names"], fillvalue="")},
             list(conditions),
@@ -136,6 +139,7 @@ def render_card(folder: Path, repo_id: str | None = None, user_data: bool = Fals
         has_comparison=(folder / layout.COMPARISON).is_file() and layout.COMPARISON not in withheld,
         evaluation=evaluation and evaluation_table(evaluation),
         run=run,
+        warning=UNUSABLE.get(sampler_status(folder)["outcome"]),
     )
     card.text = seal(card.text) + "\n"
     return card

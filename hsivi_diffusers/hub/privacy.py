@@ -7,9 +7,9 @@ from PIL import Image, PngImagePlugin
 
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
-from hsivi_diffusers.storage.samplers import scheduler_config
+from hsivi_diffusers.storage.samplers import sampler_status, scheduler_config
 
-__all__ = ["private_pictures", "save_picture"]
+__all__ = ["private_pictures", "private_reason", "save_picture"]
 
 MARK = "hsivi:shows-user-data"
 
@@ -18,6 +18,12 @@ def save_picture(picture: Image.Image, path: Path, is_private: bool) -> None:
     """The mark is in the file, so it goes wherever that is copied."""
     (notes := PngImagePlugin.PngInfo()).add_text(MARK, "yes" if is_private else "no")
     picture.save(path, pnginfo=notes)
+
+
+def private_reason(folder: Path) -> str | None:
+    """Why the sampler itself could give rows away, by its run or by a later evaluation."""
+    faults = optional_record(folder / layout.EVALUATION).get("answers", {}).get("faults", ())
+    return layout.COPIES if any("copy" in fault["finding"] for fault in faults) else sampler_status(folder)["private"]
 
 
 def private_pictures(folder: Path) -> list[str]:

@@ -12,36 +12,43 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, Mo
 from hsivi_diffusers import messages
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hub.card import owner_part, read_card, render_card, update_card
-from hsivi_diffusers.hub.privacy import private_pictures
+from hsivi_diffusers.hub.privacy import private_pictures, private_reason
 from hsivi_diffusers.hub.provenance import card_stamp
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import write_text
 from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 from hsivi_diffusers.storage.licenses import linked_files
-from hsivi_diffusers.storage.samplers import locate_sampler
+from hsivi_diffusers.storage.samplers import locate_sampler, sampler_status
+from hsivi_diffusers.storage.version import UNUSABLE
 from hsivi_diffusers.storage.weights import WEIGHTS_STEM, variant_of
 
 __all__ = ["check_write_access", "contents", "push_folder"]
 
 
 def _reason(error: Exception) -> str:
-    """Why the Hub refused, and what to do. Only its words on a card are quoted, since others can hold the token."""
+    """Why the Hub refused, in its own words if it gave any, and what to do."""
+
+    def quoted(words: object) -> str:
+        return re.sub(r"hf_\w+", "hf_…", " ".join(str(words).split()))[:500]  # They may hold the token.
+
     if isinstance(error, ValueError) and layout.CARD in str(error):
-        words = re.sub(r"hf_\w+", "hf_…", " ".join(str(error).split()))[:500]
-        return f"the Hub rejects the card ({words}). Mend the top of {layout.CARD}"
+        return f"the Hub rejects the card ({quoted(error)}). Correct the top of {layout.CARD}"
     if isinstance(error, errors.HFValidationError):
         return "that is not a repo id. Use the form org/name"
     status = getattr(getattr(error, "response", None), "status_code", None)
+    if status is None:
+        return f"the Hub could not be reached ({type(error).__name__}). Check the network, the token and HF_HUB_OFFLINE"
+    if words := getattr(error, "server_message", None):
+        return f'the Hub answered with HTTP {status}, "{quoted(words)}"'
     if status in (401, 403):
         return "there is no token that may write there. Check the name, and run `hf auth login` with a write token"
-    if status is not None:
-        return f"the Hub answered with HTTP {status}"
-    return f"the Hub could not be reached ({type(error).__name__}). Check the network, the token and HF_HUB_OFFLINE"
+    return f"the Hub answered with HTTP {status}"
 
 
-def _open_repo(api: HfApi, repo_id: str, private: bool | None) -> str:
-    repo_id = api.create_repo(repo_id, private=private or None, exist_ok=True).repo_id
-    api.auth_check(repo_id, write=True)  # A repo that exists passes `create_repo` for anyone who can read it.
+def _open_repo(api: HfApi, repo_id: str, private: bool | None, create_pr: bool = False) -> str:
+    if not (create_pr and api.repo_exists(repo_id)):  # Anyone may open a pull request.
+        repo_id = api.create_repo(repo_id, private=private or None, exist_ok=True).repo_id
+        api.auth_check(repo_id, write=True)  # A repo that exists passes `create_repo` for anyone who can read it.
     if private and not api.model_info(repo_id).private:
         raise HSIVIError(f"{repo_id} exists and is public. Make it private on the Hub, or push to another repo.")
     present = api.list_repo_files(repo_id)
@@ -87,11 +94,18 @@ def contents(folder: Path, user_data: bool) -> str:
     if not folder.is_dir():
         raise HSIVIError(f"There is no folder {folder}. Give the folder that `hsivi distill` wrote.")
     files = _published(locate_sampler(folder), user_data)
+    if (reason := private_reason(folder)) and not user_data:
+        raise HSIVIError(
+            f"This sampler is not pushed, since {reason}. To publish it anyway, add --push_user_data, or in Python "
+            "push_user_data=True."
+        )
     lines = ["A push sends:", *(f"  {name} ({file.stat().st_size / 1000:,.0f} kB)" for name, file in files.items())]
     if withheld := [name for name in private_pictures(folder) if name not in files]:
         lines.append(
             f"It keeps back {' and '.join(withheld)}, which may show your data. --push_user_data sends that too."
         )
+    if (outcome := sampler_status(folder)["outcome"]) in UNUSABLE:
+        lines.append(f"Warning: this sampler's run ended in the verdict: {UNUSABLE[outcome]}")
     return "\n".join(lines)
 
 
@@ -136,7 +150,7 @@ def push_folder(
     contents(folder, user_data)  # It checks the folder before a repo is made.
     api = HfApi(token=token)
     try:
-        repo_id = _open_repo(api, repo_id, private)
+        repo_id = _open_repo(api, repo_id, private, create_pr)
         present = set(api.list_repo_files(repo_id))
         remote = read_card(Path(api.hf_hub_download(repo_id, layout.CARD))) if layout.CARD in present else None
         is_same = remote is not None and card_stamp(remote.text) == sampler_fingerprint(folder)

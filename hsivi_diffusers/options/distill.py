@@ -35,6 +35,9 @@ class DistillConfig(DataOptions):
     image_range: tuple[float, ...] | None = option(
         None, "teacher", "The values of black and white in its training. Default: -1,1.", low=-1e30, fixed=True
     )
+    pictures: bool | None = option(
+        None, "teacher", "Its samples are pictures. Default: as their shape and their values show.", fixed=True
+    )
     center_crop: bool = option(
         True, "teacher", "Its images were cropped to its shape, and not stretched. Default: on.", fixed=True
     )
@@ -71,8 +74,7 @@ class DistillConfig(DataOptions):
     prior: Literal["noise", "fitted"] | None = option(
         None,
         "method",
-        "Start from pure noise, or from a Gaussian that is fitted to the teacher, for which a loop of your own must "
-        "call scale_model_input. Default: fitted, but for a UNet2DModel without min_steps.",
+        "Start from pure noise, or from a Gaussian that is fitted to the teacher. Default: fitted.",
         fixed=True,
     )
     variance: Literal["shared", "per_layer", "isotropic"] | None = option(
@@ -143,7 +145,9 @@ class DistillConfig(DataOptions):
     push_to_hub: bool = option(False, "hub", "Upload the result. The token comes from `hf auth login` or HF_TOKEN.")
     hub_model_id: str | None = option(None, "hub", "The repo to upload to. Default: the name of output_dir.")
     hub_private_repo: bool = option(False, "hub", "Make a new repo private.")
-    push_user_data: bool = option(False, "hub", "Also upload the picture that shows your images or conditions.")
+    push_user_data: bool = option(
+        False, "hub", "Upload even what may show your data: pictures, or a sampler that copies."
+    )
 
     def __post_init__(self) -> None:
         if self.num_validation_images in range(1, 8):
@@ -169,9 +173,9 @@ class DistillConfig(DataOptions):
     def step_counts(self) -> range:
         return range(self.min_steps or self.num_steps, self.num_steps + 1)
 
-    def fits_prior(self, is_unet2d: bool) -> bool:
-        """Not by default for one step count of a `UNet2DModel`: loops without `scale_model_input` must keep working."""
-        return self.prior == "fitted" or (self.prior is None and (self.min_steps is not None or not is_unet2d))
+    @property
+    def fits_prior(self) -> bool:
+        return self.recipe == "fast" and self.prior != "noise"
 
 
 def conflicts(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:

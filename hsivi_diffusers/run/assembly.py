@@ -2,11 +2,10 @@
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.distillation.calibration.inspection import Findings, inspect_dataset
@@ -20,7 +19,7 @@ from hsivi_diffusers.hardware.devices import device_name, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
 from hsivi_diffusers.metrics import features
-from hsivi_diffusers.metrics.questions import keeping_passes, questions_of
+from hsivi_diffusers.metrics.questions import keeping_passes
 from hsivi_diffusers.metrics.solvers import candidates
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.run.best import BestWeights
@@ -33,16 +32,18 @@ from hsivi_diffusers.run.networks import make_training
 from hsivi_diffusers.run.output import finished_verdict
 from hsivi_diffusers.run.plan import Plan, make_plan
 from hsivi_diffusers.run.preparing import Preparer
+from hsivi_diffusers.run.rehearsal import rehearse
 from hsivi_diffusers.run.state import Run
 from hsivi_diffusers.run.validator import Bench, Validator
 from hsivi_diffusers.run.verdict import Context
-from hsivi_diffusers.sampling.network import stock_name
-from hsivi_diffusers.sampling.pictures import are_pictures
-from hsivi_diffusers.storage.samplers import steps_text
+from hsivi_diffusers.sampling.network import Classes
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.samplers import scheduler_config, steps_text
 from hsivi_diffusers.teacher.adapter import Teacher, load_teacher
 from hsivi_diffusers.teacher.autocast import precision_for, set_precision
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from hsivi_diffusers.teacher.usage import Usage
+from hsivi_diffusers.teacher.value_range import measure_range
 
 __all__ = ["assemble"]
 
@@ -64,9 +65,15 @@ def assemble(
     clock, console, budget = Clock(cluster, started), Console(cluster, config.quiet), Budget.of(config)
     checkpoint, values = resumed and read_checkpoint(resumed), values_of(config, objects or {})
     stored = checkpoint.record if checkpoint else {}
+    if resumed and (classes := scheduler_config(resumed / "best").get("classes")):
+        values["classes"] = Classes(**classes)
     teacher = _load_teacher(config, values, source, cluster, console, stored)
     dataset, denoiser = _dataset_of(config, values, teacher, console, stored), teacher.denoiser
 
+    inputs = _fingerprints(teacher, dataset, stored)
+    _settle_range(config, teacher, dataset, cluster, console, resumed)
+    if not stored:
+        cluster.decide(lambda: rehearse(config, teacher))
     known, forecast, again = _size_up(config, denoiser, cluster, clock, console, stored)
     console.say(None if stored else str(forecast))
     # Without a backward pass, twice the training batch fits in memory with room to spare.
@@ -77,7 +84,10 @@ def assemble(
     samples = data or TeacherSamples(denoiser)
     again = functools.cache(again)
     setting = preparer.as_stored(samples, checkpoint) if checkpoint else preparer.anew(samples, known, forecast, again)
-    recipe, shift, student, views, reference, originals = setting
+    recipe, shift, student, views, reference = setting
+    originals = checkpoint.tensors.get("originals", {}).get("values") if checkpoint else None
+    if dataset and originals is None:
+        originals = preparer.originals(dataset)
     training = make_training(
         config, denoiser, student, recipe, views, reference, cluster, BatchLimit(known.batch_size, console.say)
     )
@@ -94,10 +104,11 @@ def assemble(
         doubts=[*teacher.doubts, *findings.doubts],
         earlier=earlier if is_extended else stored.get("extends"),
     )
-    best = BestWeights(config.folder, training.ema, teacher.decoder, cluster)
-    monitor = Monitor(best, validator, console, bool(config.num_validation_images), data, originals, context)
+    private = layout.OLD_PRIOR if stored.get("prior_shows_rows") else None
+    best = BestWeights(config.folder, training.ema, teacher, cluster, private, originals is not None)
+    monitor = Monitor(best, validator, console, bool(config.num_validation_images), data, originals, context, bench)
     record = data.dataset.record | {"doubts": list(findings.doubts)} if data else None
-    run = Run(config, cluster, clock, console, teacher, shift, record, training, monitor)
+    run = Run(config, cluster, clock, console, teacher, shift, record, inputs, training, monitor)
     return run, restore(run, budget, checkpoint) if checkpoint else budget
 
 
@@ -118,8 +129,12 @@ def _size_up(
     def again() -> Forecast:
         return first if budget.seconds is None else dataclasses.replace(first, pass_seconds=timed())
 
-    is_unet2d, given = stock_name(teacher.network) == "UNet2DModel", tuple(questions_of(teacher.conditioning))
-    return Measurements(batch, cluster.size, first.updates, is_unet2d=is_unet2d, given=given), first, again
+    kernels = sum(weight.numel() for weight in teacher.parameters() if weight.ndim == 4)
+    return (
+        Measurements(batch, cluster.size, first.updates, convolutional=2 * kernels > teacher.cost.weights),
+        first,
+        again,
+    )
 
 
 def _validator(
@@ -139,7 +154,7 @@ def _validator(
     plan, reason = Plan(**stored["plan"]) if "plan" in stored else None, None
     if plan is None and config.validation_features != "views":
         is_asked = config.validation_features is not None
-        if len(shape) != 3 or not (is_asked or cluster.decide(lambda: _draws_pictures(bench))):
+        if not teacher.pictures:
             reason = "the samples are no pictures"
         else:
             plan = plan_on("dinov2-112" if max(shape[1:]) <= 128 else "dinov2")
@@ -164,15 +179,49 @@ def _validator(
     return validator
 
 
-def _draws_pictures(bench: Bench) -> bool:
-    """Unless its scheduler or its decoder says so, a few of its samples do."""
-    teacher = bench.teacher.denoiser
-    if bench.teacher.decoder is not None or len(teacher.shape) != 3 or teacher.shape[0] not in (1, 3, 4):
-        return bench.teacher.decoder is not None
-    if teacher.clip is not None:
-        return True
-    x = torch.cat([x for x, _ in TeacherSamples(teacher).batches(range(4), bench.shift, "shift", bench.limit)])
-    return are_pictures(x, teacher.schedule.image_range)
+def _settle_range(
+    config: DistillConfig,
+    teacher: Teacher,
+    dataset: Dataset | None,
+    cluster: Cluster,
+    console: Console,
+    resumed: Path | None,
+) -> None:
+    """Decide whether the samples are pictures, and whether they are bounded."""
+    denoiser, said = teacher.denoiser, config.pictures
+    stored = scheduler_config(resumed / "best") if resumed else {}
+    if stored.get("pictures") is not None:
+        denoiser.pictures, denoiser.clip = stored["pictures"], stored["clip"]
+    else:
+        if teacher.decoder is not None or (
+            said is None and (config.image_range or (dataset and dataset.rows.are_pictures))
+        ):
+            said = True
+        autocast, denoiser.autocast = denoiser.autocast, None
+        denoiser.pictures, denoiser.clip, note = cluster.decide(lambda: measure_range(denoiser, said))
+        denoiser.autocast = autocast
+        console.say(note)
+    if dataset:
+        dataset.space = teacher.space
+
+
+def _fingerprints(teacher: Teacher, dataset: Dataset | None, stored: Record) -> dict[str, str]:
+    """Of all that the run is given besides its teacher. A resumed run must be given the same."""
+    conditioning = teacher.denoiser.conditioning
+    nulls = {name: null if null is None else null.tolist() for name, null in sorted(conditioning.nulls.items())}
+    parts = {
+        "dataset": dataset and (dataset.record["fingerprint"], dataset.labels_in_use),
+        "conditions": (conditioning.conditions and conditioning.conditions.fingerprint, conditioning.given_labels),
+        "null_condition": nulls,
+    }
+    fingerprints = {name: hashlib.sha256(ascii(part).encode()).hexdigest()[:16] for name, part in parts.items()}
+    for name, fingerprint in stored.get("inputs", {}).items():
+        if fingerprint != fingerprints[name]:
+            raise HSIVIError(
+                f"Cannot resume: --{name} is not what the run began with. Give it the very same, or start a new run "
+                "from this sampler with --init_from."
+            )
+    return fingerprints
 
 
 def _load_teacher(
@@ -212,13 +261,11 @@ def _dataset_of(
     config: DistillConfig, values: Record, teacher: Teacher, console: Console, stored: Record
 ) -> Dataset | None:
     dataset = None
-    if config.dataset is not None and (
-        not stored or stored["dataset"] or stored["config"].get("dataset") != config.dataset
-    ):
+    if config.dataset is not None:
         dataset = open_dataset(config, values["dataset"], teacher, console.say, FEWEST_ROWS)
         console.say(str(dataset))
     began = stored.get("dataset")
-    is_same = bool(began) == bool(dataset) and (
+    is_same = bool(began or stored.get("config", {}).get("dataset")) == bool(dataset) and (
         not began or not dataset or began["fingerprint"] in (None, dataset.record["fingerprint"])
     )
     if stored and not is_same:
@@ -237,7 +284,10 @@ def _inspect(dataset: Dataset | None, preparer: Preparer, forecast: Forecast, st
             lambda: inspect_dataset(teacher, dataset, forecast.passes, preparer.limit, preparer.timer)
         )
     if stored:  # Training goes on as it began, whatever is found this time.
-        findings = findings._replace(unusable=None, doubts=(stored["dataset"] or {}).get("doubts", findings.doubts))
+        findings = findings._replace(
+            unusable=None if stored["dataset"] or not dataset else "the run began without it",
+            doubts=(stored["dataset"] or {}).get("doubts", findings.doubts),
+        )
     console.say("\n".join(findings.notes))
     console.warn(
         findings.unusable

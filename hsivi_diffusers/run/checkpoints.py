@@ -12,10 +12,10 @@ from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.run.budget import Budget
 from hsivi_diffusers.run.output import STATE, prune_checkpoints
 from hsivi_diffusers.run.state import Run
-from hsivi_diffusers.storage import layout
+from hsivi_diffusers.sampling.community import untied
 from hsivi_diffusers.storage.files import atomic, merge_into, read_record, write_record
 from hsivi_diffusers.storage.upgrade import upgrade_tensors
-from hsivi_diffusers.storage.weights import check_weights
+from hsivi_diffusers.storage.weights import check_weights, find_weights
 
 __all__ = ["Checkpoint", "read_checkpoint", "restore", "restore_best", "save_checkpoint"]
 
@@ -39,7 +39,7 @@ def save_checkpoint(run: Run, budget: Budget) -> None:
         for component in ("unet", "scheduler"):
             shutil.copytree(run.folder / component, draft / BEST / component)
         for name, part in tensors.items():
-            save_file({key: value.cpu().contiguous() for key, value in part.items()}, draft / f"{name}.safetensors")
+            save_file(untied(part), draft / f"{name}.safetensors")
         write_record(draft / STATE, record | {"parts": list(tensors)})
     if keep := run.config.checkpoints_total_limit or (None if run.config.checkpointing_steps else 2):
         prune_checkpoints(run.folder, keep)
@@ -48,7 +48,8 @@ def save_checkpoint(run: Run, budget: Budget) -> None:
 def read_checkpoint(folder: Path) -> Checkpoint:
     record = read_record(folder / STATE)
     files = {name: folder / f"{name}.safetensors" for name in record["parts"]}
-    for file in (*files.values(), folder / BEST / layout.UNET_WEIGHTS):
+    find_weights(folder / BEST / "unet", None)
+    for file in files.values():
         if not file.is_file():
             raise HSIVIError(f"{file} is missing. Set --resume_from_checkpoint to an earlier checkpoint.")
         check_weights(file)

@@ -159,11 +159,11 @@ def measure(
 def _choose_features(asked: Any, teacher: Teacher) -> tuple[str, Features]:
     shape = teacher.space.image_shape
     if callable(asked):
-        return "custom", own_features(asked, len(shape) == 3 and shape[0] in (1, 3, 4))
+        return "custom", own_features(asked, teacher.denoiser.pictures)
     if not isinstance(asked, str | None):
         raise HSIVIError(f"features cannot be a {type(asked).__name__}. Give a name, or a function of a batch.")
-    name = asked or ("inception" if len(shape) == 3 else "views")
-    if FEATURES[name].on_pictures and len(shape) != 3:
+    name = asked or ("inception" if teacher.denoiser.pictures else "views")
+    if FEATURES[name].on_pictures and not teacher.denoiser.pictures:
         raise HSIVIError(f"Samples of shape {shape} are no pictures. Use --features views, or in Python a function.")
     return name, FEATURES[name]
 

@@ -5,23 +5,26 @@ import functools
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from hsivi_diffusers.distillation.calibration.sources import DataSamples
 from hsivi_diffusers.distillation.student import Student
+from hsivi_diffusers.metrics.descriptors import sketch
 from hsivi_diffusers.metrics.estimates import Estimate
 from hsivi_diffusers.metrics.questions import Originals, keeping_passes
-from hsivi_diffusers.metrics.sets import Sampler
+from hsivi_diffusers.metrics.sets import Sampler, draw, pipeline_sampler
 from hsivi_diffusers.run.best import BestWeights
 from hsivi_diffusers.run.budget import Budget
 from hsivi_diffusers.run.console import Console
 from hsivi_diffusers.run.plan import LIMIT, PLANNED
 from hsivi_diffusers.run.previews import Previews
-from hsivi_diffusers.run.validator import Validator, role_at
-from hsivi_diffusers.run.verdict import Context, make_verdict, unvalidated_verdict
+from hsivi_diffusers.run.validator import Bench, Validator, role_at
+from hsivi_diffusers.run.verdict import Context, Fault, copying, make_verdict, unvalidated_verdict
 
 __all__ = ["Monitor"]
 
+COPY_CHECK = 32  # The fewest samples in which copies are looked for.
 WORSE = 1.5  # A student has diverged if it is surely this many times as far off as the saved one.
 
 
@@ -43,6 +46,7 @@ class Monitor:
     data: DataSamples | None
     originals: Tensor | None
     context: Context
+    bench: Bench
     _due_at: float = 0.0  # The share of the budget that was spent when validation was last due.
 
     @property
@@ -111,13 +115,19 @@ class Monitor:
     def conclude(self, setbacks: int, until: float | None) -> dict[str, Any]:
         """The verdict on the saved weights, from as many samples as there is time for. It also saves pictures."""
         context = self.context._replace(trained=self.best.saved["updates"] > 0, setbacks=setbacks)
+        pipeline, autocast = self.best.pipeline(), self.bench.teacher.denoiser.autocast
+        precision = torch.autocast(pipeline.device.type, autocast, enabled=autocast is not None)
+        saved = {steps: precision(pipeline_sampler(pipeline, steps)) for steps in self.best.student.step_counts}
+        copies = self._copies(saved)
         if self.validator is None:
-            return unvalidated_verdict(context)
+            verdict = unvalidated_verdict(context, copies)
+            self.best.mark(verdict["outcome"], bool(copies))
+            return verdict
         validator, counts = self._able_to_ask(self.validator), self.best.student.step_counts
         if until is not None:  # Validation may have been slower than planned, and has only its share.
             until = min(until, validator.clock.read() + LIMIT * until - self.seconds)
-        with self.best.loaded() as student:
-            samplers = {role_at("student", steps, counts): (_sampler(student, steps), steps) for steps in counts}
+        with torch.no_grad():
+            samplers = {role_at("student", steps, counts): (saved[steps], steps) for steps in counts}
             racing = {"teacher": validator.many_steps.on(validator.teacher)} | {
                 role: each for role, (each, _) in samplers.items()
             }
@@ -141,9 +151,26 @@ class Monitor:
         verdict = make_verdict(
             rows, context._replace(features=validator.features.method, chance=originals.chance if originals else None)
         )
+        self.best.mark(verdict["outcome"], bool(copies) or any("copy" in each["finding"] for each in verdict["faults"]))
         if self.best.cluster.is_main:
             self._previews(validator).conclude(sets, verdict)
         return verdict
+
+    def _copies(self, samplers: dict[int, Sampler]) -> list[Fault]:
+        """For a run whose verdict has too few samples to show copies."""
+        if self.originals is None or (self.validator and self.validator.plan.samples >= COPY_CHECK):
+            return []
+        originals, teacher, bench = Originals(self.originals), self.bench.teacher.denoiser, self.bench
+
+        def copies(sampler: Sampler) -> Estimate:
+            batches = draw(sampler, teacher, range(COPY_CHECK), "copies", bench.limit)
+            return originals.copies(torch.cat([sketch(teacher.clipped(x)) for x, _ in batches]))
+
+        def faults() -> list[Fault]:
+            found = [copying(steps, copies(sampler), originals.chance) for steps, sampler in samplers.items()]
+            return [fault for fault in found if fault]
+
+        return bench.cluster.decide(faults)
 
     def _able_to_ask(self, validator: Validator) -> Validator:
         """A run from before format 4 validates as it began, but its verdict needs sets that are drawn anew."""

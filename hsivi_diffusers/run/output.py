@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import atomic, optional_record, read_record, remove, set_aside
+from hsivi_diffusers.storage.files import atomic, optional_record, read_record, remove
 
 __all__ = [
     "STATE",
@@ -125,7 +125,6 @@ def make_way(folder: Path, checkpoint: Path | None, say: Callable[[str], object]
                 if path.exists():
                     (shutil.copytree if path.is_dir() else shutil.copy)(path, draft / path.name)
         say(f"{checkpoint.name} is from before the run's end, so the finished sampler is kept in {aside}.")
-    set_aside(folder, layout.FIGURES, "before-resuming")
     return _go_back(folder, checkpoint, updates, say)
 
 

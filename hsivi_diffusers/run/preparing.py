@@ -9,24 +9,33 @@ import torch
 from torch import Tensor
 
 from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.core.prior import Regression
+from hsivi_diffusers.core.prior import Prior, Regression
+from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.distillation.calibration.measuring import FEWEST_REFERENCES, REFERENCE_SHARE, measure_teacher
 from hsivi_diffusers.distillation.calibration.pretrained import load_pretrained
+from hsivi_diffusers.distillation.calibration.prior import (
+    FEWEST_CONDITIONS,
+    MOST_CLASSES,
+    PAIR_PASSES,
+    condition_octiles,
+    fit_prior,
+    flow_pairs,
+)
 from hsivi_diffusers.distillation.calibration.reference import (
     Reference,
     fit_reference,
     reference_rows,
     stored_reference,
 )
-from hsivi_diffusers.distillation.calibration.regression import ROW_PASSES, fit_regressions, rung_means
 from hsivi_diffusers.distillation.calibration.shift import measure_shift, schedule_note
-from hsivi_diffusers.distillation.calibration.sources import DataSamples, Source
+from hsivi_diffusers.distillation.calibration.sources import Source
 from hsivi_diffusers.distillation.recipes import Measurements, Recipe, make_recipe, stored_recipe
 from hsivi_diffusers.distillation.student import Student
 from hsivi_diffusers.distillation.views import View, make_views
 from hsivi_diffusers.hardware.clock import Clock, timer
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.metrics.descriptors import sketch
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.run.budget import Budget, Forecast
 from hsivi_diffusers.run.checkpoints import Checkpoint
@@ -36,23 +45,17 @@ from hsivi_diffusers.teacher.adapter import Teacher
 
 __all__ = ["Preparer", "Setting"]
 
-FOLLOWING_SHARE = 0.03  # Of a run, for the prior's regressions. Every class gets a row, whatever that costs.
-FEWEST_FOLLOWED, MOST_FOLLOWED, MOST_FOR_A_CLASS = 8, 1024, 8
-NO_PRIOR = (
-    "This sampler starts from pure noise, so that any loop can run it. If you sample with the pipeline, or your loop "
-    "calls scale_model_input, add --prior fitted: its colours and shapes come out truer, at no cost."
-)
+PRIOR_SHARE = 0.04  # Of a run. Every class gets a pair, whatever that costs.
+FEWEST_PAIRS, MOST_PAIRS = 16, 1024
+ORIGINALS_SHARE = 0.03
 
 
 class Setting(NamedTuple):
-    """`originals` holds the values of the reference, if that is of real samples."""
-
     recipe: Recipe
     shift: Shift
     student: Student
     views: Mapping[str, View]
     reference: Reference
-    originals: Tensor | None
 
 
 @dataclass
@@ -83,21 +86,34 @@ class Preparer:
                 bar.update(len(numbers))
         return {key: torch.cat([part.pop(key) for part in parts]) for key in list(parts[0])}
 
-    def _regressions(self, student: Student, shift: Shift, passes: float) -> dict[str, Regression]:
-        teacher = self.teacher.denoiser
-        conditioning, affordable = teacher.conditioning, int(FOLLOWING_SHARE * passes / (ROW_PASSES * teacher.passes))
-        classes, examples = len(conditioning.turns.labels) if conditioning.turns else 0, conditioning.conditions
-        most = min(len(examples) - examples.held_out, MOST_FOLLOWED) if examples else MOST_FOR_A_CLASS * classes
-        fewest = max(classes, FEWEST_FOLLOWED)
-        count = max(min(affordable, most), fewest)
-        rows = self._gathered(
-            lambda numbers: rung_means(teacher, student, shift, numbers, self.limit),
+    def _prior(self, student: Student, shift: Shift, passes: float) -> tuple[Prior | None, dict[str, Regression]]:
+        teacher, top = self.teacher.denoiser, int(student.levels[-1])
+        if (tables := condition_octiles(teacher)) is None:
+            self.console.say(
+                f"The sampler starts from pure noise, since a prior needs {FEWEST_CONDITIONS} different conditions."
+            )
+            return None, {}
+        classes = len(teacher.conditioning.classes.labels) if teacher.conditioning.classes else 0
+        fewest = max(classes if classes <= MOST_CLASSES else 0, FEWEST_PAIRS)
+        count = max(min(int(PRIOR_SHARE * passes / (PAIR_PASSES * teacher.passes)), MOST_PAIRS) // 4 * 4, fewest)
+        pairs = self._gathered(
+            lambda numbers: flow_pairs(teacher, top, shift, tables, numbers, self.limit),
             count,
-            2 * FOLLOWING_SHARE,
+            PRIOR_SHARE,
             fewest,
             "Prior",
         )
-        return self.cluster.decide(lambda: fit_regressions(rows))
+        return self.cluster.decide(lambda: fit_prior(pairs, float(teacher.abar[top]), math.prod(teacher.shape)))
+
+    def originals(self, dataset: Dataset) -> Tensor:
+        """The values of the rows in which copies are looked for."""
+        rows = [*dataset.trained, *dataset.held_out]
+
+        def read(numbers: range) -> Mapping:
+            places = [(rows, number) for number in numbers]
+            return {"values": sketch(dataset.read(places)[0])}
+
+        return self._gathered(read, len(rows), ORIGINALS_SHARE, 32, "Reading the data")["values"]
 
     def anew(self, source: Source, known: Measurements, forecast: Forecast, again: Callable[[], Forecast]) -> Setting:
         """`again` times the device anew, for the learning rate to follow the updates that are then left."""
@@ -110,13 +126,13 @@ class Preparer:
         measured = measured._replace(pretrained=pretrained is not None)
         recipe, shift = make_recipe(measured, config), measured.shift
         console.say(recipe.note)
-        console.say(NO_PRIOR * (config.recipe == "fast" and config.prior is None and not recipe.prior_rank))
         student = make_student(config, teacher, recipe)
         if not measured.references:
-            return Setting(recipe, shift, student, {}, Reference(None, {}, {}), None)
+            return Setting(recipe, shift, student, {}, Reference(None, {}, {}))
 
-        follows = recipe.prior_rank and teacher.denoiser.conditioning
-        regressions = self._regressions(student, shift, forecast.passes * cluster.size) if follows else {}
+        prior, regressions = None, {}
+        if config.fits_prior:
+            prior, regressions = self._prior(student, shift, forecast.passes * cluster.size)
         views = make_views(teacher.denoiser, student, shift, pretrained)
         views, noise = (
             {name: views[name] for name in views if name in recipe.view_weights},
@@ -125,25 +141,22 @@ class Preparer:
 
         def rows_of(numbers: range) -> Mapping:
             batches = source.batches(numbers, shift, f"{config.seed} training", limit, measured.effort)
-            return reference_rows(batches, student, views, regressions, limit, noise)
+            return reference_rows(batches, student, views, limit, noise)
 
         rows = self._gathered(rows_of, measured.references, REFERENCE_SHARE, FEWEST_REFERENCES, "Reference")
-        originals = rows.pop(("values", 0))
+        count = min(map(len, rows.values()), default=0)
         recipe = make_recipe(
-            measured._replace(references=min(len(originals), measured.references), updates=again().updates), config
+            measured._replace(references=min(count, measured.references), updates=again().updates), config
         )
-        reference = cluster.decide(lambda: fit_reference(rows, student, views, regressions, recipe))
-        return Setting(recipe, shift, student, views, reference, originals if isinstance(source, DataSamples) else None)
+        targets = cluster.decide(lambda: fit_reference(rows, student, views, recipe))
+        return Setting(recipe, shift, student, views, Reference(prior, regressions, targets))
 
     def as_stored(self, source: Source, checkpoint: Checkpoint) -> Setting:
         teacher, recipe, factors = self.teacher.denoiser, stored_recipe(checkpoint.record), checkpoint.record["shift"]
         shift = Shift(*factors or self.cluster.decide(lambda: measure_shift(teacher, source, 16, self.limit)[0]))
-        reference, originals = (
-            stored_reference(checkpoint.tensors),
-            checkpoint.tensors.get("originals", {}).get("values"),
-        )
+        reference = stored_reference(checkpoint.tensors)
         pretrained = (
             load_pretrained(teacher, self.cluster, self.console.say) if "pretrained" in reference.targets else None
         )
         student = make_student(self.config, self.teacher, recipe, fresh=False)
-        return Setting(recipe, shift, student, make_views(teacher, student, shift, pretrained), reference, originals)
+        return Setting(recipe, shift, student, make_views(teacher, student, shift, pretrained), reference)

@@ -20,7 +20,7 @@ __all__ = ["Previews"]
 
 
 class Previews:
-    """`reference` holds a few of the teacher's own samples, which tell whether its data are pictures at all."""
+    """`reference` holds a few of the teacher's own samples, on whose range other data than pictures are shown."""
 
     def __init__(self, folder: Path, sets: Sets, reference: Tensor) -> None:
         self.folder, self.teacher, self.reference = folder, sets.teacher, reference
@@ -28,7 +28,7 @@ class Previews:
 
     def _pictures(self, x: Tensor) -> Tensor:
         teacher = self.teacher
-        if teacher.decoder is not None or are_pictures(self.reference, teacher.denoiser.schedule.image_range):
+        if teacher.denoiser.pictures:
             return teacher.images(x).cpu()
         return as_pictures(x, self.reference)
 
@@ -61,7 +61,7 @@ class Previews:
                 name = f"Best stock solver: {row['name']}" if role.startswith("solver") else row_title(role, row)
                 figures = [f"{key} {cell(row, key)}" for key in ("distance", "variety") if key in row]
                 strips["   |   ".join([name, steps_of(row["calls"]), *figures])] = self._pictures(sets[role].preview)
-        is_private = bool(self.conditioning.specs) or any("copy" in each["finding"] for each in verdict["faults"])
+        is_private = bool(self.conditioning.specs) or any(row.get("copies") for row in rows.values())
         steps = verdict["recommended_steps"] or rows["student"]["calls"]
         chosen = next(each for role, each in sets.items() if role.startswith("student") and each.steps == steps)
         with merge_into(self.folder) as draft:

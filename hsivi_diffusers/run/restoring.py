@@ -19,7 +19,7 @@ from hsivi_diffusers.options.declaring import declared
 from hsivi_diffusers.options.evaluate import EvaluateConfig
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.run.inputs import choice_of, open_dataset
-from hsivi_diffusers.sampling.network import stock_name
+from hsivi_diffusers.sampling.network import Classes, stock_name
 from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.storage.samplers import scheduler_config
 from hsivi_diffusers.teacher.adapter import Teacher, load_teacher
@@ -68,6 +68,7 @@ def teacher_of(
         center_crop=preparation.get("center_crop", True),
         background=preparation.get("background"),
         hold_out=not options.conditions,
+        classes=classes and Classes(**classes),
         **values,
     )
     teacher = load_teacher(
@@ -78,6 +79,8 @@ def teacher_of(
             f"{teacher.origin.name} is not the model that the sampler was distilled from. Set --teacher to that."
         )
     teacher.require_conditions()
+    if stored.get("pictures") is not None:
+        teacher.denoiser.pictures, teacher.denoiser.clip = stored["pictures"], stored["clip"]
     if conditions := teacher.denoiser.conditioning.conditions:
         say(str(conditions))
     return teacher, usage
@@ -90,7 +93,7 @@ def _data_options(run: Record) -> DataOptions:
 def trained_on(run: Record, teacher: Teacher) -> Dataset | None:
     """The run's own data set, if it is still to be had."""
     options = _data_options(run)
-    if not run.get("dataset") or options.dataset == IN_MEMORY:
+    if not options.dataset or options.dataset == IN_MEMORY:
         return None
     try:
         return open_dataset(options, options.dataset, teacher, say)
@@ -109,7 +112,7 @@ def pipeline_of(sampler: Path | HSIVIPipeline, teacher: Teacher, precision: str)
     """A pipeline that is given runs where it is, and is left as it is."""
     if not isinstance(sampler, Path):
         return sampler
-    pipeline = HSIVIPipeline.from_pretrained(sampler, **teacher.custom_components(sampler)).to(teacher.denoiser.device)
+    pipeline = HSIVIPipeline.from_pretrained(sampler, **teacher.custom_components).to(teacher.denoiser.device)
     if stock_name(pipeline.unet):
         choose_layout(pipeline.unet, teacher.denoiser.device, precision)
     return pipeline

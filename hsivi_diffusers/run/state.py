@@ -15,6 +15,7 @@ from hsivi_diffusers.hardware.devices import device_name
 from hsivi_diffusers.options.distill import DistillConfig
 from hsivi_diffusers.run.console import Console
 from hsivi_diffusers.run.monitor import Monitor
+from hsivi_diffusers.storage import layout
 from hsivi_diffusers.teacher.adapter import Teacher
 
 __all__ = ["Run"]
@@ -36,6 +37,7 @@ class Run:
     teacher: Teacher
     shift: Shift
     dataset: dict[str, Any] | None
+    inputs: dict[str, str]
     training: JointTraining
     monitor: Monitor
 
@@ -54,6 +56,8 @@ class Run:
             "recipe": training.recipe.record(),
             "teacher": dataclasses.asdict(self.teacher.origin) | {"fingerprint": self.teacher.fingerprint},
             "dataset": self.dataset,
+            "inputs": self.inputs,
+            "prior_shows_rows": best.private == layout.OLD_PRIOR,
             "class_names": classes.names if (classes := self.teacher.denoiser.conditioning.classes) else [],
             "cost": {
                 "updates": training.updates,

@@ -11,7 +11,7 @@ from hsivi_diffusers.messages import steps_of, wrapped
 from hsivi_diffusers.metrics.estimates import Estimate
 from hsivi_diffusers.metrics.questions import SPREADS
 
-__all__ = ["Assessment", "Context", "Fault", "assess", "make_verdict", "unvalidated_verdict", "verdict_text"]
+__all__ = ["Assessment", "Context", "Fault", "assess", "copying", "make_verdict", "unvalidated_verdict", "verdict_text"]
 
 Row = dict[str, Any]
 COLLAPSED = 0.5  # Of the teacher's variety, or of the data's if that is less.
@@ -143,6 +143,13 @@ def _loses(row: Row, other: Row) -> list[str]:
     ]
 
 
+def copying(steps: int, copies: Estimate, chance: Estimate) -> Fault | None:
+    if not copies.above(chance, SURE, NOTICEABLE):
+        return None
+    remedy = "Do not publish it. Use a teacher that has not memorised its data, and distil with more rows"
+    return Fault(steps, f"{copies.value:.0%} of the samples copy a row of the data set", remedy, grave=True)
+
+
 def _faults(row: Row, rows: Mapping[str, Row], context: Context) -> Iterator[Fault]:
     teacher, steps = rows["teacher"], row["calls"]
     if row["distance"] is None:
@@ -162,10 +169,8 @@ def _faults(row: Row, rows: Mapping[str, Row], context: Context) -> Iterator[Fau
     if "copies" in row and context.chance is not None:
         # A sample is rightly near a real one that had the same condition, and then so is the teacher's.
         usual = max(context.chance, Estimate.of(teacher, "copies")) if "condition_accuracy" in row else context.chance
-        if Estimate.of(row, "copies").above(usual, SURE, NOTICEABLE):
-            finding = f"{row['copies']:.0%} of the samples copy a row of the data set"
-            finding += f", against {teacher['copies']:.0%} of the teacher's"
-            yield Fault(steps, finding, "Do not publish it. Distil with more rows, or without --dataset", grave=True)
+        if fault := copying(steps, Estimate.of(row, "copies"), usual):
+            yield fault
     if "speedup" in row and Estimate(1.0).above(Estimate.of(row, "speedup"), SURE):
         yield Fault(steps, f"it is slower than its teacher at {steps_of(teacher['calls'])}", "Lower --num_steps")
 
@@ -192,7 +197,10 @@ def _place(item: tuple[str, Row]) -> tuple[int, int, int]:
     return min(place, 2), -item[1]["calls"], place
 
 
-def unvalidated_verdict(context: Context) -> dict[str, Any]:
+def unvalidated_verdict(context: Context, copies: Sequence[Fault]) -> dict[str, Any]:
+    if copies:
+        message = f"It did not work: {copies[-1].finding}. {copies[-1].remedy}."
+        return {"outcome": "failed", "message": message, "faults": [each._asdict() for each in copies], "rows": {}}
     saved = "its last weights, unchecked" if context.trained else "the untrained student, since it reached no better"
     message = f"Not judged: the run was too short to pay for validation, or was told not to. It saved {saved}."
     remedy = "Look at its samples with hsivi sample --grid, or give it a larger budget."

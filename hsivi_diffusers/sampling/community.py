@@ -2,8 +2,9 @@
 
 import copy
 import json
+import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -37,8 +38,9 @@ from hsivi_diffusers.sampling.module import SamplerModule
 from hsivi_diffusers.sampling.network import CHANNELS, LABELS, Classes, Signature, call_network, stock_class, stock_name
 from hsivi_diffusers.sampling.pixels import Preparation, to_pixels
 from hsivi_diffusers.sampling.scheduler import HSIVIScheduler, latest_class
+from hsivi_diffusers.storage.version import UNUSABLE
 
-__all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "configured_shape"]
+__all__ = ["COMMUNITY_MODULE", "CommunityPipeline", "configured_shape", "untied"]
 
 COMMUNITY_MODULE = "pipeline_hsivi"
 
@@ -75,6 +77,10 @@ class CommunityPipeline(DiffusionPipeline):
         self._check_components()
         if not isinstance(unet, ModelMixin):
             unet.eval()  # Diffusers loads its own models so.
+        if scheduler.config.outcome in UNUSABLE:
+            logging.getLogger(__name__).warning(
+                "This sampler's run ended in the verdict: %s", UNUSABLE[scheduler.config.outcome]
+            )
 
     # Diffusers asks each component for its device and its type, which a plain module does not know.
     @property
@@ -146,7 +152,7 @@ class CommunityPipeline(DiffusionPipeline):
             strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
                 starts from noise. By default 0.8, or 1 with a mask.
             output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
-                chain's raw values, neither decoded nor clamped.
+                chain's own values. Samples that are no pictures keep their shape and values in all but "pil".
             return_dict: Whether to return an `ImagePipelineOutput`, or else a tuple.
             callback_on_step_end: Called as `f(pipeline, step, timestep, tensors)`; may return {"latents": ...}.
             callback_on_step_end_tensor_inputs: What `tensors` holds. Only "latents" is on offer.
@@ -154,9 +160,10 @@ class CommunityPipeline(DiffusionPipeline):
         self._check_components()
         if output_type not in ("pil", "np", "pt", "latent"):
             raise self._error(f'output_type must be "pil", "np", "pt" or "latent", not {output_type!r}.')
-        is_image = len(self.sample_shape) == 3 and (output_type != "pil" or self.vqvae or self.sample_shape[0] <= 4)
-        if output_type != "latent" and not is_image:
-            raise self._error(f'Samples of shape {self.sample_shape} are no pictures: pass output_type="latent".')
+        if output_type == "pil" and not self.draws_pictures:
+            raise self._error(
+                f'This sampler\'s samples, of shape {self.sample_shape}, are no pictures: pass output_type="latent".'
+            )
         if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
             raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
         scheduler = copy.copy(self.scheduler)  # Another thread may ask the shared one for other steps.
@@ -199,7 +206,7 @@ class CommunityPipeline(DiffusionPipeline):
                 tensors = dict.fromkeys(callback_on_step_end_tensor_inputs, x)
                 x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
 
-        images = x if output_type == "latent" else self._convert(decode(x, self.vqvae, config.image_range), output_type)
+        images = x if output_type == "latent" else self._convert(x, output_type)
         self.maybe_free_model_hooks()
         return ImagePipelineOutput(images=images) if return_dict else (images,)
 
@@ -210,10 +217,10 @@ class CommunityPipeline(DiffusionPipeline):
 
         Args:
             num_inference_steps: A number that the sampler was trained for. By default, the most.
-            output_type: "pt" or "latent", as for the pipeline. By default "pt", unless the samples are no images.
+            output_type: "pt" or "latent", as for the pipeline. By default "pt".
         """
         self._check_components()
-        allowed, scheduler = ("pt", "latent") if len(self.sample_shape) == 3 else ("latent",), copy.copy(self.scheduler)
+        allowed, scheduler = ("pt", "latent"), copy.copy(self.scheduler)
         if (output_type := output_type or allowed[0]) not in allowed:
             raise self._error(f"output_type cannot be {output_type!r} for this module. Use one of {allowed}.")
         try:
@@ -221,13 +228,18 @@ class CommunityPipeline(DiffusionPipeline):
         except ValueError as error:
             raise self._error(str(error)) from None
         parts = self.unet, self.vqvae, scheduler.config, self._signature, scheduler.timesteps
-        return SamplerModule(*parts, decodes=output_type == "pt")
+        return SamplerModule(*parts, decodes=output_type == "pt" and self.draws_pictures)
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
         """Of one sample, and of its starting noise: (C, H, W) for pictures."""
         config = self.scheduler.config
         return tuple(config.sample_shape or configured_shape(self.unet, config.condition_channels))
+
+    @property
+    def draws_pictures(self) -> bool:
+        stored, shape = self.scheduler.config.pictures, self.sample_shape
+        return self.vqvae is not None or (len(shape) == 3 and shape[0] in (1, 3, 4) if stored is None else stored)
 
     @property
     def _signature(self) -> Signature:
@@ -244,7 +256,10 @@ class CommunityPipeline(DiffusionPipeline):
     def _preparation(self) -> Preparation:
         return Preparation(**self.scheduler.config.preparation or {})
 
-    def _convert(self, pixels: Tensor, output_type: str) -> Any:
+    def _convert(self, x: Tensor, output_type: str) -> Any:
+        if not self.draws_pictures:
+            return x if output_type == "pt" else x.cpu().numpy()
+        pixels = decode(x, self.vqvae, self.scheduler.config.image_range)
         if output_type == "pt":
             return pixels.to(self.dtype)
         array = pixels.permute(0, 2, 3, 1).cpu().numpy()
@@ -259,7 +274,7 @@ class CommunityPipeline(DiffusionPipeline):
             if mask_image is not None or strength is not None:
                 raise ValueError("mask_image and strength say how to change an image: pass image too.")
             return timesteps, None, None
-        if len(shape) != 3:
+        if not self.draws_pictures:
             raise ValueError(f"Samples of shape {shape} are no pictures: leave image out.")
         mask = None if mask_image is None else read_mask(mask_image, shape[1:], self.sample_shape[1:], how)
         steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
@@ -268,6 +283,13 @@ class CommunityPipeline(DiffusionPipeline):
     def _community_source(self) -> str:
         """The code that travels with the weights. In the community pipeline, that is this very file."""
         return Path(__file__).read_text(encoding="utf-8")
+
+    def push_to_hub(self, repo_id: str, *args: Any, push_user_data: bool = False, **kwargs: Any) -> str:
+        if (reason := self.scheduler.config.private) and not push_user_data:
+            raise self._error(
+                f"This sampler is not pushed, since {reason}. To push it anyway, pass push_user_data=True."
+            )
+        return super().push_to_hub(repo_id, *args, **kwargs)
 
     def save_pretrained(
         self,
@@ -305,12 +327,25 @@ def _save_model(model: Any, folder: Path, variant: str | None, max_shard_size: i
     for pattern in (f"{stem}.safetensors", f"{stem}-*.safetensors", index):
         for file in folder.glob(pattern):
             file.unlink()
+    weights = untied(model.state_dict())
     if isinstance(model, ModelMixin):
+        model = copy.copy(model)
+        model.state_dict = lambda: weights  # Diffusers' own saving refuses tied weights.
         model.save_pretrained(folder, variant=variant, **{"max_shard_size": max_shard_size} if max_shard_size else {})
-        return _edit_config(folder / "config.json", {})
-    folder.mkdir(exist_ok=True)
-    weights = {name: value.to("cpu", copy=True).contiguous() for name, value in model.state_dict().items()}
-    return save_file(weights, folder / f"{stem}.safetensors")
+        _edit_config(folder / "config.json", {})
+    else:
+        folder.mkdir(exist_ok=True)
+        save_file(weights, folder / f"{stem}.safetensors")
+
+
+def untied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """As safetensors needs them: on the CPU, contiguous, and with a copy of any tensor that shares its memory."""
+    separate, seen = {}, set()
+    for name, tensor in tensors.items():
+        address = tensor.untyped_storage().data_ptr()
+        separate[name] = tensor.detach().to("cpu", copy=address in seen).contiguous()
+        seen.add(address)
+    return separate
 
 
 def _edit_config(path: Path, changes: dict[str, Any]) -> None:

@@ -56,8 +56,12 @@ def stock_name(network: nn.Module) -> str | None:
 
 
 def call_network(network: nn.Module, x: Tensor, timesteps: Tensor, given: Given, condition_first: bool) -> Tensor:
-    """network(x, timesteps, **given) in float32, for x (N, ...) and timesteps (N,)."""
-    inputs: dict[str, Any] = dict(given)
+    """network(x, timesteps, **given) in float32, for x (N, ...) and timesteps (N,).
+
+    The network gets copies, since it may change its arguments in place.
+    """
+    x, timesteps = x.clone(), timesteps.clone()
+    inputs: dict[str, Any] = {name: rows.clone() for name, rows in given.items()}
     if name := stock_name(network):
         if (condition := inputs.pop(CHANNELS, None)) is not None:
             x = torch.cat([condition, x] if condition_first else [x, condition], 1)

@@ -1,7 +1,6 @@
 """The scheduler: everything about a trained sampler but its network."""
 
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +46,7 @@ class StoredLayers(Layers):
             self.start_from(Prior(**_tensors(config.prior)), followed)
         self.register_buffer("log_gamma", torch.tensor(config.log_gamma or [0.0], dtype=torch.float32))
         self.input_scales, starts = list(config.input_scales or [1.0] * self.num_layers), abar[1:].double()
+        self.clip = config.clip
         self.noise_maps = (
             config.noise_maps or noise_map(*predicted_mix(config.prediction_type, starts), starts).tolist()
         )
@@ -60,7 +60,8 @@ class StoredLayers(Layers):
         eps = of_x * x + of_output * output[:, : x.shape[1]]  # Further channels are a learned variance.
         layer = self.gaussian(x, eps, i, self.log_gamma[i % len(self.log_gamma)])
         can_stop = self.num_layers - i >= self.step_counts[0]
-        return self.onward(layer, i), layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
+        clean = layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
+        return self.onward(layer, i), clean if self.clip is None else clean.clamp(-self.clip, self.clip)
 
 
 @dataclass
@@ -104,6 +105,10 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         conditions: The "shape" and "dtype" of each other condition, by name. A sampler of format 3 has neither this nor
             `classes`, which follow from its UNet's config.
         preparation: How pictures become samples and conditions. See `Preparation`.
+        pictures: Whether the samples are pictures, or their latents. By default, their shape decides.
+        clip: The bound on the size of a clean sample's values, if the teacher has one.
+        outcome: That of the verdict on these weights, or "unfinished".
+        private: Why publishing this sampler could give away rows of its owner's data, if it could.
     """
 
     order = 1
@@ -135,6 +140,10 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         classes: dict[str, Any] | None = None,
         conditions: dict[str, dict[str, Any]] | None = None,
         preparation: dict[str, Any] | None = None,
+        pictures: bool | None = None,
+        clip: float | None = None,
+        outcome: str | None = None,
+        private: str | None = None,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -154,7 +163,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         self._layers = StoredLayers(self.config)
         self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
         self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
-        self._has_scaled = self._has_conditioned = False
+        self._has_scaled = self._has_conditioned = False  # Since the last step.
 
     def __copy__(self) -> "HSIVIScheduler":
         twin = object.__new__(type(self))
@@ -219,6 +228,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
         if prior := layers.prior:
             x = layers.if_first(index, lambda: prior.to_noise(x, layers.abar[-1]), x)
+            self._has_conditioned = True
         return x.to(original_samples.dtype)
 
     def step(
@@ -232,15 +242,17 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
         i, layers = self._index(timestep), self._layers_on(sample.device)
         taken = layers.num_layers - i
-        if taken == 1 and layers.prior and not self._has_scaled:
-            warnings.warn(
-                "This sampler's network must be given scheduler.scale_model_input(x, t), not x.", stacklevel=2
+        if not self._has_scaled and ((taken == 1 and layers.prior) or layers.input_scales[i] != 1):
+            raise ValueError(
+                "This sampler's network takes a transformed sample. In each step of your loop, call it as:\n"
+                "    output = unet(scheduler.scale_model_input(x, t), t)"
             )
-        if taken == 1 and layers.followed and not self._has_conditioned:
-            warnings.warn(
-                "This sampler keeps its class and conditions better from scheduler.condition_noise(noise, ...).",
-                stacklevel=2,
+        if not self._has_conditioned and taken == 1 and layers.followed:
+            raise ValueError(
+                "This sampler's starting noise depends on its class and conditions. Before each loop, add:\n"
+                "    x = scheduler.condition_noise(x, class_labels=..., condition=...)"
             )
+        self._has_scaled = self._has_conditioned = False
         layer, clean = layers(sample.float(), i, model_output.float())
         is_last = taken >= self.num_inference_steps
         x = clean if is_last else layer.draw(randn_tensor(clean.shape, generator, clean.device, clean.dtype))

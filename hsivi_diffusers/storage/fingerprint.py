@@ -39,7 +39,7 @@ def sampler_fingerprint(folder: Path) -> str:
     """Of its networks' values in half precision, and its scheduler. So saving it again, in shards or fp16, keeps it."""
     config = scheduler_config(folder)
     parts = {name: config.get(name) or None for name in SETTINGS.split()}
-    parts |= {"regressions": config["regressions"]} if config.get("regressions") else {}
+    parts |= {name: config[name] for name in ("regressions", "clip") if config.get(name)}
     for component in ("unet", "vqvae"):
         for file in _weight_files(folder / component):
             parts |= {f"{component}/{name}": _tensor_digest(tensor) for name, tensor in deserialize(file.read_bytes())}

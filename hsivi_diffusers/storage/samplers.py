@@ -1,5 +1,6 @@
 """Find a stored sampler and check its files. Needs no torch, so fails fast."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,11 +9,20 @@ from typing import Any
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.download import local_folder
-from hsivi_diffusers.storage.files import check_format, read_json
+from hsivi_diffusers.storage.files import check_format, optional_record, read_json
 from hsivi_diffusers.storage.licenses import linked_files
+from hsivi_diffusers.storage.upgrade import upgrade_status
 from hsivi_diffusers.storage.weights import WEIGHTS_STEM, check_weights
 
-__all__ = ["chosen_steps", "locate_sampler", "read_index", "scheduler_config", "step_counts", "steps_text"]
+__all__ = [
+    "chosen_steps",
+    "locate_sampler",
+    "read_index",
+    "sampler_status",
+    "scheduler_config",
+    "step_counts",
+    "steps_text",
+]
 
 
 def read_index(folder: Path) -> dict[str, Any]:
@@ -39,6 +49,14 @@ def scheduler_config(folder: Path) -> dict[str, Any]:
     config = read_json(path)
     check_format(config, path)
     return config
+
+
+def sampler_status(folder: Path) -> dict[str, Any]:
+    """The "outcome" of its run, and why it is "private", if it is. Both are kept in the scheduler's config."""
+    run: dict[str, Any] = {}
+    with contextlib.suppress(HSIVIError):  # A damaged record counts as none.
+        run = optional_record(folder / layout.RUN)
+    return upgrade_status(scheduler_config(folder), run)
 
 
 def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, **hub_options: Any) -> Path:

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-__all__ = ["upgrade", "upgrade_tensors"]
+from hsivi_diffusers.storage.layout import COPIES, OLD_PRIOR
+
+__all__ = ["upgrade", "upgrade_status", "upgrade_tensors"]
 
 Record = dict[str, Any]
 
@@ -63,9 +65,31 @@ def _from_3(record: Record) -> None:
         record["recipe"]["persistence"] = record["recipe"]["retired"].pop("persistence", 1.0)
 
 
+def _from_4(record: Record) -> None:
+    if "chosen" not in record:
+        return
+    config = record["config"]
+    has_prior = record["recipe"].pop("prior_rank", 0) > 0
+    record["prior_shows_rows"] = has_prior and bool(record["dataset"] or config.get("conditions"))
+    if record["dataset"] and config.get("dataset") == "<in memory>":  # Only the number of rows was known.
+        record["dataset"]["fingerprint"] = None
+
+
+def upgrade_status(scheduler: Record, run: Record) -> Record:
+    """A sampler's "outcome" and "private". Before format 5, only its run's record knew them."""
+    if scheduler["format_version"] >= 5 or scheduler.get("outcome") or scheduler.get("private"):
+        return {"outcome": scheduler.get("outcome"), "private": scheduler.get("private")}
+    verdict, private = run.get("verdict") or {}, None
+    if any("copy" in fault["finding"] for fault in verdict.get("faults", ())):
+        private = COPIES
+    elif scheduler.get("prior") and (run.get("prior_shows_rows") or scheduler.get("conditions") or not run):
+        private = OLD_PRIOR
+    return {"outcome": verdict.get("outcome"), "private": private}
+
+
 def upgrade(record: Record) -> Record:
     """A run's record, a checkpoint's state or an evaluation. Other records have not changed."""
-    for step in (_from_1, _from_2, _from_3)[record["format_version"] - 1 :]:
+    for step in (_from_1, _from_2, _from_3, _from_4)[record["format_version"] - 1 :]:
         step(record)
     return record
 

@@ -6,7 +6,6 @@ import hashlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import diffusers
@@ -23,7 +22,7 @@ from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.teacher import copies
 from hsivi_diffusers.teacher.denoiser import Denoiser
 from hsivi_diffusers.teacher.kinds import WRAPPER, kind_of
-from hsivi_diffusers.teacher.models import load_model, load_stored_unet
+from hsivi_diffusers.teacher.models import load_model
 from hsivi_diffusers.teacher.origin import Origin, trace
 from hsivi_diffusers.teacher.schedule import make_schedule
 from hsivi_diffusers.teacher.source import TeacherFiles, locate
@@ -93,11 +92,12 @@ class Teacher:
             digest.update(values.cpu().half().contiguous().numpy().tobytes())
         return digest.hexdigest()[:16]
 
-    def custom_components(self, sampler: Path) -> dict[str, Any]:
+    @property
+    def custom_components(self) -> dict[str, Any]:
         """What `from_pretrained` must be given to load a sampler of this teacher."""
         parts = {"vqvae": self.decoder}
         if "unet" in self.denoiser.custom:
-            parts["unet"] = load_stored_unet(self.denoiser.trainable_copy().network, sampler)
+            parts["unet"] = self.denoiser.trainable_copy().network
         return {name: parts[name] for name in self.denoiser.custom}
 
     def require_conditions(self) -> None:
@@ -174,7 +174,11 @@ def _denoiser(parts: _Parts, usage: Usage, choice: Choice) -> Denoiser:
             conditioning, classes=classes._replace(names=[names[label] for label in classes.labels])
         )
     clip = config.get("clip_sample_range", 1.0) if config["clip_sample"] and parts.decoder is None else None
-    return Denoiser(network, schedule, signature.shape, conditioning, clip)
+    denoiser = Denoiser(network, schedule, signature.shape, conditioning, clip)
+    denoiser.pictures = denoiser.pictures or parts.decoder is not None
+    if usage.pictures and not denoiser.pictures:
+        raise HSIVIError(f"Samples of shape {signature.shape} are no gray, RGB or RGBA pictures. Leave --pictures out.")
+    return denoiser
 
 
 @torch.no_grad()

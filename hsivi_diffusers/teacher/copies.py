@@ -32,6 +32,16 @@ def own_copy(module: Any) -> Any:
             f"The teacher's {type(module).__name__} is offloaded, so its weights cannot be copied. Load it again "
             "without offloading, or give its folder or repo id."
         )
+    if not all(isinstance(value, Tensor) for value in module.state_dict().values()):
+        raise HSIVIError(
+            f"The teacher's {type(module).__name__} has extra state, and a sampler's files hold only tensors. Keep "
+            "that state in buffers, or out of its state_dict."
+        )
+    if complex_weights := [name for name, weight in module.named_parameters() if weight.is_complex()]:
+        raise HSIVIError(
+            f"The teacher's {complex_weights[0]} is complex, and only real weights can be trained. Store it as "
+            "torch.view_as_real(weight), and use torch.view_as_complex in forward."
+        )
     try:
         own = copy.deepcopy(module).float()
     except (RuntimeError, TypeError) as error:
@@ -44,7 +54,9 @@ def own_copy(module: Any) -> Any:
             del part.forward
             if getattr(forward, "__func__", None) is not type(part).forward:
                 part.forward = forward
-    return _merged(own)
+    if any(hasattr(part, "get_base_layer") for part in own.modules()):
+        return _merged(own).requires_grad_(True)  # PEFT froze the base weights, which now hold the adapters.
+    return own
 
 
 def _merged(module: Any) -> Any:

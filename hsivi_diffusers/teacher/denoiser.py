@@ -32,6 +32,7 @@ class Denoiser(nn.Module):
         clip: The bound on a clean sample's values, where the teacher's scheduler states one.
 
     Attributes:
+        pictures: Whether the samples are pictures, or their latents.
         guided: Whether it applies the conditioning's guidance, at the cost of a second pass.
         custom: The components, "unet" or "vqvae", that do something which their config and weights do not record.
     """
@@ -48,7 +49,9 @@ class Denoiser(nn.Module):
         self.network = network.eval()  # Also in training: the student that is trained must be the one that samples.
         self.schedule, self.shape, self.conditioning = schedule, shape, conditioning
         self.clip, self.guided = clip, conditioning.guidance_scale != 1
+        self.pictures = len(shape) == 3 and shape[0] in (1, 3, 4)
         self.autocast: torch.dtype | None = None
+        self._trained = [name for name, weight in network.named_parameters() if weight.requires_grad]
         self.custom: tuple[str, ...] = ()
 
     @property
@@ -76,8 +79,13 @@ class Denoiser(nn.Module):
         return 2 if self.guided else 1
 
     def trainable_copy(self) -> "Denoiser":
-        """A copy that makes one pass for each estimate: any guidance is for it to learn."""
-        student = copy.deepcopy(self).requires_grad_(True)
+        """A copy that makes one pass for each estimate: any guidance is for it to learn.
+
+        Weights that their owner froze stay frozen, unless all of them were.
+        """
+        student = copy.deepcopy(self)
+        for name, weight in student.network.named_parameters():
+            weight.requires_grad_(name in self._trained or not self._trained)
         student.guided = False
         return student
 
@@ -87,8 +95,8 @@ class Denoiser(nn.Module):
         Their biases are frozen too: a CPU computes a kernel's gradient whenever its bias needs one.
         """
         for name, module in self.network.named_modules():
-            if isinstance(module, CONVOLUTIONS) and max(module.kernel_size) > 1:
-                module.requires_grad_(name.partition(".")[0] not in frozen)
+            if isinstance(module, CONVOLUTIONS) and max(module.kernel_size) > 1 and name.partition(".")[0] in frozen:
+                module.requires_grad_(False)
         return [weight for weight in self.parameters() if weight.requires_grad]
 
     def forward(self, x: Tensor, timesteps: Tensor, given: Given, guided: bool = True) -> Tensor:
@@ -166,6 +174,8 @@ class Denoiser(nn.Module):
             network_timesteps=schedule.network_timesteps[starts].tolist(),
             input_scales=schedule.input_scales[starts].tolist(),
             noise_maps=schedule.noise_maps[starts].tolist(),
+            pictures=self.pictures,
+            clip=self.clip,
             image_range=list(schedule.image_range),
             condition_channels=channels,
             condition_first=conditioning.first,

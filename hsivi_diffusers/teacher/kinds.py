@@ -75,6 +75,11 @@ class _Stock(Kind):
             )
         if shape is None and config.sample_size is None:
             raise HSIVIError("The teacher's config has no sample_size. Set --sample_shape to what it was trained on.")
+        if shape is None and config.sample_size == 65_536 and stock_name(self.network) == "UNet1DModel":
+            raise HSIVIError(
+                "The teacher's sample_size is 65,536, which a UNet1DModel has by default. Set --sample_shape to the "
+                f"channels and the length that it was trained on, such as {inputs - channels},32."
+            )
         shape = tuple(shape or configured_shape(self.network, channels))
         conditions = (
             {CHANNELS: {"shape": [inputs - shape[0], *shape[1:]], "dtype": "float32"}} if inputs > shape[0] else {}

@@ -47,9 +47,9 @@ def load_model(model_class: Any, weights: Path, variant: str | None) -> Any:
     return model.float()
 
 
-def load_stored_unet(network: Any, sampler: Path, variant: str | None = None) -> Any:
+def load_stored_unet(network: Any, sampler: Path, variant: str | None = None, component: str = "unet") -> Any:
     """Fill a network, which may be a custom one, with the weights in a sampler's folder."""
-    first, _ = find_weights(sampler / "unet", variant)
+    first, _ = find_weights(sampler / component, variant)
     files = first.parent.glob(re.sub(r"-\d+-of-", "-*-of-", first.name))
     state = {name: weight for file in files for name, weight in load_file(file).items()}
     network.load_state_dict(state)

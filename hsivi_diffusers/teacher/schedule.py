@@ -21,6 +21,7 @@ __all__ = ["Schedule", "make_schedule"]
 
 # With no signal at all, no clean sample can be recovered from a noise estimate. Diffusers uses the same floor.
 LEAST_ABAR = 2.0**-24
+MOST_ABAR = 1 - 1e-6  # In float32, less noise than this would round to none.
 CONTINUOUS_LEVELS = 1000
 
 
@@ -49,6 +50,7 @@ class Schedule(nn.Module):
     ) -> None:
         super().__init__()
         self.prediction_type, self.image_range = prediction_type, image_range
+        abar = abar.clamp(max=MOST_ABAR)
         tables = {"abar": abar, "network_timesteps": network_timesteps, "input_scales": input_scales}
         for name, table in (tables | {"noise_maps": noise_map(*mix, abar)}).items():
             self.register_buffer(name, table.float() if table.is_floating_point() else table, persistent=False)
@@ -85,6 +87,11 @@ def _edm(config: Mapping[str, Any]) -> Schedule:
     low, high, rho = config.get("sigma_min", 0.002), config.get("sigma_max", 80.0), config.get("rho", 7.0)
     sigma = torch.linspace(low ** (1 / rho), high ** (1 / rho), CONTINUOUS_LEVELS, dtype=torch.float64) ** rho
     data, sign = config.get("sigma_data", 0.5), -1 if config["prediction_type"] == "v_prediction" else 1
+    if data < 0.02:
+        raise HSIVIError(
+            f"The teacher's sigma_data is {data:g}, and noise below 0.001 cannot be resolved. Wrap the network so that "
+            "it works on data of a larger scale, and scale the scheduler's sigmas alike."
+        )
     spread = (sigma**2 + data**2).sqrt()
     c_skip, c_out = (data / spread) ** 2, sign * sigma * data / spread
     mix = (1 - c_skip) / c_out, -c_skip * sigma / c_out
@@ -103,5 +110,7 @@ def make_schedule(config: Mapping[str, Any], abar: Tensor | None = None) -> Sche
     others = {"flow": _flow_matching, "edm": _edm, "ve": _variance_exploding}
     try:
         return _betas(config, abar) if config["kind"] == "betas" else others[config["kind"]](config)
+    except HSIVIError:
+        raise
     except (NotImplementedError, TypeError, ValueError, RuntimeError) as error:
         raise HSIVIError(f"The teacher's schedule is unusable ({first_line(error)}). Mend its config.") from error

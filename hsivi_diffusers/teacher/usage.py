@@ -19,14 +19,13 @@ from hsivi_diffusers.teacher.kinds import Kind
 
 __all__ = ["Usage", "make_conditioning"]
 
-MOST_CLASSES = 65_536
-
 
 class Usage(NamedTuple):
-    """All but the last are options of a run, by the same names.
+    """All but the last two are options of a run, by the same names.
 
     Args:
         hold_out: Whether to keep some conditions from training, and to measure on those alone.
+        classes: Those of a stored sampler of this teacher, which stand.
     """
 
     conditions: Any = None
@@ -39,7 +38,9 @@ class Usage(NamedTuple):
     image_range: Sequence[float] | None = None
     center_crop: bool = True
     background: str | None = None
+    pictures: bool | None = None
     hold_out: bool = True
+    classes: Classes | None = None
 
     @property
     def preparation(self) -> Preparation:
@@ -54,14 +55,10 @@ def make_conditioning(kind: Kind, signature: Signature, usage: Usage, choice: Ch
     if usage.conditions is not None:
         conditions = open_conditions(usage.conditions, specs, signature.shape[1:], choice, usage.preparation)
         specs = dict(conditions.specs)
-        if name := _class_column(conditions, is_stock):
-            labels = conditions.columns[name].read(range(len(conditions))).tolist()
-            if min(labels) < 0 or max(labels) > (max(classes.labels) if classes else MOST_CLASSES):
-                raise HSIVIError(
-                    f"The teacher has no such labels as {name}, from {min(labels)} to {max(labels)}. Mend them."
-                )
-            classes, conditions = Classes(name, sorted(set(labels))), conditions if len(specs) > 1 else None
-            del specs[name]
+        if found := _class_column(conditions, usage.classes or classes, is_stock, usage.classes is not None):
+            classes, labels = found
+            del specs[classes.name]
+            conditions = conditions if specs else None
     embedding = kind.network.config.get("class_embed_type") if is_stock else None
     if embedding and LABELS not in specs and (embedding == "identity" or not classes):
         raise HSIVIError(
@@ -91,10 +88,29 @@ def make_conditioning(kind: Kind, signature: Signature, usage: Usage, choice: Ch
     )
 
 
-def _class_column(conditions: Conditions, is_stock: bool) -> str | None:
-    """The first that holds one whole number in each row."""
-    whole = [name for name, spec in conditions.specs.items() if not spec["shape"] and spec["dtype"] == "int64"]
-    return next((name for name in whole if name == LABELS or not is_stock), None)
+def _class_column(
+    conditions: Conditions, known: Classes | None, is_stock: bool, is_stored: bool
+) -> tuple[Classes, list[int]] | None:
+    """The classes that a column of whole numbers stands for, and each row's label.
+
+    A sampler publishes its list of classes, so that list is never the set of values in a user's rows. It is the
+    network's own, or all numbers from 0 or 1 up. Other whole numbers, such as ages, are conditions like any other.
+    """
+    for name, spec in conditions.specs.items():
+        if spec["shape"] or spec["dtype"] != "int64" or (is_stock and name != LABELS):
+            continue
+        labels = conditions.columns[name].read(range(len(conditions))).tolist()
+        distinct = sorted(set(labels))
+        if known and known.name == name:
+            if not is_stored and not set(distinct) <= set(known.labels):
+                raise HSIVIError(
+                    f"{name} runs from {distinct[0]} to {distinct[-1]}, but the teacher's labels run from 0 to "
+                    f"{max(known.labels)}. Correct them, or leave them out."
+                )
+            return known, labels
+        if not known and distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1:
+            return Classes(name, distinct), labels
+    return None
 
 
 def _null_class(

@@ -2,8 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hsivi_diffusers.core.prior import coarse_shape
-from hsivi_diffusers.distillation.calibration.reference import fit_prior
+from hsivi_diffusers.core.prior import Prior, coarse_shape
 from tests.models import seeded
 
 
@@ -11,8 +10,8 @@ from tests.models import seeded
 def test_it_has_the_moments_of_the_noised_data(block):
     generator, abar = seeded(), torch.tensor(0.3)
     mean, root = torch.randn(6, generator=generator), torch.randn(2, 6, generator=generator)
-    offsets = (torch.randn(50_000, 2, generator=generator) @ root).view(-1, 1, 2, 3)
-    prior, spread = fit_prior(mean.view(1, 2, 3) + offsets, 2, paired=False), torch.ones(block, block)
+    _, spreads, axes = torch.linalg.svd(root, full_matrices=False)
+    prior, spread = Prior(mean.view(1, 2, 3), axes.view(2, 1, 2, 3), spreads.square()), torch.ones(block, block)
     mean, root = (torch.kron(each.view(-1, 2, 3), spread).flatten(1) for each in (mean, root))
     z = torch.randn(200_000, 1, 2 * block, 3 * block, generator=generator)
     x = prior.from_noise(z, abar)
@@ -21,13 +20,6 @@ def test_it_has_the_moments_of_the_noised_data(block):
         x.flatten(1).T.cov(), abar * root.T @ root + (1 - abar) * torch.eye(6 * block**2), atol=0.03, rtol=0.02
     )
     assert_close(prior.to_noise(x, abar), z, atol=1e-4, rtol=0)
-
-
-def test_it_leaves_out_what_a_condition_settles():
-    settled = torch.randn(1000, 1, 1, 1, generator=seeded()).repeat_interleave(2, 0)
-    blocks = settled + 0.1 * torch.randn(2000, 1, 1, 1, generator=seeded(1))
-    variances = [float(fit_prior(blocks, 1, paired).variances) for paired in (False, True)]
-    assert variances == pytest.approx([1.01, 0.01], rel=0.1)
 
 
 def test_its_blocks_divide_any_size():

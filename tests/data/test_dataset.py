@@ -110,13 +110,6 @@ def test_what_cannot_serve_is_explained(teacher, images, tmp_path):
         distill("nowhere", split="train")
 
 
-def test_the_prior_comes_from_the_images(teacher, images, tmp_path):
-    options = QUICK | {"train_batch_size": 16, "num_validation_images": 0}
-    prior = distill(teacher, output_dir=tmp_path / "out", dataset=images, min_steps=1, **options).scheduler.config.prior
-    assert float(torch.tensor(prior["mean"]).mean()) == pytest.approx(149.5 / 127.5 - 1, abs=0.05)
-    assert prior["variances"][0] == pytest.approx(64 * (100 / 127.5) ** 2 / 12, rel=0.25)
-
-
 def test_a_run_survives_a_broken_image_names_the_set_and_resumes_only_with_it(teacher, images, tmp_path, capsys):
     for path in sorted(images.rglob("*.png"))[::10]:
         path.write_bytes(b"damaged")

@@ -10,13 +10,15 @@ import datasets
 import numpy as np
 import pytest
 import torch
+from diffusers import DDPMScheduler
 from PIL import Image
 from safetensors.torch import save_file
 
-from hsivi_diffusers import HSIVIError
+from hsivi_diffusers import HSIVIError, HSIVIPipeline
 from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.data.rows import Choice, Fitted
 from hsivi_diffusers.sampling.pixels import Preparation
+from tests.models import tiny_unet
 
 
 @pytest.fixture(autouse=True)
@@ -72,6 +74,16 @@ def test_every_mode_of_image_is_read_and_stray_files_are_not(zipped, channels):
         ({"train/1.png": 10, "test/1.png": 20}, [10], None, "without test (see --split)"),
         ({"x/Train/a/1.png": 10, "x/Train/b/1.png": 20, "x/val/a/1.png": 30}, [10, 20], ["a", "b"], "without val"),
         ({"car/1.png": 10, "train/1.png": 20}, [10, 20], ["car", "train"], "under car/, train/"),
+        ({"a_train/1.png": 10, "b_train/1.png": 20, "c/1.png": 30}, [10, 20, 30], ["a_train", "b_train", "c"], "under"),
+        ({"blood_test/1.png": 10, "toy_train/1.png": 20}, [10, 20], ["blood_test", "toy_train"], "under"),
+        ({"train/car/1.png": 10, "train/train/1.png": 20, "test/train/1.png": 30}, [10, 20], ["car", "train"], "test"),
+        (
+            {"car/train/1.png": 10, "train/train/1.png": 20, "train/test/1.png": 30, "car/test/1.png": 40},
+            [10, 20],
+            ["car", "train"],
+            "test",
+        ),
+        ({"seg_train/1.png": 10, "seg_test/1.png": 20, "seg_pred/1.png": 30}, [10], None, "without seg_test"),
         ({"images/1.png": 10, "masks/1.png": 255}, [10], None, "not masks"),
         ({"1.png": 10, "1_mask.png": 255}, [10], None, "not mask"),
         ({"masks/1.png": 10, "hats/2.png": 20}, [20, 10], ["hats", "masks"], "under hats/, masks/"),
@@ -94,6 +106,35 @@ def test_splits_masks_and_classes_are_told_apart_in_words(files, read, labels, w
 )
 def test_labels_in_metadata_as_a_spreadsheet_saves_it(text):
     assert open_rows(write({"a.png": 10, "b é.png": 20, "metadata.csv": text})).labels == ["café", "3"]
+
+
+def test_a_split_that_is_asked_for_is_not_a_class_of_its_name():
+    source = write({"train/car/1.png": 10, "train/train/1.png": 20, "test/train/1.png": 30})
+    assert [levels(open_rows(source, Choice(split=split))) for split in ("train", "test")] == [[10, 20], [30]]
+
+
+def test_a_class_named_like_a_formula_stays_text(hsivi):
+    pipe = HSIVIPipeline.from_teacher((tiny_unet(num_class_embeds=2), DDPMScheduler()))
+    pipe.scheduler.register_to_config(classes={"name": "class_labels", "labels": [0, 1], "names": ["=1+1", "@a"]})
+    pipe.save_pretrained("sampler")
+    hsivi("sample", "sampler", "--num_samples=2")
+    assert Path("samples/metadata.csv").read_text().splitlines()[1:] == ["00000.png,'=1+1", "00001.png,'@a"]
+    assert open_rows("samples").labels == ["=1+1", "@a"]
+
+
+@pytest.mark.parametrize("form", ["parquet", "zip"])
+def test_a_hub_data_set_that_was_read_before_is_read_offline(form, hub, monkeypatch):
+    if form == "zip":
+        shutil.make_archive("repo/images", "zip", write({"1.png": 10}))
+    else:
+        datasets.Dataset.from_dict({"image": [gray(10)]}).to_parquet("repo/train.parquet")
+    hub.add(repo_id := f"org/offline-{form}", Path("repo"))
+    online = open_rows(repo_id)
+    del hub.repos[repo_id]
+    for name in ("datasets.config.HF_HUB_OFFLINE", "huggingface_hub.constants.HF_HUB_OFFLINE"):
+        monkeypatch.setattr(name, True)
+    offline = open_rows(repo_id)
+    assert levels(offline) == [10] and (offline.split, offline.stamp) == (online.split, online.stamp)
 
 
 def test_stylegans_numbered_folders_are_shards_and_its_labels_are_read():

@@ -63,5 +63,5 @@ def test_a_large_network_goes_as_far_in_a_short_run_and_starts_lower_only_from_a
 
 
 def test_a_large_transformer_keeps_its_orthogonalised_steps():
-    kinds = [fast_recipe(measured=Measurements(weights=LARGE_NETWORK, is_unet2d=each)) for each in (True, False)]
+    kinds = [fast_recipe(measured=Measurements(weights=LARGE_NETWORK, convolutional=each)) for each in (True, False)]
     assert [each.kernels_only for each in kinds] == [True, False]

@@ -2,6 +2,7 @@ from huggingface_hub import ModelCard
 
 from hsivi_diffusers.hub.card import update_card
 from hsivi_diffusers.storage.files import write_record
+from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
 
 
 def evaluate(folder, frechet, name="shoes"):
@@ -20,6 +21,7 @@ def evaluate(folder, frechet, name="shoes"):
     evaluation["rows"] = [
         {"sampler": "HSIVI", "settings": "as trained", "calls": 2, "samples": 9, "seed": 0, **figures}
     ]
+    evaluation["weights"] = sampler_fingerprint(folder)
     write_record(folder / "evaluation.json", evaluation)
     update_card(folder)
     return ModelCard.load(folder / "README.md")

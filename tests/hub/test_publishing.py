@@ -139,8 +139,15 @@ def test_a_failed_upload_prints_the_command_that_retries(teacher, tmp_path, hub,
     options = {"teacher": teacher, "output_dir": tmp_path / "it's $mine", "hub_model_id": "org/retried"}
     output = hsivi("distill", "--push_to_hub", *flags(QUICK | options), fails=True)
     hub.refuse_commits = False
+    assert "Storage quota exceeded" in output and "token" not in output
     hsivi(*shlex.split(output.splitlines()[-1])[1:])
     assert HSIVIPipeline.from_pretrained("org/retried")().images
+
+
+def test_a_pull_request_needs_no_right_to_write(sampler, hub):
+    hub.add("org/theirs")
+    address = HSIVIPipeline.from_pretrained(sampler).push_to_hub("org/theirs", token=READ_TOKEN, create_pr=True)
+    assert address.endswith("/discussions/1")
 
 
 def test_a_private_push_does_not_land_in_a_public_repo(sampler, hub, hsivi):

@@ -58,5 +58,7 @@ def test_waiting_for_the_first_process_has_no_time_limit_that_a_teacher_could_re
     monkeypatch.setattr(cluster, "dist", dist := Mock())
     (processes := cluster.Cluster()).decide(pytest.fail)
     processes.gather(torch.zeros(1))
+    processes.broadcast_([])
+    assert dist.all_reduce.call_count == 2
     groups = [call.call_args.kwargs["group"] for call in (dist.broadcast_object_list, dist.all_reduce)]
     assert groups == [dist.new_group.return_value] * 2 and dist.new_group.call_args.kwargs["timeout"].days >= 1

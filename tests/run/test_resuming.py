@@ -7,13 +7,16 @@ import subprocess
 import sys
 
 import pytest
+import torch
+from diffusers import UNet2DModel
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
 from hsivi_diffusers.distillation import recipes
 from hsivi_diffusers.distillation.joint import JointTraining
 from hsivi_diffusers.run import checkpoints
 from hsivi_diffusers.run.validator import Validator
-from tests.models import QUICK, RUN, flags, record, same, save_teacher, weights
+from tests.hub.cards import evaluate
+from tests.models import QUICK, RUN, Normal, distilled, flags, record, same, save_teacher, seeded, weights
 
 PARTS = ("student", "critic", "ema", "student_optimizer", "critic_optimizer")
 
@@ -154,8 +157,9 @@ def test_a_long_run_checkpoints_unasked(teacher, tmp_path, monkeypatch):
     assert sorted(path.name for path in tmp_path.glob("checkpoint-*")) == ["checkpoint-3", "checkpoint-4"]
 
 
-def test_a_run_can_be_extended(sampler):
-    (sampler / "evaluation.json").write_text("{}")
+def test_a_run_can_be_extended(sampler, monkeypatch):
+    evaluate(sampler, 111.0)
+    monkeypatch.setattr("hsivi_diffusers.run.best.is_best", lambda *_: True)
     distill(output_dir=sampler, resume_from_checkpoint="latest", max_train_steps=16)
     assert not (sampler / "evaluation.json").exists() and list(sampler.glob("logs/*evaluation.json"))
     assert record(sampler)["cost"]["updates"] == 16 and "The extension " in record(sampler)["verdict"]["message"]
@@ -212,3 +216,48 @@ def test_a_run_resumes_with_its_own_recipe_when_the_defaults_have_changed(finish
     monkeypatch.setattr(recipes, "_fast", lambda *given: dataclasses.replace(make(*given), top=300, orthogonal=9))
     distill(resume_from_checkpoint=finished_run / "checkpoint-9", output_dir=tmp_path)
     assert_same_end(tmp_path, finished_run)
+
+
+ROWS = torch.randn(40, 2, generator=seeded())
+
+
+class Flipped(torch.utils.data.Dataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __len__(self):
+        return len(self.rows)
+
+    def __getitem__(self, index):
+        return self.rows[index].flip(0) if torch.rand(()) < 0.5 else self.rows[index]
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [("conditions", lambda rows: {"c": rows}), ("dataset", list), ("dataset", Flipped)],
+    ids=["conditions", "a list", "random transforms"],
+)
+def test_other_rows_in_memory_are_refused_and_the_same_are_not(name, make, tmp_path):
+    def run(rows, **options):
+        network = Normal(2, (lambda c: c) if name == "conditions" else 0.0)
+        distilled(network, (2,), tmp_path, resume_from_checkpoint="latest", **{name: make(rows)}, **options)
+
+    run(ROWS)
+    with pytest.raises(HSIVIError, match="Cannot resume"):
+        run(ROWS.index_fill(0, torch.tensor(17), 0), max_train_steps=5)
+    run(ROWS.clone(), max_train_steps=5)
+    assert record(tmp_path)["cost"]["updates"] == 5
+
+
+def test_a_run_that_changes_no_weight_keeps_its_evaluation(sampler):
+    evaluate(sampler, 111.0)
+    distill(output_dir=sampler, resume_from_checkpoint="latest")
+    assert (sampler / "evaluation.json").is_file() and "111.00" in (sampler / "README.md").read_text()
+
+
+def test_weights_that_diffusers_sharded_resume(sampler):
+    best = sampler / "checkpoint-14" / "best" / "unet"
+    unet = UNet2DModel.from_pretrained(best, low_cpu_mem_usage=False)
+    shutil.rmtree(best)
+    unet.save_pretrained(best, max_shard_size="5KB")
+    assert same(distill(output_dir=sampler, resume_from_checkpoint="latest").unet.state_dict(), unet.state_dict())

@@ -202,9 +202,3 @@ def test_a_log_in_a_narrow_encoding_costs_no_run(teacher, tmp_path):
     with contextlib.redirect_stdout(log := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)):
         distill(teacher, output_dir=tmp_path, num_validation_images=8, **QUICK)
     assert b"Best stock solver" in log.buffer.getvalue()
-
-
-@pytest.mark.parametrize(("options", "is_told"), [({}, True), ({"prior": "noise"}, False), ({"min_steps": 1}, False)])
-def test_a_run_that_has_no_prior_by_default_names_the_better_setting(options, is_told, teacher, tmp_path, capsys):
-    distill(teacher, output_dir=tmp_path, **QUICK | options)
-    assert ("add --prior fitted" in capsys.readouterr().out) == is_told

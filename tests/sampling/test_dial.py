@@ -8,8 +8,7 @@ from diffusers import DDPMScheduler, DiffusionPipeline
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
-from hsivi_diffusers.distillation.recipes import Measurements
-from tests.models import RUN, fast_recipe, flags, record, same, seeded, student_pipeline, weights
+from tests.models import RUN, flags, record, same, seeded, student_pipeline, weights
 
 DIAL = RUN | {"num_steps": 3, "min_steps": 1, "checkpointing_steps": 7}
 
@@ -54,12 +53,6 @@ def test_a_chain_that_goes_on_is_its_clean_sample_with_fresh_noise():
     assert list(map(float, moments)) == pytest.approx([0, 1, 0], abs=0.01)
 
 
-def test_a_loop_that_skips_the_prior_is_warned():
-    scheduler, x = student_pipeline(1)[1].scheduler, torch.zeros(1, 1, 8, 8)
-    with pytest.warns(UserWarning, match="scale_model_input"):
-        scheduler.step(x, scheduler.timesteps[0], x)
-
-
 @pytest.fixture(scope="module")
 def dial(teacher, tmp_path_factory):
     distill(teacher, output_dir=(folder := tmp_path_factory.mktemp("dial")), **DIAL)
@@ -90,11 +83,3 @@ def test_the_commands_take_a_count(dial, teacher, tmp_path, hsivi):
     command = "distill", "--teacher", teacher, "--output_dir", tmp_path / "out", *flags(DIAL)
     assert "cannot be above num_steps" in hsivi(*command, "--min_steps=4", fails=True)
     assert "one step count" in hsivi(*command, "--recipe=paper", fails=True)
-
-
-def test_only_a_conditioned_unet2d_with_a_prior_starts_higher_for_the_sake_of_plain_loops():
-    def top(min_steps=1, **measured):
-        return fast_recipe(4, measured=Measurements(**measured), min_steps=min_steps).top
-
-    assert (top(given=("class",)), top(given=("condition",)), top(None, given=("class",))) == (700, 550, 600)
-    assert top() == top(given=("class",), is_unet2d=False) == 420

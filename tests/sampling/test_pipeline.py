@@ -19,7 +19,9 @@ from tests.models import seeded, tiny_unet
 
 def untrained(prediction_type="v_prediction", **changes):
     """With v-prediction a random network's samples stay in range, so that comparing them means something."""
-    return HSIVIPipeline.from_teacher((tiny_unet(**changes), DDPMScheduler(prediction_type=prediction_type)))
+    return HSIVIPipeline.from_teacher(
+        (tiny_unet(**changes), DDPMScheduler(prediction_type=prediction_type, clip_sample=False))
+    )
 
 
 @torch.no_grad()
@@ -49,7 +51,7 @@ def test_the_untrained_sampler_is_ddim(prediction_type):
 
 @pytest.mark.parametrize("variance", ["shared", "per_layer", "isotropic"])
 def test_stock_classes_and_the_stored_scheduler_sample_what_was_trained(variance, tmp_path):
-    teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction")))
+    teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)))
     student = Student(teacher.denoiser, teacher.levels(3), 0.2, variance, channel_covariance=[[50.0]])
     student.log_gamma.weight.data.normal_(generator=seeded())
     HSIVIPipeline(student.denoiser.network, student.scheduler()).save_pretrained(tmp_path)

@@ -72,7 +72,7 @@ def test_guidance_works_on_any_condition(null):
 
     usage = Usage({"scene": rows_of(3)}, guidance_scale=3, null_condition={"scene": null}, sample_shape=(4,))
     teacher = load_teacher((network := Optional((4,), 3), DDPMScheduler()), usage).denoiser
-    x, t, scenes = rows_of(4), torch.full((10,), 500), rows_of(3)
+    x, t, scenes = rows_of(4), torch.full((20,), 500), rows_of(3)
     assert_close(teacher(x, t, {"scene": scenes}), 3 * network(x, t, scenes) - 2 * network(x, t))
 
 

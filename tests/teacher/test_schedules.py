@@ -109,11 +109,11 @@ def test_a_scheduler_objects_own_levels_count():
 )
 def test_each_kind_distils_and_its_stored_sampler_is_what_was_trained(scheduler, embedding, tmp_path):
     folder = save_teacher(tmp_path / "teacher", scheduler, time_embedding_type=embedding)
-    pipe = distill(folder, output_dir=tmp_path / "out", num_validation_images=8, **QUICK)
+    pipe = distill(folder, output_dir=tmp_path / "out", num_validation_images=8, prior="noise", **QUICK)
     run, config = record(tmp_path / "out"), pipe.scheduler.config
     assert run["cost"]["dropped_gradients"] == 0 and run["verdict"]["rows"]["solver"]["distance"] > 0
     student = Student(load_teacher(folder).denoiser, config.levels, config.eta, "isotropic")
     student.denoiser.network.load_state_dict(pipe.unet.state_dict())
     student.log_gamma.weight.copy_(torch.tensor(config.log_gamma))
     stored = pipe(latents=Z, generator=seeded(), output_type="latent").images
-    assert_close(stored, student.descend(Z, {}, seeded()), atol=1e-4, rtol=1e-4)
+    assert_close(stored, student.denoiser.clipped(student.descend(Z, {}, seeded())), atol=1e-4, rtol=1e-4)

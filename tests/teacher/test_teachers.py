@@ -13,7 +13,9 @@ from diffusers import (
     DDPMPipeline,
     DDPMScheduler,
     EMAModel,
+    LCMScheduler,
     LDMPipeline,
+    UNet1DModel,
 )
 from huggingface_hub import constants
 from PIL import Image
@@ -179,6 +181,8 @@ def test_a_latent_teachers_decoder_travels_and_its_latents_are_not_clipped(copy,
     [
         (lambda: tiny_unet(), r"Pass \(unet, scheduler\)"),
         (lambda: (tiny_unet(), CMStochasticIterativeScheduler()), "CMStochasticIterativeScheduler is of no known"),
+        (lambda: (tiny_unet(), LCMScheduler()), "consistency model"),
+        (lambda: (UNet1DModel(block_out_channels=(32, 32, 32)), DDIMScheduler()), "65,536.*Set --sample_shape"),
         (lambda: (tiny_unet(in_channels=3), DDIMScheduler()), "in_channels 3.*--conditions"),
         (lambda: (tiny_unet(out_channels=3), DDIMScheduler()), "out_channels 3"),
         (lambda: (tiny_unet(sample_size=7, **TWO_BLOCKS), DDIMScheduler()), "sample_size"),

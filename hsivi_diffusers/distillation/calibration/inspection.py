@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ SHARE = 0.04  # Of a run's passes. A small teacher also gets as many as take thi
 FREE_FLOPS = 1e12
 FEWEST_ROWS, ROWS, ROWS_PER_CLASS, MOST_LABELLED = 8, 32, 16, 1280
 DETAIL = 200  # The standard timestep at which the error tells most of how a picture was prepared.
+FEWEST_NAMED = 5  # Rows of one class.
 SURE = 3  # Standard errors.
 # Gaps between the data's values and the teacher's, as `value_gap` has them. Above the first, data are suspect if
 # another way to read them closes most of the gap. Above the second, or with that many times the error, they are anyway.
@@ -125,7 +127,7 @@ class _Inspector:
             told = self._told_labels(classes, label_of) if can_tell else {}
             if len(label_of := label_of | told) == len(names):
                 labels = {row: label_of[rows.labels[row]] for row in used}
-                return Findings(None, labels, _names(label_of), [_on_labels(label_of, known, bool(told))])
+                return Findings(None, labels, _names(label_of, rows.labels), [_on_labels(label_of, known, bool(told))])
         if not can_tell:
             return Findings(
                 notes=["The teacher hardly tells its classes apart, so --dataset is taken to hold equal shares."]
@@ -250,9 +252,12 @@ def _one_to_one(conventional: Mapping[str, int], told: dict[str, int]) -> dict[s
     return kept | dict(zip(displaced, free, strict=False))
 
 
-def _names(label_of: Mapping[str, int]) -> dict[int, str]:
-    """Numbers are no names."""
-    return {} if all(map(str.isdecimal, label_of)) else {label: name for name, label in reversed([*label_of.items()])}
+def _names(label_of: Mapping[str, int], labels: Sequence[str]) -> dict[int, str]:
+    """Names are published, so one that only a few rows have is left out. Numbers are no names."""
+    counts = Counter(labels)
+    if all(map(str.isdecimal, label_of)):
+        return {}
+    return {label: name for name, label in reversed([*label_of.items()]) if counts[name] >= FEWEST_NAMED}
 
 
 def _on_labels(label_of: Mapping[str, int], known: list[int], is_told: bool) -> str:

@@ -17,7 +17,6 @@ from hsivi_diffusers.hardware.devices import capacity
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.hardware.precision import rounding_error
 from hsivi_diffusers.options.distill import DistillConfig
-from hsivi_diffusers.sampling.pictures import are_pictures
 from hsivi_diffusers.teacher.adapter import Teacher
 from hsivi_diffusers.teacher.denoiser import Denoiser
 
@@ -66,8 +65,7 @@ def measure_teacher(
     timesteps, levels = shift.timesteps(denoiser.abar)[list(LEVELS)].tolist(), config.step_counts[0]
     most = min(MOST_REFERENCES, MOST_ROWS / levels, source.size)
     budget = REFERENCE_SHARE * passes * known.processes
-    in_colour = teacher.decoder is None and denoiser.shape[0] == len(denoiser.shape) == 3
-    in_colour = in_colour and are_pictures(torch.cat([x for x, _ in samples]), denoiser.schedule.image_range)
+    in_colour = denoiser.pictures and teacher.decoder is None and denoiser.shape[0] == 3
     effort = effort_within(source, budget) if in_colour else 1
     weights, probed = denoiser.cost.weights, regroup(samples, PROBE_BATCH, count)
     return known._replace(

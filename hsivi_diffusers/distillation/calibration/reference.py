@@ -1,6 +1,5 @@
-"""The reference: clean samples, summarised as a prior and as each layer's moments. None of the samples is kept."""
+"""The reference: clean samples, summarised as each layer's moments. None of the samples is kept."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -8,21 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.blocks import pooled
-from hsivi_diffusers.core.moments import MomentTarget, leading_axes
-from hsivi_diffusers.core.prior import Prior, Regression, coarse_shape
+from hsivi_diffusers.core.moments import MomentTarget
+from hsivi_diffusers.core.prior import Prior, Regression
 from hsivi_diffusers.distillation.moment_term import MomentTerm
 from hsivi_diffusers.distillation.recipes import Recipe
 from hsivi_diffusers.distillation.student import Student, normal
 from hsivi_diffusers.distillation.views import View
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.metrics.descriptors import sketch
 from hsivi_diffusers.sampling.network import Given
 
-__all__ = ["Reference", "fit_prior", "fit_reference", "reference_rows", "stored_reference"]
+__all__ = ["Reference", "fit_reference", "reference_rows", "stored_reference"]
 
 Rows = dict[tuple[str, int], Tensor]  # By view, and by the level at which it sees the samples.
-PRIOR = "prior", 0
 
 
 class Reference(NamedTuple):
@@ -48,25 +44,17 @@ def stored_reference(tensors: Mapping[str, Mapping[str, Tensor]]) -> Reference:
     )
 
 
-def fit_prior(blocks: Tensor, rank: int, paired: bool) -> Prior:
-    """From samples' block means (N, C, ...). If they are `paired`, it leaves out what each pair has in common."""
-    offsets = (blocks[::2] - blocks[1::2]) / math.sqrt(2) if paired else blocks - blocks.mean(0)
-    axes, variances = leading_axes(offsets.flatten(1), rank)
-    return Prior(blocks.mean(0), axes.unflatten(1, blocks.shape[1:]), variances)
-
-
 @torch.no_grad()
 def reference_rows(
     batches: Iterable[tuple[Tensor, Given]],
     student: Student,
     views: Mapping[str, View],
-    regressions: Mapping[str, Regression],
     limit: BatchLimit,
     noise: torch.Generator,
 ) -> Rows:
-    """Each view of the samples, their values, and their block means less what the `regressions` explain."""
+    """Each view of the samples."""
     teacher, ends = student.denoiser, student.ends.tolist()
-    shape, parts = coarse_shape(teacher.shape), defaultdict[tuple[str, int], list[Tensor]](list)
+    parts = defaultdict[tuple[str, int], list[Tensor]](list)
     layers = {(name, ends[i]): i for name, view in views.items() for i in view.layers}  # Those at one level share rows.
 
     def rows(name: str, layer: int, x: Tensor) -> Tensor:
@@ -74,25 +62,17 @@ def reference_rows(
         x = abar.sqrt() * x + (1 - abar).sqrt() * normal(x, noise) if ends[layer] else x
         return views[name].rows(x, torch.full((len(x),), layer, device=x.device), noise)
 
-    for x, given in batches:
+    for x, _ in batches:
         shown = teacher.clipped(x.nan_to_num(0, 0, 0))
         for (name, level), layer in layers.items():
             parts[name, level] += limit.map(lambda x, name=name, layer=layer: rows(name, layer, x), shown)  # type: ignore[misc]
-        parts["values", 0].append(sketch(shown))
-        explained = sum(each.offsets(given[name].cpu(), shape) for name, each in regressions.items())
-        parts[PRIOR].append(pooled(shown, shape[1:]).cpu() - explained)
     return {key: torch.cat(each).nan_to_num(0, 0, 0) for key, each in parts.items()}
 
 
-def fit_reference(
-    rows: Rows, student: Student, views: Mapping[str, View], regressions: dict[str, Regression], recipe: Recipe
-) -> Reference:
-    ends, paired = student.ends.tolist(), bool(student.denoiser.conditioning)
-    targets = {
+def fit_reference(rows: Rows, student: Student, views: Mapping[str, View], recipe: Recipe) -> dict[str, MomentTarget]:
+    ends = student.ends.tolist()
+    return {
         name: views[name].fit([rows[name, ends[i]] for i in views[name].layers], recipe.view_rank)
         for name in recipe.view_weights
         if name in views
     }
-    return Reference(
-        fit_prior(rows[PRIOR], recipe.prior_rank, paired) if recipe.prior_rank else None, regressions, targets
-    )

@@ -1,0 +1,136 @@
+"""A push gives no row away."""
+
+import functools
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from diffusers import DDPMScheduler, DiffusionPipeline
+from torch import nn
+
+from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
+from hsivi_diffusers.core.bridge import PAPER_ABAR
+from tests.models import QUICK, Normal, distilled, seeded, tiny_unet
+
+pytestmark = pytest.mark.usefixtures("logged_in")
+ROWS = torch.randn(40, 16, generator=seeded()).sign()
+
+
+def prior_of(pipe):
+    return pipe.scheduler.config.prior, pipe.scheduler.config.regressions
+
+
+def test_the_prior_owes_nothing_to_the_data_set(tmp_path):
+    """The rows are in another order and sign, so that the noise levels, which follow their spread, are the same."""
+    rows = torch.randn(100, 16, generator=seeded()) / 2
+    rows[3] = 5
+    network, folders = Normal(16, std=0.5), (tmp_path / "a", tmp_path / "b")
+    first, second = (
+        distilled(network, (16,), folder, dataset=x) for folder, x in zip(folders, (rows, -rows), strict=True)
+    )
+    assert first.scheduler.config.levels[-1] == second.scheduler.config.levels[-1]
+    assert prior_of(first) == prior_of(second) and prior_of(first)[0]
+
+
+def test_no_row_of_conditions_lies_in_the_span_of_the_priors_weights(tmp_path):
+    codes = (torch.rand(40, 200, generator=seeded()) < 0.3).float()
+    mixing = torch.randn(200, 64, generator=seeded(1)) / 10
+    pipe = distilled(Normal(64, lambda c: c @ mixing), (64,), tmp_path, conditions={"c": codes})
+    stored = {name: torch.tensor(values) for name, values in prior_of(pipe)[1]["c"].items()}
+    span, offsets = torch.linalg.svd(stored["weights"], full_matrices=False).U, codes - stored["centre"]
+    assert ((offsets @ span).norm(dim=1) / offsets.norm(dim=1)).max() < 0.6
+
+
+def test_an_unusual_condition_leaves_no_trace(tmp_path):
+    rows = torch.cat([torch.randn(40, 2, generator=seeded()), torch.zeros(40, 2)], 1)
+    rows[5, 2:] = 77
+    pipe = distilled(Normal(4, lambda c: c), (4,), tmp_path, conditions={"c": rows})
+    stored = prior_of(pipe)[1]["c"]
+    assert stored["centre"][2:] == [0, 0] and not torch.tensor(stored["weights"])[2:].any()
+
+
+@pytest.mark.parametrize("rows", [ROWS[:2], ROWS[:9], ROWS[:3].repeat(30, 1)], ids=["2", "9", "repeated"])
+def test_a_few_conditions_get_no_prior(rows, tmp_path):
+    assert prior_of(distilled(Normal(16, lambda c: c), (16,), tmp_path, conditions={"c": rows})) == (None, None)
+
+
+def test_whole_numbers_are_not_listed(tmp_path):
+    ages = 18 + 2 * torch.arange(30)
+    pipe = distilled(Normal(2, lambda age: age[:, None] / 50), (2,), tmp_path / "a", conditions={"age": ages})
+    assert pipe.scheduler.config.classes is None and pipe(condition=torch.tensor([33]), output_type="pt").images.any()
+    teacher, labels = (tiny_unet(num_class_embeds=9), DDPMScheduler()), {"class_labels": torch.tensor([2, 7, 7])}
+    pipe = distill(teacher, output_dir=tmp_path / "b", conditions=labels, **QUICK)
+    assert pipe.scheduler.config.classes["labels"] == [*range(9)]
+
+
+class Memory(nn.Module):
+    """It has learnt its rows by heart."""
+
+    def __init__(self):
+        super().__init__()
+        self.one = nn.Parameter(torch.ones(()))
+
+    def forward(self, x, timesteps):
+        abar = PAPER_ABAR.float()[timesteps, None]
+        return self.one * (-torch.cdist(x, abar[0].sqrt() * ROWS).square() / (2 - 2 * abar)).softmax(1) @ ROWS
+
+
+copier = functools.partial(
+    distilled, Memory(), (16,), scheduler=DDPMScheduler(prediction_type="sample"), learning_rate=0
+)
+
+
+@pytest.mark.parametrize("validated", [0, 8, 64])
+def test_a_sampler_that_copies_is_pushed_by_no_route_unless_its_owner_asks(validated, tmp_path, hub, hsivi):
+    repo_id = f"org/copier-{validated}"
+    with pytest.raises(HSIVIError, match="not pushed, since it copies"):
+        copier(tmp_path / "run", dataset=ROWS, num_validation_images=validated, push_to_hub=True, hub_model_id=repo_id)
+    pipe = HSIVIPipeline.from_pretrained(tmp_path / "run", unet=Memory())
+    pipe.save_pretrained(tmp_path / "copy")
+    alone = DiffusionPipeline.from_pretrained(tmp_path / "copy", unet=pipe.unet, trust_remote_code=True)
+    for each in (pipe, alone):
+        with pytest.raises(ValueError, match="push_user_data"):
+            each.push_to_hub(repo_id)
+    assert "--push_user_data" in hsivi("push", tmp_path / "copy", repo_id, fails=True)
+    assert not hub.repos[repo_id].files
+    hsivi("push", tmp_path / "copy", repo_id, "--push_user_data")
+    assert "model_index.json" in hub.repos[repo_id].files
+
+
+def test_copies_that_an_evaluation_finds_stop_a_push_too(tmp_path, hsivi):
+    pipe = copier(tmp_path)
+    options = {"dataset": ROWS, "num_samples": 32, "baselines": "none"}
+    for sampler in (tmp_path, pipe):
+        evaluate(sampler, teacher=(Memory(), DDPMScheduler(prediction_type="sample")), **options)
+    assert "it copies" in hsivi("push", tmp_path, "org/found", fails=True)
+    with pytest.raises(HSIVIError, match="it copies"):
+        pipe.push_to_hub("org/found")
+
+
+def test_a_run_with_data_is_not_pushed_before_it_has_been_checked(tmp_path, hsivi):
+    def push(state):
+        assert "have not been looked for" in hsivi("push", tmp_path, "org/early", fails=True)
+
+    distilled(Normal(16), (16,), tmp_path, dataset=torch.randn(40, 16, generator=seeded()), callback=push)
+    hsivi("push", tmp_path, "org/early")
+
+
+def test_an_earlier_releases_prior_of_the_data_stays_at_home(tmp_path, hsivi):
+    folder = shutil.copytree(Path(__file__).parents[1] / "formats" / "v4" / "dial", tmp_path / "dial")
+    hsivi("push", folder, "org/old", "--dry_run")
+    run = json.loads((folder / "run.json").read_text())
+    (folder / "run.json").write_text(json.dumps(run | {"dataset": {"name": "faces"}}))
+    HSIVIPipeline.from_pretrained(folder).save_pretrained(tmp_path / "copy")
+    for each in (folder, tmp_path / "copy"):
+        assert "earlier release" in hsivi("push", each, "org/old", fails=True)
+
+
+def test_a_failed_run_says_so_in_its_card_on_loading_and_on_pushing(tmp_path, hsivi, caplog):
+    copier(tmp_path, dataset=ROWS)
+    assert "It did not work" in (tmp_path / "README.md").read_text().partition("## Use")[0]
+    assert "It did not work" in hsivi("push", tmp_path, "org/failed", "--push_user_data")
+    caplog.clear()
+    HSIVIPipeline.from_pretrained("org/failed", unet=Memory())
+    assert "It did not work" in caplog.text
