@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-__all__ = ["Row", "arguments", "figure", "keep_rows", "save_figure", "save_table"]
-
 HERE = Path(__file__).parent
 Row = dict[str, Any]
 

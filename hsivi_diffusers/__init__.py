@@ -9,20 +9,42 @@ from typing import TYPE_CHECKING, Any
 from hsivi_diffusers.errors import HSIVIError
 
 if TYPE_CHECKING:
-    from hsivi_diffusers.commands.distill import distill
-    from hsivi_diffusers.commands.evaluate import evaluate
+    from hsivi_diffusers.evaluation.evaluate import evaluate
+    from hsivi_diffusers.method.critic import CriticTerm
+    from hsivi_diffusers.method.moment_term import MomentTerm
+    from hsivi_diffusers.method.terms import Batch, Term
     from hsivi_diffusers.pipeline import HSIVIPipeline
-    from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
+    from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
+    from hsivi_diffusers.training.distiller import Distiller, default_terms
+    from hsivi_diffusers.training.run import distill
 
 __version__ = "0.1.0"
-__all__ = ["HSIVIError", "HSIVIPipeline", "HSIVIScheduler", "distill", "evaluate"]
+__all__ = [
+    "Batch",
+    "CriticTerm",
+    "Distiller",
+    "HSIVIError",
+    "HSIVIPipeline",
+    "HSIVIScheduler",
+    "MomentTerm",
+    "Term",
+    "default_terms",
+    "distill",
+    "evaluate",
+]
 
 # Imported on first use: `hsivi --help` must not wait for torch, nor sampling for the training stack.
 _MODULES = {
-    "distill": "commands.distill",
-    "evaluate": "commands.evaluate",
+    "Batch": "method.terms",
+    "CriticTerm": "method.critic",
+    "Distiller": "training.distiller",
     "HSIVIPipeline": "pipeline",
-    "HSIVIScheduler": "sampling.scheduler",
+    "HSIVIScheduler": "scheduling_hsivi",
+    "MomentTerm": "method.moment_term",
+    "Term": "method.terms",
+    "default_terms": "training.distiller",
+    "distill": "training.run",
+    "evaluate": "evaluation.evaluate",
 }
 
 

@@ -1,3 +1,3 @@
-from hsivi_diffusers.commands import main
+from hsivi_diffusers.cli import main
 
 raise SystemExit(main())

@@ -9,19 +9,24 @@ from typing import Any, Self
 
 from torch import nn
 
+from hsivi_diffusers import pipeline_hsivi
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.hub.provenance import withdraw_stale_figures
-from hsivi_diffusers.sampling.bundle import community_source
-from hsivi_diffusers.sampling.community import CommunityPipeline
-from hsivi_diffusers.sampling.scheduler import HSIVIScheduler
+from hsivi_diffusers.hub.card import update_card, withdraw_stale_figures
+from hsivi_diffusers.hub.push import push_folder
+from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
 from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.download import linked_files
 from hsivi_diffusers.storage.files import merge_into, optional_record, read_json, write_bytes
-from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
-from hsivi_diffusers.storage.licenses import linked_files
-from hsivi_diffusers.storage.samplers import locate_sampler, read_index, sampler_status, scheduler_config
-from hsivi_diffusers.storage.weights import WEIGHTS_STEM, variant_of
-
-__all__ = ["HSIVIPipeline"]
+from hsivi_diffusers.storage.migrations import upgrade_scheduler
+from hsivi_diffusers.storage.samplers import (
+    WEIGHTS_STEM,
+    locate_sampler,
+    read_index,
+    sampler_fingerprint,
+    scheduler_config,
+    variant_of,
+)
+from hsivi_diffusers.teachers.copies import load_stored
 
 _DOWNLOAD_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 
@@ -34,6 +39,7 @@ def _fingerprint(folder: Path) -> str | None:
 
 def _remove_outdated(folder: Path, saved: set[Path], is_same: bool) -> None:
     """Earlier shards, and variants of other weights, would be loaded in place of what was just saved."""
+    (folder / "scheduler" / layout.CODE).unlink(missing_ok=True)
     variants = {(file.parent, variant_of(file.name)) for file in saved if file.name.startswith(WEIGHTS_STEM)}
     for part in (folder / "unet", folder / "vqvae"):
         for file in {*part.glob(f"{WEIGHTS_STEM}*"), *part.glob("config.json")} - saved:
@@ -45,12 +51,10 @@ def _remove_outdated(folder: Path, saved: set[Path], is_same: bool) -> None:
 
 def _filled(model: Any, name: str, folder: Path, variant: str | None) -> nn.Module:
     """A copy of a user's own `unet` or `vqvae`, with a sampler's weights."""
-    from hsivi_diffusers.teacher.models import load_stored_unet
-
     model = copy.deepcopy(model)
     inner = getattr(model, "_orig_mod", model)
     try:
-        load_stored_unet(inner, folder, variant, name)
+        load_stored(inner, folder, variant, name)
     except RuntimeError as error:
         problem = " ".join(str(error).split())[:300]
         raise HSIVIError(
@@ -62,7 +66,7 @@ def _filled(model: Any, name: str, folder: Path, variant: str | None) -> nn.Modu
     return model
 
 
-class HSIVIPipeline(CommunityPipeline):
+class HSIVIPipeline(pipeline_hsivi.HSIVIPipeline):
     """A few-step sampler, distilled by hierarchical semi-implicit variational inference.
 
     >>> pipe = HSIVIPipeline.from_pretrained("my-sampler")
@@ -77,6 +81,14 @@ class HSIVIPipeline(CommunityPipeline):
     _loaded_as: str | None = None  # The fingerprint of the weights that those came with.
     _run: dict[str, Any] | None = None
     _error = HSIVIError
+
+    def register_modules(self, **modules: Any) -> None:
+        """A scheduler that was loaded by itself from an older sampler learns the rest from its network."""
+        scheduler, network = modules.get("scheduler"), getattr(modules.get("unet"), "config", {})
+        if isinstance(scheduler, HSIVIScheduler) and "unet" in modules:
+            config = upgrade_scheduler(scheduler.config, network, modules.get("vqvae") is not None, {})
+            scheduler.register_to_config(**config, _use_default_values=[])
+        super().register_modules(**modules)
 
     @property
     def verdict(self) -> dict[str, Any] | None:
@@ -96,9 +108,9 @@ class HSIVIPipeline(CommunityPipeline):
             teacher: A folder, a Hub repo id, a loaded pipeline, or a `(unet, scheduler)` pair, which is copied.
             condition_first: Whether the network takes a condition before the noisy sample, and not after it.
         """
-        from hsivi_diffusers.teacher.adapter import load_teacher
-        from hsivi_diffusers.teacher.usage import Usage
-        from hsivi_diffusers.teacher.value_range import measure_range
+        from hsivi_diffusers.calibration.value_range import measure_range
+        from hsivi_diffusers.teachers.conditioning import Usage
+        from hsivi_diffusers.teachers.loading import load_teacher
 
         if not 0 <= eta <= 1:
             raise HSIVIError(f"eta cannot be {eta}. Set it from 0 (deterministic DDIM) to 1 (as noisy as DDPM).")
@@ -115,12 +127,17 @@ class HSIVIPipeline(CommunityPipeline):
         """
         download = {name: kwargs.pop(name) for name in _DOWNLOAD_OPTIONS if name in kwargs}
         folder = locate_sampler(pretrained_model_name_or_path, kwargs.get("variant"), **download)
-        custom = scheduler_config(folder).get("custom_components", ())
+        config = scheduler_config(folder)
+        kwargs.setdefault("scheduler", HSIVIScheduler.from_config(config))
         for name in ("unet", "vqvae"):
             model = kwargs.get(name)
             # One of Diffusers' own classes replaces a component, as in any pipeline.
             is_stock = type(getattr(model, "_orig_mod", model)).__module__.startswith("diffusers.")
-            if model is not None and (folder / name).is_dir() and (name in custom or not is_stock):
+            if (
+                model is not None
+                and (folder / name).is_dir()
+                and (name in config.get("custom_components", ()) or not is_stock)
+            ):
                 kwargs[name] = _filled(model, name, folder, kwargs.get("variant"))
                 if dtype := kwargs.get("dtype") or kwargs.get("torch_dtype"):
                     kwargs[name].to(dtype=dtype)
@@ -135,7 +152,6 @@ class HSIVIPipeline(CommunityPipeline):
         pipeline._loaded_as = sampler_fingerprint(folder) if present else None
         with contextlib.suppress(HSIVIError):  # A damaged record is no reason to withhold the sampler.
             pipeline._run = optional_record(folder / layout.RUN)
-        pipeline.scheduler.register_to_config(**sampler_status(folder), _use_default_values=[])
         return pipeline
 
     @classmethod
@@ -146,9 +162,6 @@ class HSIVIPipeline(CommunityPipeline):
         index = read_index(Path(pretrained_model_name_or_path))
         scheduler = [HSIVIScheduler.__module__, HSIVIScheduler.__name__]
         return index | {"_class_name": cls.__name__, "scheduler": scheduler}
-
-    def _community_source(self) -> str:
-        return community_source()
 
     def save_pretrained(
         self,
@@ -175,16 +188,13 @@ class HSIVIPipeline(CommunityPipeline):
             if before is not None and before != after:
                 withdraw_stale_figures(folder, after, before, with_card=True)
             brings_card = bool(self._card_files) and not (folder / layout.CARD).exists()
-            for name, content in self._card_files * brings_card:
-                write_bytes(draft / name, content)
+            if brings_card:
+                for name, content in self._card_files:
+                    write_bytes(draft / name, content)
         _remove_outdated(folder, saved, before == after)
         if brings_card and self._loaded_as != after:
-            from hsivi_diffusers.hub.card import update_card
-
             update_card(folder, assumed=self._loaded_as)
         if push_to_hub:
-            from hsivi_diffusers.hub.push import push_folder
-
             user_data = push_options.pop("push_user_data", False)
             push_folder(folder, repo_id or folder.resolve().name, user_data=user_data, **push_options)
 
@@ -200,8 +210,6 @@ class HSIVIPipeline(CommunityPipeline):
         push_user_data: bool = False,
     ) -> str:
         """Upload the sampler, its card, and the pictures that show no data of yours. Returns the repo's address."""
-        from hsivi_diffusers.hub.push import push_folder
-
         with tempfile.TemporaryDirectory() as folder:
             self.save_pretrained(folder, variant=variant)
             retry = f"pipe.push_to_hub({repo_id!r})"

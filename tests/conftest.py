@@ -42,7 +42,7 @@ def dinov2(hub, tmp_path, monkeypatch):
     """A tiny random stand-in for it, under a name that no other test asks the stand-in Hub for."""
     from transformers import Dinov2Config, Dinov2Model
 
-    monkeypatch.setattr("hsivi_diffusers.metrics.features.DINOV2", "stand-in/dinov2")
+    monkeypatch.setattr("hsivi_diffusers.evaluation.features.DINOV2", "stand-in/dinov2")
     if "stand-in/dinov2" not in hub.repos:
         config = Dinov2Config(hidden_size=12, num_hidden_layers=1, num_attention_heads=1, patch_size=56)
         Dinov2Model(config).save_pretrained(tmp_path / "dinov2")
@@ -93,7 +93,7 @@ def sampler(finished_run, tmp_path):
 @pytest.fixture
 def hsivi(capsys):
     """Run a command in this process, and return what it printed. With `fails`, it must exit with an error."""
-    from hsivi_diffusers.commands import main
+    from hsivi_diffusers.cli import main
 
     def run(*arguments, fails=False):
         capsys.readouterr()

@@ -17,17 +17,17 @@ from safetensors.torch import load_file
 from torch import nn
 
 from hsivi_diffusers import HSIVIPipeline, distill
-from hsivi_diffusers.core.bridge import PAPER_ABAR
-from hsivi_diffusers.core.prior import Prior
-from hsivi_diffusers.distillation.recipes import Measurements, make_recipe
-from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.options.distill import DistillConfig
-from hsivi_diffusers.teacher.adapter import load_teacher
-from hsivi_diffusers.teacher.denoiser import Denoiser
-from hsivi_diffusers.teacher.schedule import Schedule
+from hsivi_diffusers.bridge import PAPER_ABAR
+from hsivi_diffusers.calibration.recipes import Measurements, make_recipe
+from hsivi_diffusers.method.student import Inputs, Student
+from hsivi_diffusers.options.commands import DistillConfig
+from hsivi_diffusers.scheduling_hsivi import Prior
+from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.loading import load_teacher
+from hsivi_diffusers.teachers.schedule import Schedule
 
 TRAINED = Path(__file__).parents[1] / "benchmarks" / "images" / "teachers" / "width-32"  # Of 8×8 images.
-# A run through all three phases: regression to update 4, the critic alone to 5, and then both.
+# A run through all three phases: the warm start to update 4, the critic alone to 5, and then both.
 RUN = {
     "num_steps": 2,
     "max_train_steps": 14,
@@ -84,7 +84,7 @@ def save_teacher(folder, scheduler=None, **changes):
 
 def fast_recipe(steps=5, batch_size=16, measured=None, **options):
     options = DistillConfig(num_steps=steps, train_batch_size=batch_size, **options)
-    return make_recipe(measured or Measurements(), options)
+    return make_recipe((measured or Measurements())._replace(batch_size=batch_size), options)
 
 
 def paper_recipe():
@@ -98,7 +98,7 @@ def seeded(seed=0):
 def student_pipeline(min_steps):
     """An untrained student of 4 steps and its pipeline, with a prior if it takes fewer too."""
     teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)))
-    student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", (), min_steps)
+    student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", min_steps)
     if min_steps:
         rows = torch.randn(4, 16, generator=seeded())
         axes = torch.linalg.qr(rows[1:].T).Q.T.view(3, 1, 4, 4)
@@ -238,3 +238,14 @@ KINDS = {
 
 def teacher_of(kind):
     return KINDS[kind][0](), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)
+
+
+@torch.no_grad()
+def as_trained(student, x, generator, steps=None):
+    """What training's own layers make of the noise x in this many steps."""
+    for layer in reversed(range(student.num_layers)):
+        layers = student(Inputs(x, index := torch.full((len(x),), layer), {}))
+        if student.num_layers - layer == (steps or student.num_layers):
+            return layers.mean
+        x = student.pass_on(layers, index, generator)
+    return None

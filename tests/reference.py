@@ -6,10 +6,13 @@ from pathlib import Path
 
 import hsivi_diffusers
 from hsivi_diffusers import vi
-from hsivi_diffusers.commands.parser import add_commands
+from hsivi_diffusers.cli.parser import add_commands
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 METHODS = {
+    "Batch": ("real", "balanced"),
+    "Distiller": ("step", "pipeline", "save_checkpoint", "make_optimizer"),
+    "Term": ("setup", "fit", "forward", "finish_update", "reset"),
     "HSIVIPipeline": ("from_pretrained", "from_teacher", "__call__", "as_module", "save_pretrained", "push_to_hub"),
     "HSIVIScheduler": ("set_timesteps", "condition_noise", "scale_model_input", "step"),
     "Posterior": ("sample", "sample_layers", "save", "load"),

@@ -4,6 +4,8 @@ import ast
 import re
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "hsivi_diffusers"
 
@@ -24,7 +26,7 @@ def imports(path):
 
 
 def importers(folder, *modules):
-    files = (PACKAGE / folder).glob("*.py")
+    files = (PACKAGE / folder).rglob("*.py")
     assert (PACKAGE / folder).is_dir()
     return {path.name for path in files for name in imports(path) if name.split(".")[0] in modules}
 
@@ -47,12 +49,20 @@ def test_imports_point_downward():
     assert {(user, used) for user, used in edges if user != used and depth[used] <= depth[user]} == set()
 
 
-def test_the_algorithm_knows_no_file_clock_process_or_progress_bar():
-    assert importers("distillation", "pathlib", "os", "time", "accelerate", "tqdm", "safetensors") == set()
+def test_the_method_knows_no_file_clock_process_or_progress_bar():
+    assert importers("method", "pathlib", "os", "time", "accelerate", "tqdm", "safetensors", "diffusers") == set()
+
+
+def test_calibration_writes_no_file_and_draws_no_progress_bar():
+    assert importers("calibration", "pathlib", "os", "shutil", "accelerate", "tqdm") == set()
+
+
+@pytest.mark.parametrize("name", ["pipeline_hsivi.py", "scheduling_hsivi.py"])
+def test_what_ships_with_a_sampler_needs_nothing_of_the_package(name):
+    assert not [each for each in imports(PACKAGE / name) if each.startswith("hsivi_diffusers")]
+    assert (ROOT / "pipelines" / name).read_bytes() == (PACKAGE / name).read_bytes()
 
 
 def test_a_run_has_one_clock():
     readers = {path for path in PACKAGE.rglob("*.py") if {"time", "datetime.datetime"} & {*imports(path)}}
-    assert {path.relative_to(PACKAGE).as_posix() for path in readers if path.parent.name != "vi"} == {
-        "hardware/clock.py"
-    }
+    assert {path.name for path in readers if path.parent.name != "vi"} == {"budget.py"}

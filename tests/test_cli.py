@@ -11,8 +11,9 @@ from accelerate.state import AcceleratorState
 from PIL import Image
 
 from hsivi_diffusers import HSIVIPipeline
-from hsivi_diffusers.commands import demo as commands
-from hsivi_diffusers.teacher.adapter import load_teacher
+from hsivi_diffusers.options.commands import DEMO
+from hsivi_diffusers.teachers.loading import load_teacher
+from tests.manual import table_rows
 
 ROOT = Path(__file__).parents[1]
 
@@ -44,10 +45,10 @@ def test_sample_writes_the_same_images_at_any_batch_size_and_in_a_grid(finished_
 
 def test_the_demo_is_the_trainer_on_the_embedded_teacher(tmp_path, hsivi, monkeypatch):
     short = {"max_train_steps": 2, "train_batch_size": 4, "num_validation_images": 8}
-    monkeypatch.setattr(commands, "DEMO", commands.DEMO | short)
+    monkeypatch.setattr("hsivi_diffusers.cli.DEMO", DEMO | short)
     output = hsivi("demo", "--output_dir", tmp_path, "--num_steps", 1, "--seed", 4)
     table = (tmp_path / "table.md").read_text()
-    assert table.strip() in output and all(row in table for row in ("Teacher", "DDIM", "Best stock solver", "HSIVI"))
+    assert table.strip() in output and [row["Steps"] for row in table_rows(tmp_path / "table.md")] == ["12", "1", "1"]
     assert HSIVIPipeline.from_pretrained(tmp_path)().images[0].size == (28, 28)
     assert (tmp_path / "comparison.png").is_file() and Image.open(tmp_path / "samples.png").width > 800
     assert json.loads((tmp_path / "run.json").read_text())["config"]["seed"] == 4

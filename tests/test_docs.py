@@ -9,8 +9,8 @@ import pytest
 from PIL import Image
 
 import hsivi_diffusers
-from hsivi_diffusers.commands.parser import parse
-from hsivi_diffusers.hub.report import evaluation_table
+from hsivi_diffusers.cli.parser import parse
+from hsivi_diffusers.scoring.report import evaluation_report
 from hsivi_diffusers.storage.files import read_record
 from tests.manual import DOCS, anchors, blocks, table_rows
 from tests.reference import PAGE as REFERENCE
@@ -58,7 +58,7 @@ def test_every_table_of_figures_is_from_the_raw_results(page):
 @pytest.mark.parametrize("card", CARDS, ids=lambda card: card.parent.name)
 def test_an_example_card_shows_its_own_evaluation(card):
     evaluation = read_record(card.with_name("evaluation.json"))
-    assert evaluation_table(evaluation) in card.read_text("utf-8")
+    assert evaluation_report(evaluation) in card.read_text("utf-8")
 
 
 def test_the_reference_is_not_stale():

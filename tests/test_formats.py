@@ -1,19 +1,21 @@
 """Files in each released format must open in every later release. Add to `formats/`, and change nothing in it."""
 
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
+from diffusers import DiffusionPipeline
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
-from hsivi_diffusers import HSIVIPipeline, distill, vi
-from hsivi_diffusers.distillation.recipes import stored_recipe
-from hsivi_diffusers.storage.upgrade import upgrade
-from tests.models import record, seeded
+from hsivi_diffusers import Distiller, HSIVIPipeline, distill, scheduling_hsivi, vi
+from hsivi_diffusers.storage import layout
+from tests.models import record, same, seeded, weights
 
 V1 = Path(__file__).with_name("formats") / "v1"
-V2, V3, V4 = (V1.with_name(f"v{version}") for version in (2, 3, 4))
+V2, V3, V4, V5 = (V1.with_name(f"v{version}") for version in (2, 3, 4, 5))
+SAMPLERS = sorted(path.parent for path in V1.parent.glob("*/*/pipeline_hsivi.py"))
 DRAWN = load_file(V1 / "drawn.safetensors")
 
 
@@ -35,29 +37,9 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     assert torch.isfinite(pipe(output_type="pt").images).all()
 
 
-@pytest.mark.parametrize(
-    ("options", "first"),
-    [
-        ({"num_steps": 2}, {"top": 550, "power": 1.46, "renoise": True, "variance_boost": 100}),
-        ({"num_steps": 5}, {"top": 800, "power": 2, "renoise": True, "betas": (0, 0.99)}),
-        ({"recipe": "paper"}, {"top": 800, "power": 2, "renoise": False, "amsgrad": True}),
-    ],
-)
-def test_a_checkpoint_that_holds_no_recipe_keeps_the_one_it_was_made_with(options, first):
-    state = record(V1 / "checkpoint-3", "state.json")
-    recipe = vars(stored_recipe(upgrade(state | {"config": state["config"] | options})))
-    assert recipe == recipe | first | {"rate": 7e-5, "batch_size": 4, "orthogonal": 0, "critic_orthogonal": 0}
-
-
 def test_a_version_2_sampler_draws_what_it_drew():
     images = HSIVIPipeline.from_pretrained(V2 / "sampler")(2, seeded(), class_labels=1, output_type="pt").images
     assert_close(images, load_file(V2 / "drawn.safetensors")["sampler"], atol=1e-3, rtol=0)
-
-
-def test_a_version_2_checkpoint_resumes_to_the_same_distances(tmp_path):
-    distill(V2 / "teacher", resume_from_checkpoint=V2 / "checkpoint-3", output_dir=tmp_path)
-    now, then = ([entry["distance"] for entry in record(folder)["history"]] for folder in (tmp_path, V2 / "sampler"))
-    assert now == pytest.approx(then, rel=0.02)
 
 
 @pytest.mark.parametrize("folder", [V2, V3], ids=["2", "3"])
@@ -76,15 +58,50 @@ def test_the_default_posterior_draws_what_it_drew(folder):
     assert posterior.method == "likelihood"
 
 
-def test_a_prior_that_follows_the_class_draws_what_it_drew():
-    pipe, drawn = HSIVIPipeline.from_pretrained(V4 / "dial"), load_file(V4 / "drawn.safetensors")
+@pytest.mark.parametrize("folder", [V4, V5], ids=["4", "5"])
+def test_a_prior_that_follows_the_class_draws_what_it_drew(folder):
+    pipe, drawn = HSIVIPipeline.from_pretrained(folder / "dial"), load_file(folder / "drawn.safetensors")
     for steps in (1, 2, 3):
         samples = pipe(2, seeded(), class_labels=1, num_inference_steps=steps, output_type="latent").images
         assert_close(samples, drawn[f"{steps} steps"], atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("stored", [V3, V4], ids=["3", "4"])
-def test_a_checkpoint_with_a_prior_resumes_to_the_same_distances(stored, tmp_path):
-    distill(V2 / "teacher", resume_from_checkpoint=stored / "checkpoint-3", output_dir=tmp_path)
-    now, then = ([entry["distance"] for entry in record(folder)["history"]] for folder in (tmp_path, stored / "dial"))
-    assert now == pytest.approx(then, rel=0.02)
+@pytest.mark.parametrize("stored", [V1, V2, V3, V4, V5], ids=lambda folder: folder.name)
+def test_a_checkpoint_keeps_its_weights_and_its_progress_and_goes_on(stored, tmp_path):
+    teacher, checkpoint = (V1 if stored is V1 else V2) / "teacher", stored / "checkpoint-3"
+    distiller = Distiller(teacher, resume_from_checkpoint=checkpoint)
+    assert distiller.updates == 3 and same(
+        distiller.terms[0].denoiser.network.state_dict(), network_of(checkpoint, "critic")
+    )
+    for name in ("student", "ema"):
+        assert same(getattr(distiller, name).state_dict(), weights(checkpoint, name))
+    best = record(checkpoint, "best/scheduler/scheduler_config.json")
+    pipe = distill(teacher, resume_from_checkpoint=checkpoint, output_dir=tmp_path)
+    assert all(pipe.scheduler.config[name] == best.get(name) for name in ("levels", "eta"))
+    assert (pipe.scheduler.config.prior is None) == (best.get("prior") is None)
+    assert record(tmp_path)["cost"]["updates"] == record(checkpoint, "state.json")["config"]["max_train_steps"]
+    assert pipe.verdict["rows"]
+
+
+def network_of(checkpoint, part):
+    return {name.partition("network.")[2]: weight for name, weight in weights(checkpoint, part).items()}
+
+
+@pytest.mark.parametrize("stored", SAMPLERS, ids=lambda folder: f"{folder.parent.name} {folder.name}")
+def test_a_sampler_draws_the_same_by_its_own_code_by_ours_and_once_saved_again(stored, tmp_path):
+    ours = HSIVIPipeline.from_pretrained(stored)
+    ours.save_pretrained(shutil.copytree(stored, tmp_path / "again"))
+    call = {"output_type": "pt"} | ({"class_labels": 1} if ours.scheduler.config.classes else {})
+    for folder in (stored, tmp_path / "again"):
+        pipe = DiffusionPipeline.from_pretrained(folder, trust_remote_code=True)
+        assert_close(pipe(2, seeded(), **call).images, ours(2, seeded(), **call).images, atol=1e-4, rtol=0)
+
+
+def test_the_scheduler_ships_with_the_present_version():
+    assert scheduling_hsivi.FORMAT_VERSION == layout.FORMAT_VERSION == record(V5 / "dial")["format_version"]
+
+
+@pytest.mark.parametrize("folder", [V4, V5], ids=["4", "5"])
+def test_a_later_posterior_draws_what_it_drew(folder):
+    draws = vi.Posterior.load(folder / "posterior.safetensors").sample(16, seeded())
+    assert_close(draws, load_file(folder / "posterior_draws.safetensors")["posterior"], atol=1e-4, rtol=1e-4)

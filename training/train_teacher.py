@@ -18,13 +18,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from hsivi_diffusers import HSIVIError
-from hsivi_diffusers.commands.parser import underscored
+from hsivi_diffusers.cli.parser import underscored
 from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.data.rows import Choice, Fitted
-from hsivi_diffusers.distillation.orthogonal import Matrices
 from hsivi_diffusers.hardware.devices import use_all_cores
-from hsivi_diffusers.teacher.models import load_model
-from hsivi_diffusers.teacher.source import locate
+from hsivi_diffusers.method.optimizer import Matrices
+from hsivi_diffusers.teachers.copies import load_model
+from hsivi_diffusers.teachers.source import locate
 
 
 def positive(text: str) -> int:

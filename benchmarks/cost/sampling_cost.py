@@ -12,10 +12,10 @@ import torch
 from benchmarks.cost.timing import race
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers import HSIVIPipeline
-from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.hardware.devices import best_device, use_all_cores
-from hsivi_diffusers.metrics.solvers import reference_solver
-from hsivi_diffusers.teacher.adapter import load_teacher
+from hsivi_diffusers.teachers.loading import load_teacher
+from hsivi_diffusers.teachers.solvers import reference_solver
 
 BATCHES, TEACHER_STEPS = (1, 32), 20
 

@@ -1,4 +1,4 @@
-"""Where an update's time goes, for 1 to 5 steps, where every layer has every view. It needs an idle machine.
+"""Where an update's time goes, in a run for 1 to 5 steps. It needs an idle machine.
 
 "Networks" are the forward and backward passes that an update cannot avoid, timed with nothing around them. "Steps" are
 the two optimizers. "Speed-up" is over the same update with no convolution frozen. Also counts an update's arithmetic,
@@ -7,7 +7,7 @@ from which its cost on any device can be estimated.
 
 import copy
 import dataclasses
-import tempfile
+import functools
 from pathlib import Path
 
 import torch
@@ -15,43 +15,44 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.cost.timing import peak_bytes, race
 from benchmarks.report import arguments, save_table
-from hsivi_diffusers.distillation.joint import JointTraining
-from hsivi_diffusers.hardware.clock import now
-from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.options.distill import DistillConfig
-from hsivi_diffusers.run.assembly import assemble
+from hsivi_diffusers import Distiller
+from hsivi_diffusers.method.critic import CriticTerm
+from hsivi_diffusers.method.terms import Term
+from hsivi_diffusers.method.trainer import Trainer
+from hsivi_diffusers.training.distiller import default_terms
 
 
-def bare_passes(training: JointTraining) -> None:
+def bare_passes(training: Distiller) -> None:
     inputs = training.chains.batches[0]
     with torch.no_grad():
         training.teacher.output(*inputs)
-    for network in (training.student.denoiser, training.critic):
+    for network in (training.student.denoiser, training.terms[0].denoiser):
         network.output(*inputs).sum().backward()
 
 
-def bare_steps(training: JointTraining) -> None:
+def bare_steps(training: Trainer) -> None:
     for optimizer in training.optimizers.values():
-        optimizer.step(0, training.recipe.orthogonal)
+        optimizer.step(0)
 
 
-def unfrozen(training: JointTraining) -> JointTraining:
-    recipe = dataclasses.replace(training.recipe, frozen=(), critic_frozen=())
-    return JointTraining(training.teacher, copy.deepcopy(training.student), recipe, moments=training.moments)
+def variant(training: Distiller, terms: list[Term], is_frozen: bool) -> Trainer:
+    recipe, student = training.recipe, copy.deepcopy(training.student)
+    if not is_frozen:
+        student.requires_grad_(True)
+        recipe = dataclasses.replace(
+            recipe, student=recipe.student._replace(frozen=()), critic=recipe.critic._replace(frozen=())
+        )
+    return Trainer(training.teacher, student, recipe, terms, training.reference, training.cluster, training.limit)
 
 
-def measure(training: JointTraining, generator: torch.Generator, repeats: int) -> dict[str, object]:
-    moments = training.moments
-
-    def update(with_moments: bool = True) -> None:
-        training.moments = moments if with_moments else None
-        training.update(0.5, generator)
-
+def measure(training: Distiller, repeats: int) -> dict[str, object]:
     with FlopCounterMode(display=False) as counter:
-        update()
-    peak, slow = peak_bytes(training.teacher.device), unfrozen(training)
-    works = [lambda: update(False), update, lambda: bare_passes(training), lambda: bare_steps(training)]
-    without, whole, networks, steps, all_trained = race([*works, lambda: slow.update(0.5, generator)], repeats)
+        training.step(0.5)
+    peak = peak_bytes(training.device)
+    trainers = [training, variant(training, [CriticTerm()], True), variant(training, default_terms(), False)]
+    works = [functools.partial(trainer.step, 0.5) for trainer in trainers]
+    works += [functools.partial(work, training) for work in (bare_passes, bare_steps)]
+    whole, without, all_trained, networks, steps = race(works, repeats)
     return {
         "Batch": training.recipe.batch_size,
         "Update, s": whole,
@@ -70,10 +71,8 @@ def main() -> None:
     parser.add_argument("--train_batch_size", type=int)
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        settings = {"min_steps": 1, "max_train_steps": 1, "train_batch_size": options.train_batch_size}
-        run, _ = assemble(DistillConfig(output_dir=folder, **settings), options.teacher, Cluster(), None, now())
-    row = measure(run.training, run.cluster.generator(), options.repeats)
+    settings = {"min_steps": 1, "max_train_steps": 1, "train_batch_size": options.train_batch_size}
+    row = measure(Distiller(options.teacher, **settings), options.repeats)
     save_table(Path(options.results_dir, "update_cost.md"), list(row), [list(row.values())])
 
 

@@ -1,4 +1,4 @@
-"""The paper's recipe and its questions about images, on a small teacher at 5 steps, at an equal number of updates.
+"""The paper's recipe and its ablations on images, on a small teacher at 5 steps, at an equal number of updates.
 
 Also draws several trajectories from one starting noise.
 """
@@ -10,9 +10,9 @@ import torch
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import save_table
-from hsivi_diffusers import HSIVIPipeline
-from hsivi_diffusers.distillation import recipes
-from hsivi_diffusers.sampling.pictures import grid
+from hsivi_diffusers import CriticTerm, HSIVIPipeline
+from hsivi_diffusers.calibration import recipes
+from hsivi_diffusers.pictures import grid
 
 
 def draw_trajectories(folder: Path, path: Path, count: int = 6) -> None:
@@ -35,8 +35,8 @@ def main() -> None:
     longer, _ = subject.run("ablation-15-steps", **common | half | {"num_steps": 15})
     variants = {
         "The defaults": {},
-        "No moment term": {},
-        "`--prior fitted`": {"prior": "fitted"},
+        "No moment term": {"terms": [CriticTerm()]},
+        "`--prior noise`": {"prior": "noise"},
         "`--objective sm`": {"objective": "sm"},
         "`--variance shared`": {"variance": "shared"},
         "Half the updates at 15 steps, then `--init_from`": {"init_from": longer} | half,
@@ -48,7 +48,7 @@ def main() -> None:
         },
         "A large network's recipe": {},
     }
-    constants = {"No moment term": {"VIEW_WEIGHTS": {}}, "A large network's recipe": {"LARGE_NETWORK": 0}}
+    constants = {"A large network's recipe": {"LARGE_NETWORK": 0}}
     rows = []
     for number, (name, changes) in enumerate(variants.items()):
         with mock.patch.dict(vars(recipes), constants.get(name, {})):

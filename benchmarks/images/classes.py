@@ -17,11 +17,10 @@ from torch import Tensor, nn
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import keep_rows, save_table
-from hsivi_diffusers.metrics.distances import frechet, summarise
-from hsivi_diffusers.metrics.estimates import share
-from hsivi_diffusers.metrics.sets import Sampler
-from hsivi_diffusers.metrics.solvers import Solver
-from hsivi_diffusers.sampling.pictures import by_class, labelled_rows
+from hsivi_diffusers.evaluation.diagnostics import share
+from hsivi_diffusers.evaluation.distances import frechet, summarise
+from hsivi_diffusers.pictures import by_class, labelled_rows
+from hsivi_diffusers.teachers.solvers import Sampler, Solver
 
 SAMPLES = 2000
 KEY = ("teacher", "sampler", "updates", "seed", "steps")

@@ -9,13 +9,12 @@ import itertools
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.core.layers import per_sample
-from hsivi_diffusers.core.prior import Prior
-from hsivi_diffusers.distillation.student import normal
-from hsivi_diffusers.distillation.warm_start import solve
-from hsivi_diffusers.metrics.sets import Sampler
-from hsivi_diffusers.teacher.denoiser import Denoiser
+from hsivi_diffusers.batches import normal
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.method.warm_start import solve
+from hsivi_diffusers.scheduling_hsivi import Prior, per_sample
+from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.solvers import Sampler
 
 __all__ = ["ConsistencyDistillation", "Distiller", "ScoreIdentityDistillation", "TrajectoryRegression"]
 

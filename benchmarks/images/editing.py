@@ -6,7 +6,7 @@ import torch
 
 from benchmarks.report import arguments
 from hsivi_diffusers import HSIVIPipeline
-from hsivi_diffusers.sampling.pictures import labelled_rows
+from hsivi_diffusers.pictures import labelled_rows
 
 
 def main() -> None:

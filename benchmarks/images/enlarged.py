@@ -11,7 +11,7 @@ from diffusers import DDPMScheduler, UNet2DModel
 from diffusers.models.unets.unet_2d import UNet2DOutput
 from torch import Tensor
 
-from hsivi_diffusers.teacher.source import DEMO_FOLDER
+from hsivi_diffusers.teachers.source import DEMO_FOLDER
 
 __all__ = ["Enlarged", "enlarged_teacher"]
 

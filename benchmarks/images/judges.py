@@ -13,9 +13,9 @@ import torch.nn.functional as F
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from hsivi_diffusers.distillation.resnet import MEAN, STD
-from hsivi_diffusers.metrics.distances import frechet, precision_recall, summarise
-from hsivi_diffusers.metrics.features import DINOV2
+from hsivi_diffusers.evaluation.distances import frechet, precision_recall, summarise
+from hsivi_diffusers.evaluation.features import DINOV2
+from hsivi_diffusers.method.encoders import MEAN, STD
 
 __all__ = ["Judge", "colour_judge", "gray_judge"]
 
@@ -45,7 +45,7 @@ def gaussian_mmd(rows: Tensor, reference: Tensor) -> float:
     within, own, between = (torch.cdist(*pair).square() for pair in ((reference,) * 2, (rows,) * 2, (rows, reference)))
 
     def mean(squares: Tensor, is_square: bool) -> float:
-        itself = len(squares) * is_square
+        itself = len(squares) if is_square else 0
         return float(((-squares / within.median()).exp().double().sum() - itself) / (squares.numel() - itself))
 
     return 1000 * (mean(within, True) + mean(own, True) - 2 * mean(between, False))

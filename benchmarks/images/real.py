@@ -5,7 +5,6 @@ with the same teacher's. Times compare only between runs on one machine, under o
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import time
@@ -17,7 +16,7 @@ from hsivi_diffusers import evaluate
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
 
-ASKED = 32  # Without solvers, the samples in which copies are looked for. Each takes 20 steps of the teacher too.
+DIAGNOSED = 32  # Without solvers, the samples in which copies are looked for. Each takes 20 steps of the teacher too.
 HEADER = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "Samples", "KD-DINOv2", "Recall", "Copies", "Verdict"]
 
 
@@ -25,32 +24,33 @@ def distilled(options: argparse.Namespace, flags: list[str]) -> tuple[Path, floa
     """The run's folder, and the minutes that its command took."""
     folder = (options.output_dir / "real" / Path(options.teacher).name / options.name).absolute()
     if not (timing := folder / layout.LOGS / "minutes.txt").is_file():
-        command = [sys.executable, "-P", "-m", "hsivi_diffusers", "distill", "--teacher", options.teacher, *flags]
-        environment, started = os.environ | {"PYTHONPATH": str(options.checkout)}, time.monotonic()
-        subprocess.run([*command, "--output_dir", folder, "--overwrite_output_dir"], check=True, env=environment)
+        command = [sys.executable, "-m", "hsivi_diffusers", "distill", "--teacher", options.teacher, *flags]
+        started = time.monotonic()
+        subprocess.run([*command, "--output_dir", folder, "--overwrite_output_dir"], check=True)
         timing.parent.mkdir(exist_ok=True)
         timing.write_text(str((time.monotonic() - started) / 60))
     return folder, float(timing.read_text())
 
 
 def rows_of(options: argparse.Namespace, folder: Path, minutes: float) -> Iterator[Row]:
-    run, rivals = optional_record(folder / layout.RUN), options.samples if options.solver_steps else ASKED
+    run, rivals = optional_record(folder / layout.RUN), options.samples if options.solver_steps else DIAGNOSED
     sizes = {"num_samples": options.samples, "num_teacher_samples": rivals, "num_inference_steps": options.steps}
     solvers = {"solver_steps": options.solver_steps} if options.solver_steps else {"baselines": "none"}
     evaluation = evaluate(folder, dataset=options.test_images, features="dinov2", **solvers, **sizes)
     for row in evaluation["rows"]:
-        shown = {"teacher": Path(options.teacher).name, "sampler": row["sampler"], "steps": row["calls"]}
-        shown |= {key: row[key] for key in ("samples", "kernel", "kernel_error", "recall", "images_per_second")}
+        if row["role"] == "real" or (row["role"] == "teacher" and not options.solver_steps):
+            continue
+        shown = {"teacher": Path(options.teacher).name, "sampler": row["sampler"], "steps": row["steps"]}
+        shown |= {key: row[key] for key in ("samples", "distance", "distance_error", "recall", "images_per_second")}
         if row["sampler"] == "HSIVI":
-            answers = evaluation["answers"]["rows"][f"student-{row['calls']}"]
             shown |= {"sampler": options.name, "minutes": minutes, "updates": run["cost"]["updates"]}
-            shown |= {"copies": answers["copies"] if run["dataset"] else None, "verdict": run["verdict"]["outcome"]}
+            shown |= {"copies": row["copies"] if run["dataset"] else None, "verdict": run["verdict"]["outcome"]}
         yield shown
 
 
 def cells(row: Row) -> list[object]:
     cost = [f"{row['minutes']:.0f}", row["updates"]] if "minutes" in row else ["", ""]
-    figures = [f"{row['kernel']:.2f} ± {row['kernel_error']:.2f}", f"{row['recall']:.2f}"]
+    figures = [f"{row['distance']:.2f} ± {row['distance_error']:.2f}", f"{row['recall']:.2f}"]
     copies = "" if row.get("copies") is None else f"{row['copies']:.0%}"
     verdict = row.get("verdict", "")
     return [row["teacher"], row["sampler"], *cost, row["steps"], row["samples"], *figures, copies, verdict]
@@ -62,7 +62,6 @@ def main() -> None:
     parser.add_argument("name", help="Of the run, in the table.")
     parser.add_argument("--teacher", default="google/ddpm-cifar10-32")
     parser.add_argument("--test_images", required=True, help="A folder of images that neither network has seen.")
-    parser.add_argument("--checkout", type=Path, default=Path(__file__).parents[2], help="The code that distils.")
     parser.add_argument("--steps", help="The counts to evaluate, such as 1,2,5. Default: all.")
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--solver_steps", help="Add rows for the best stock solver at these counts, and the teacher.")

@@ -22,8 +22,8 @@ from benchmarks.images.distillers import (
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import keep_rows, save_table
 from hsivi_diffusers import HSIVIScheduler
-from hsivi_diffusers.core.bridge import Shift
-from hsivi_diffusers.core.prior import Prior
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.scheduling_hsivi import Prior
 
 COUNTS = (1, 2, 4)
 OURS = {"HSIVI": [[1, 2, 4]], "HSIVI-each": [[1], [2], [4]]}
@@ -76,7 +76,7 @@ def hsivi_run(subject: Subject, counts: list[int], seconds: float) -> tuple[Path
 def measurements(folder: Path, record: dict) -> tuple[Shift, Prior]:
     """What a run measured of its teacher."""
     prior = HSIVIScheduler.load_config(folder / "scheduler")["prior"]
-    return Shift(*record["recipe"]["shift"]), Prior(*(torch.tensor(prior[part]) for part in Prior._fields))
+    return Shift(**record["recipe"]["shift"]), Prior(*(torch.tensor(prior[part]) for part in Prior._fields))
 
 
 def hsivi_rows(subject: Subject, name: str, seconds: float) -> list[dict]:

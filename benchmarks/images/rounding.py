@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import save_table
-from hsivi_diffusers.distillation.calibration import measuring
+from hsivi_diffusers.calibration import recipes
 from hsivi_diffusers.hardware.precision import rounding_error
 
 # The type that values are rounded to, and the one that the floor of the gap allows for.
@@ -29,10 +29,12 @@ def main() -> None:
     settings = {"num_steps": 2, "max_train_steps": options.max_train_steps, "num_validation_images": 0}
     for number, (name, (dtype, allowed)) in enumerate(CASES.items()):
         subject.source[0].rounded_to = dtype
-        with mock.patch.object(measuring, "rounding_error", return_value=rounding_error(allowed)):
+        with mock.patch.object(recipes, "rounding_error", return_value=rounding_error(allowed)):
             folder, record = subject.run(f"rounding-{number}", mixed_precision="no", **settings)
         scores = subject.scores(subject.rows(subject.sampler(folder)))
-        rows.append([name, record["recipe"]["gap_floor"], scores["features"], scores["recall"], scores["pixels"]])
+        rows.append(
+            [name, record["recipe"]["matching"]["gap_floor"], scores["features"], scores["recall"], scores["pixels"]]
+        )
     save_table(options.results_dir / "rounding.md", ["Precision", "Floor", "Features", "Recall", "Pixels"], rows)
 
 

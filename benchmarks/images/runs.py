@@ -17,22 +17,20 @@ from benchmarks.images.enlarged import enlarged_teacher
 from benchmarks.images.judges import colour_judge, gray_judge
 from benchmarks.report import arguments
 from hsivi_diffusers import HSIVIPipeline
+from hsivi_diffusers.calibration.reference import TeacherSamples
+from hsivi_diffusers.calibration.shift import measure_shift
 from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.data.rows import Choice, Fitted
-from hsivi_diffusers.distillation.calibration.shift import measure_shift
-from hsivi_diffusers.distillation.calibration.sources import TeacherSamples
+from hsivi_diffusers.errors import without_bars
+from hsivi_diffusers.evaluation.evaluator import Contender
 from hsivi_diffusers.hardware.devices import best_device, use_all_cores
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.messages import without_bars
-from hsivi_diffusers.metrics.sets import Sampler, draw, pipeline_sampler
-from hsivi_diffusers.metrics.solvers import Solver, reference_solver
+from hsivi_diffusers.options.commands import DEMO_TEACHER
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import atomic, read_record
-from hsivi_diffusers.teacher.adapter import load_teacher
-from hsivi_diffusers.teacher.source import DEMO_TEACHER
-from hsivi_diffusers.teacher.usage import Usage
-
-__all__ = ["Subject", "suite_arguments"]
+from hsivi_diffusers.teachers.conditioning import Usage
+from hsivi_diffusers.teachers.loading import load_teacher
+from hsivi_diffusers.teachers.solvers import Sampler, Solver, draw, reference_solver
 
 TEACHERS = Path(__file__).with_name("teachers")
 # Each data set's flag, its default and the split that samples are measured against.
@@ -102,6 +100,11 @@ def suite_arguments(description: str | None, teachers: list[str]) -> argparse.Ar
         parser.add_argument(f"--{name}", default=default, help="A Hub data set or a folder. Default: %(default)s.")
     parser.add_argument("--public_mnist", type=Path, help="A clone of rpw1134/diffusion-model-experiment.")
     return parser
+
+
+def sampler_of(pipeline: HSIVIPipeline, steps: int | None = None) -> Sampler:
+    student = Contender.of_pipeline(pipeline, [steps or len(pipeline.scheduler.config.levels) - 1])
+    return lambda *batch: student.sample(*batch)[0]
 
 
 class Subject:
@@ -189,4 +192,4 @@ class Subject:
     def sampler(self, folder: Path, steps: int | None = None) -> Sampler:
         with without_bars(logging):
             pipeline = HSIVIPipeline.from_pretrained(folder, **self.teacher.custom_components)
-        return pipeline_sampler(pipeline.to(self.denoiser.device), steps)
+        return sampler_of(pipeline.to(self.denoiser.device), steps)

@@ -5,7 +5,6 @@ those of earlier calls, so the suite can be run in parts. Each teacher's folder 
 """
 
 import argparse
-import functools
 import itertools
 import statistics
 from collections.abc import Iterator
@@ -16,9 +15,8 @@ from torch import Tensor
 
 from benchmarks.images.runs import Subject, suite_arguments
 from benchmarks.report import keep_rows, save_table
-from hsivi_diffusers.metrics.sets import Sampler
-from hsivi_diffusers.metrics.solvers import Solver, candidates, ranked_solvers
-from hsivi_diffusers.sampling.pictures import labelled_rows
+from hsivi_diffusers.pictures import labelled_rows
+from hsivi_diffusers.teachers.solvers import Sampler, Solver, candidates, ranked_solvers
 
 Row = dict[str, Any]
 KEY = ("teacher", "sampler", "updates", "steps")
@@ -36,40 +34,43 @@ def condition_error(subject: Subject, sampler: Sampler | Solver) -> float:
     """The root mean square gap between an upscaler's condition and its sample, shrunk again."""
     from training.train_teacher import downscaled
 
-    gaps = [downscaled(x.clamp(-1, 1), 4) - given["condition"] for x, given in subject.samples(sampler, range(256))]
+    gaps = [downscaled(x.clamp(-1, 1), 4) - rows["condition"] for x, rows in subject.samples(sampler, range(256))]
     return float(torch.cat(gaps).square().mean().sqrt())
 
 
 def best_solvers(subject: Subject, steps: int) -> set[Solver]:
     """The best setting by each of the judge's distances, which are often not the same one."""
 
-    @functools.cache
-    def rows(solver: Solver, numbers: range) -> Tensor:
-        name = f"search/{solver}, {steps} steps, {numbers.start} to {numbers.stop}"
-        return subject.kept(name, lambda: subject.rows(solver, numbers, "search"))
+    def rows(solver: Solver, count: int) -> Tensor:
+        name = f"search/{solver}, {steps} steps, {count} samples"
+        return subject.kept(name, lambda: subject.rows(solver, range(count), "search"))
 
     def best(view: str) -> Solver:
-        field, first_round = candidates(subject.denoiser, steps)[: subject.sizes.settings], subject.sizes.first_round
-        return ranked_solvers(field, rows, lambda x: subject.judge.distances(x, subject.real)[view], first_round)[0]
+        def distance(solver: Solver, count: int) -> float:
+            return subject.judge.distances(rows(solver, count), subject.real)[view]
+
+        field = candidates(subject.denoiser, steps)[: subject.sizes.settings]
+        return ranked_solvers(field, distance, subject.sizes.first_round)[0]
 
     return {best(view) for view in ("features", "pixels")}
 
 
 def rival_rows(subject: Subject, counts: list[int]) -> Iterator[Row]:
-    solvers = [("Teacher", subject.many_steps)] * bool(counts)
+    solvers = [("Teacher", subject.many_steps)] if counts else []
     for name, solver in solvers + [(str(solver), solver) for n in counts for solver in best_solvers(subject, n)]:
         yield scored(subject, f"{name}, {solver.steps} steps", solver, sampler=name, steps=solver.steps)
 
 
 def student_rows(subject: Subject, most: int, seed: int, options: argparse.Namespace) -> Iterator[Row]:
     """At its two fewest counts and its most."""
-    given, updates = dict(setting.split("=") for setting in options.set), options.max_train_steps
-    fewest = int(given.get("min_steps", most))
-    sampler = ", ".join(["HSIVI", *["with images"] * options.with_images, *(f"`{each}`" for each in options.set)])
-    given |= {"dataset": subject.data, "split": "train"} if options.with_images else {}
-    name = "-".join(map(str, ["suite", most, updates, seed, *["images"] * options.with_images, *options.set]))
+    settings, updates = dict(setting.split("=") for setting in options.set), options.max_train_steps
+    fewest = int(settings.get("min_steps", most))
+    with_images = ["with images"] if options.with_images else []
+    sampler = ", ".join(["HSIVI", *with_images, *(f"`{each}`" for each in options.set)])
+    settings |= {"dataset": subject.data, "split": "train"} if options.with_images else {}
+    name = "-".join(map(str, ["suite", most, updates, seed, *with_images, *options.set]))
     folder, record = subject.run(
-        name, num_steps=most, max_train_steps=updates, seed=seed, num_validation_images=0, **given
+        name, num_steps=most, max_train_steps=updates, seed=seed, num_validation_images=0, **settings
     )
     run = {"sampler": sampler, "updates": updates, "seed": seed, "seconds": record["cost"]["seconds"]}
     for steps in sorted({fewest, min(fewest + 1, most), most}):
@@ -83,7 +84,7 @@ def table(rows: list[Row]) -> Iterator[list[object]]:
         groups.setdefault(tuple(row[name] for name in KEY), []).append(row)
     for (teacher, sampler, updates, steps), runs in groups.items():
         features, recall, pixels = ([run[name] for run in runs] for name in ("features", "recall", "pixels"))
-        spread = f" ± {(max(features) - min(features)) / 2:.1f}" * (len(runs) > 1)
+        spread = f" ± {(max(features) - min(features)) / 2:.1f}" if len(runs) > 1 else ""
         figures = f"{statistics.mean(features):.1f}{spread}", f"{statistics.mean(recall):.2f}", statistics.mean(pixels)
         yield [teacher, sampler, f"{updates:,}" if updates else "", steps, *figures]
 

@@ -12,17 +12,16 @@ import torch
 from scipy.stats import spearmanr
 from torch import Tensor
 
-from benchmarks.images.runs import Subject, suite_arguments
+from benchmarks.images.runs import Subject, sampler_of, suite_arguments
 from benchmarks.images.spoiling import spoiled
 from benchmarks.report import keep_rows, save_table
-from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.metrics.descriptors import describe, sketch
-from hsivi_diffusers.metrics.questions import SPREADS, answers
-from hsivi_diffusers.metrics.sets import Sampler
-from hsivi_diffusers.metrics.sliced import SlicedDistance
-from hsivi_diffusers.metrics.solvers import Solver
-from hsivi_diffusers.run.verdict import COLLAPSED
+from hsivi_diffusers.evaluation.diagnostics import variety
+from hsivi_diffusers.evaluation.distances import SlicedDistance
+from hsivi_diffusers.evaluation.views import describe, sketch
+from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.scoring.verdict import COLLAPSED
 from hsivi_diffusers.storage import layout
+from hsivi_diffusers.teachers.solvers import Sampler, Solver
 
 TEACHERS = ["cosine-v"]
 COUNT = 160
@@ -44,8 +43,7 @@ def sets(
     denoiser = subject.denoiser
     for solver in (Solver(*settings, clipped=denoiser.clip is not None) for settings in SOLVERS):
         yield (name := f"{solver}, {solver.steps} steps"), samples(name, solver)
-    untrained = Student(denoiser, subject.teacher.levels(2), 0.2, "shared")
-    yield "Untrained student", samples("untrained", untrained.descend)
+    yield "Untrained student", samples("untrained", sampler_of(HSIVIPipeline.from_teacher(subject.source, 2)))
     early = [
         subject.run(f"2-steps-{updates}-updates", num_steps=2, max_train_steps=updates, num_validation_images=0)[0]
         for updates in (10, 40)
@@ -68,15 +66,15 @@ def compare(subject: Subject) -> list[dict]:
     def judged(x: Tensor) -> Tensor:
         return torch.cat([subject.judge.rows(subject.teacher.images(batch)) for batch in x.split(32)])
 
-    def spreads(x: Tensor) -> dict:
-        return answers({"values": sketch(subject.denoiser.clipped(x)), "group": torch.zeros(len(x))}, None)
+    def sketched(x: Tensor) -> dict[str, Tensor]:
+        return {"values": sketch(subject.denoiser.clipped(x)), "group": torch.zeros(len(x))}
 
     own, for_validation, for_judge = (samples(f"teacher-{k}", subject.many_steps, f"teacher {k}") for k in range(3))
-    distance, judge_rows, usual = SlicedDistance(described(for_validation)), judged(for_judge), spreads(for_validation)
+    distance, judge_rows = SlicedDistance(described(for_validation)), judged(for_judge)
     results = []
     for name, x in sets(subject, samples, own):
-        variety = min(spread / usual[key] for key, spread in spreads(x).items() if key in SPREADS)
-        row = {"teacher": subject.name, "set": name, "distance": distance.value(described(x)), "variety": variety}
+        row = {"teacher": subject.name, "set": name, "distance": distance.value(described(x))}
+        row["variety"] = variety(sketched(x), sketched(for_validation)).value
         results.append(row | subject.judge.distances(judged(x), judge_rows))
     return results
 

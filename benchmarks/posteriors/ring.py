@@ -7,7 +7,7 @@ import torch
 
 from benchmarks.report import arguments, figure, save_figure, save_table
 from hsivi_diffusers import vi
-from hsivi_diffusers.core.bridge import geometric
+from hsivi_diffusers.bridge import geometric
 
 ANGLES = torch.arange(8) * math.pi / 4
 MEANS = 10 * torch.stack([ANGLES.cos(), ANGLES.sin()], 1)

@@ -17,10 +17,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column
-from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.messages import printable
-
-__all__ = ["array_format", "as_row", "from_arrays", "from_items", "open_arrays"]
+from hsivi_diffusers.errors import HSIVIError, first_line, printable
 
 MOST_LABELLED = 20_000  # Items of a `Dataset` that are read for their labels alone.
 MOST_PROBED = 512  # Items of a `Dataset` that are read to tell it from others.

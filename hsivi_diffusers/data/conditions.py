@@ -12,29 +12,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hsivi_diffusers.batches import spread
 from hsivi_diffusers.data.arrays import array_format, open_arrays
 from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.data.rows import Choice, Fitted, Rows
-from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.messages import listed
-from hsivi_diffusers.sampling.pixels import Preparation
-
-__all__ = ["Conditions", "open_conditions", "spread"]
+from hsivi_diffusers.errors import HSIVIError, listed
+from hsivi_diffusers.scheduling_hsivi import Preparation
 
 FLAG = "--conditions"
 MOST_HELD_OUT, MOST_FINGERPRINTED = 1024, 8192
 Specs = Mapping[str, Mapping[str, Any]]
 
 
-def spread(numbers: Sequence[int], count: int) -> list[int]:
-    """These places in an order of 0 to count - 1, repeated, in which any stretch is spread evenly over that range."""
-    golden = round(count * (math.sqrt(5) - 1) / 2)
-    stride = next(stride for stride in range(golden, count + 1) if math.gcd(stride, count) == 1)
-    return [number * stride % count for number in numbers]
-
-
 @dataclass(frozen=True)
-class Conditions:
+class ConditionTable:
     """`specs` holds the "shape" and "dtype" of each column's rows."""
 
     columns: Mapping[str, Fitted]
@@ -86,7 +77,7 @@ def open_conditions(
     size: Sequence[int],
     choice: Choice = Choice(),
     preparation: Preparation = Preparation(),
-) -> Conditions:
+) -> ConditionTable:
     """From a dict of sources by name, a file of named arrays, or the one source of the one condition that is expected.
 
     Args:
@@ -110,7 +101,7 @@ def open_conditions(
         raise HSIVIError(
             f"The conditions differ in their number of rows, {counts}. Give each one row for each example."
         )
-    return Conditions(columns, specs)
+    return ConditionTable(columns, specs)
 
 
 def _by_name(source: Any, expected: list[str], choice: Choice) -> Mapping[str, Any]:

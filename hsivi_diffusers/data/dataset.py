@@ -12,13 +12,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from hsivi_diffusers.data.conditions import Conditions, spread
+from hsivi_diffusers.batches import spread
+from hsivi_diffusers.data.conditions import ConditionTable
 from hsivi_diffusers.data.rows import Fitted, Rows, natural
-from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.messages import listed
-from hsivi_diffusers.sampling.pixels import Preparation
-
-__all__ = ["Dataset", "Space"]
+from hsivi_diffusers.errors import HSIVIError, listed
+from hsivi_diffusers.scheduling_hsivi import Preparation
 
 MOST_TRAINED, MOST_HELD_OUT = 4096, 1024
 TRIES = 8  # Unreadable rows, one after another, after which the set counts as broken.
@@ -57,7 +55,7 @@ class Dataset:
         levels: Sequence[float] | None,
         say: Callable[[str], object],
         by_class: bool = False,
-        conditions: Conditions | None = None,
+        conditions: ConditionTable | None = None,
     ) -> None:
         rows = _as_pictures(rows, space) if levels is None else rows
         shape = space.image_shape if rows.are_pictures or levels else space.shape
@@ -77,9 +75,11 @@ class Dataset:
             self.trained = _in_turn([each[len(each) // 5 :] for each in classes], MOST_TRAINED)
 
     def __str__(self) -> str:
-        names = self.rows.class_names if self._by_class and self.rows.labels else []
-        classes = f" Its {len(names):,} classes: {listed(names, 10)}." if names else " It has no labels."
-        return f"{self.fitted}{classes * self._by_class}"
+        if not self._by_class:
+            return str(self.fitted)
+        if not self.rows.labels:
+            return f"{self.fitted} It has no labels."
+        return f"{self.fitted} Its {len(self.rows.class_names):,} classes: {listed(self.rows.class_names, 10)}."
 
     @functools.cached_property
     def record(self) -> dict[str, Any]:

@@ -17,11 +17,8 @@ from PIL import Image
 
 from hsivi_diffusers.data.metadata import FILE, is_metadata, read_metadata
 from hsivi_diffusers.data.rows import CONDITION_WORDS, Choice, Rows, choose_column, label_column
-from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.messages import listed, printable
+from hsivi_diffusers.errors import HSIVIError, listed, printable
 from hsivi_diffusers.storage import layout
-
-__all__ = ["Archive", "Folder", "from_files", "is_image", "is_packed"]
 
 SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 SPLIT = re.compile(
@@ -94,8 +91,9 @@ class Archive:
         self._beside = {posixpath.basename(name): file for name, file in files.items() if is_metadata(name)}
         if broken := [name for name in files if name not in zips and not is_metadata(name)]:
             raise HSIVIError(f"{posixpath.basename(broken[0])} in {path} is not a whole zip file. Copy it again.")
+        folders = {name: f"{PurePosixPath(name).stem}/" if len(zips) > 1 else "" for name in zips}
         self._entries = {
-            f"{PurePosixPath(name).stem}/" * (len(zips) > 1) + entry.filename.replace("\\", "/"): (file, entry)
+            folders[name] + entry.filename.replace("\\", "/"): (file, entry)
             for name, file in zip(zips, map(zipfile.ZipFile, zips.values()), strict=True)
             for entry in file.infolist()
         }

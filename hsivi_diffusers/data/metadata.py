@@ -9,8 +9,6 @@ from collections.abc import Callable, Sequence
 
 from hsivi_diffusers.errors import HSIVIError, first_line
 
-__all__ = ["FILE", "as_cell", "is_metadata", "read_metadata"]
-
 FILE = "image"  # The column that names each record's own file.
 Record = dict[str, str]
 FORMULA = r"\s*[=+\-@]"
@@ -32,17 +30,16 @@ def read_metadata(names: Sequence[str], read: Callable[[str], bytes]) -> list[tu
     for name in names:
         parse = {".csv": _csv, ".jsonl": _json_lines, ".json": _stylegan}[posixpath.splitext(name)[1].lower()]
         try:
-            records += [(posixpath.dirname(name), record) for record in parse(_text(read(name))) if record.get(FILE)]
+            records += [
+                (posixpath.dirname(name), record)
+                for record in parse(read(name).decode("utf-8-sig"))
+                if record.get(FILE)
+            ]
+        except UnicodeDecodeError:
+            raise HSIVIError(f"Cannot decode {name}. Save it as UTF-8, which Excel calls CSV UTF-8.") from None
         except (ValueError, TypeError, AttributeError, csv.Error) as error:
-            raise HSIVIError(f"Cannot read {name} ({first_line(error)}). Mend or remove it.") from error
+            raise HSIVIError(f"Cannot read {name} ({first_line(error)}). Correct or remove it.") from error
     return records
-
-
-def _text(data: bytes) -> str:
-    try:
-        return data.decode(json.detect_encoding(data)).lstrip("\ufeff").rstrip("\x1a")
-    except UnicodeDecodeError:
-        return data.decode("cp1252")  # What Excel saves as plain CSV, in the West.
 
 
 def _heading(text: str) -> str:

@@ -13,11 +13,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.messages import listed, printable
-from hsivi_diffusers.sampling.pixels import Preparation, to_pixels, white_level
-
-__all__ = ["CONDITION_WORDS", "Choice", "Fitted", "Rows", "choose_column", "label_column", "natural"]
+from hsivi_diffusers.errors import HSIVIError, first_line, listed, printable
+from hsivi_diffusers.options.commands import IN_MEMORY, DataOptions
+from hsivi_diffusers.scheduling_hsivi import Preparation, white_level
 
 # What people call a column, a folder or the end of a file's name that holds conditions, and not the samples.
 CONDITION_WORDS = re.compile(
@@ -38,6 +36,15 @@ class Choice(NamedTuple):
     config_name: str | None = None
     column: str | None = None
     label_column: str | None = None
+
+    @classmethod
+    def of(cls, options: DataOptions, flag: str) -> "Choice":
+        """Conditions are of the data set's split and config if they come from the same place."""
+        if flag == "--dataset":
+            return cls(flag, options.split, options.dataset_config_name, options.image_column, options.label_column)
+        is_same = options.conditions == options.dataset != IN_MEMORY
+        config_name = options.dataset_config_name if is_same or not options.dataset else None
+        return cls(flag, options.split if is_same else None, config_name, options.conditioning_image_column)
 
     @property
     def column_flag(self) -> str:
@@ -122,7 +129,8 @@ class Fitted:
             how.append(f"with black at {self.levels[0]:g} and white at {self.levels[1]:g}")
         elif not rows.are_pictures:
             how.append("taken as they are")
-        how += [f"on the background {self.preparation.background}"] * bool(self.preparation.background)
+        if self.preparation.background:
+            how.append(f"on the background {self.preparation.background}")
         found = f"{len(rows):,} {'images' if rows.are_pictures else 'rows'} in {rows.name}"
         return printable(f"{self.flag}: {', '.join(filter(None, [found, rows.where, *how]))}.")
 
@@ -140,9 +148,9 @@ class Fitted:
         if self.rows.are_pictures:
             return self._picture(index)
         if (row := self._shaped(self._values(index))) is None:
-            raise HSIVIError(f"Row {index} of {self.rows.name} has another shape than the first. Mend or remove it.")
+            raise HSIVIError(f"Row {index} of {self.rows.name} has another shape than the first. Correct or remove it.")
         if not row.isfinite().all():
-            raise HSIVIError(f"Row {index} of {self.rows.name} is not finite. Mend or remove it.")
+            raise HSIVIError(f"Row {index} of {self.rows.name} is not finite. Correct or remove it.")
         return (row.float() - self.levels[0]) / (self.levels[1] - self.levels[0]) if self.levels else row
 
     def _values(self, index: int) -> Tensor:
@@ -158,10 +166,10 @@ class Fitted:
     def _picture(self, index: int) -> Tensor:
         try:
             image = self._reduced(index)
-            return to_pixels(image, self.shape, self.preparation, self.levels or self._levels_of(image)) / 255
+            return self.preparation.pixels(image, self.shape, self.levels or self._levels_of(image)) / 255
         except Exception as error:  # Each of Pillow's decoders fails in its own way.
             file = self.rows.files[index] if self.rows.files else f"number {index}"
-            problem = f"Cannot read image {file} of {self.rows.name} ({first_line(error)}). Mend or remove it."
+            problem = f"Cannot read image {file} of {self.rows.name} ({first_line(error)}). Correct or remove it."
             raise HSIVIError(printable(problem)) from error
 
     def _reduced(self, index: int) -> Image.Image:

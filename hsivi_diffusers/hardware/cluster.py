@@ -1,24 +1,29 @@
-"""The processes of a run, one or many, and how they agree."""
+"""The processes of a run, one or many, and how they agree.
+
+Processes start at different times and run at different speeds. One that decided anything by its own clock would sooner
+or later enter a collective operation alone, and hang. So every such decision is made here, for all of them.
+"""
 
 import atexit
 import hashlib
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 import torch.distributed as dist
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState, PartialState
-from accelerate.tracking import get_available_trackers
 from torch import Tensor
 
-from hsivi_diffusers.errors import HSIVIError
-
-__all__ = ["Cluster", "open_cluster"]
+from hsivi_diffusers import budget
+from hsivi_diffusers.budget import Allowance
+from hsivi_diffusers.errors import Interrupted
 
 Value = TypeVar("Value")
 # The others wait while one process measures a large teacher. If it dies, their connection to it breaks at once.
@@ -26,28 +31,27 @@ PATIENCE = timedelta(days=7)
 
 
 class Cluster:
-    """Accelerate's devices and process group.
+    """One process's device, and its place among the others.
 
     No network is wrapped in DistributedDataParallel: an update backpropagates through one network into another, which
     its reducer does not allow. Each optimizer averages its own gradients through `average_` instead.
     """
 
-    def __init__(self, report_to: str | None = None, logging_dir: str | None = None) -> None:
-        trackers = [name.strip() for name in (report_to or "none").split(",") if name.strip() != "none"]
-        installed = [str(name) for name in get_available_trackers()]
-        if missing := [name for name in trackers if name not in (*installed, "all")]:
-            raise HSIVIError(
-                f"--report_to names {missing[0]}, which is not an installed tracker. Install it with pip, or choose "
-                f"from: {', '.join([*installed, 'none'])}."
-            )
-        launched_on_cpus = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not torch.accelerator.is_available()
-        self.accelerator = Accelerator(cpu=launched_on_cpus, log_with=trackers or None, project_dir=logging_dir)
-        self.size: int = self.accelerator.num_processes
-        self.rank: int = self.accelerator.process_index
-        self.is_main = self.rank == 0
-        self.device = torch.device("cpu") if self.accelerator.device.type == "cpu" else self.accelerator.device
+    def __init__(self, device: torch.device, rank: int = 0, size: int = 1) -> None:
+        self.device, self.rank, self.size, self.is_main = device, rank, size, rank == 0
         # Decisions travel between hosts over gloo, so that agreeing never waits for a GPU.
-        self._control: Any = dist.new_group(backend="gloo", timeout=PATIENCE) if self.size > 1 else None
+        self._control: Any = dist.new_group(backend="gloo", timeout=PATIENCE) if size > 1 else None
+
+    @classmethod
+    def launched(cls) -> Self:
+        """The processes that `accelerate launch` or `torchrun` started, or else this one alone."""
+        had_group = dist.is_available() and dist.is_initialized()
+        with own_accelerator() as accelerator:
+            device = torch.device("cpu") if accelerator.device.type == "cpu" else accelerator.device
+            cluster = cls(device, accelerator.process_index, accelerator.num_processes)
+        if cluster.size > 1 and not had_group:
+            atexit.register(_leave_group)
+        return cluster
 
     def generator(self, *purpose: object) -> torch.Generator:
         """Noise that depends only on its purpose and the process, so that a checkpoint needs no random state."""
@@ -84,15 +88,59 @@ class Cluster:
                 dist.broadcast(shared, 0)
                 tensor.detach().copy_(shared)
 
-    def share(self, numbers: range, multiple: int = 1) -> range:
-        """This process's part of a set. All parts have one length, a `multiple`, so the last may run past the end."""
-        length = math.ceil(len(numbers) / self.size / multiple) * multiple
-        return range(first := numbers.start + self.rank * length, first + length)
+    def is_over(self, allowance: Allowance) -> bool:
+        """Whether its deadline has passed for any process."""
+        return allowance.deadline is not None and bool(self.largest(allowance.is_over())[0])
 
     def gather(self, tensor: Tensor) -> Tensor:
         """Every process's rows, in order of rank, on the CPU."""
+        if self.size == 1:
+            return tensor.cpu()
         self.wait()  # Patiently, unlike the devices' own group.
-        return (tensor if self.size == 1 else self.accelerator.gather(tensor.to(self.device).contiguous())).cpu()
+        own = tensor.to(self.device).contiguous()
+        parts = [torch.empty_like(own) for _ in range(self.size)]
+        dist.all_gather(parts, own)
+        return torch.cat(parts).cpu()
+
+    def in_rounds(
+        self,
+        work: Callable[[range], Mapping[Any, Tensor]],
+        numbers: range,
+        fewest: int,
+        limit: int,
+        allowance: Allowance,
+    ) -> Iterator[dict[Any, Tensor]]:
+        """The rows that `work` gives for these numbers: the `fewest` anyway, and more while the allowance has time.
+
+        Each process works on its share of a round, of up to `limit` numbers. Shares have one even length, so the last
+        may run past the end.
+        """
+        most = max(fewest, limit * self.size)
+        size = most if allowance.deadline is None else fewest
+        while numbers and size > 0:
+            some, numbers, started = numbers[:size], numbers[size:], budget.now()
+            own = some
+            if self.size > 1:
+                length = 2 * math.ceil(len(some) / self.size / 2)
+                own = range(some.start + self.rank * length, some.start + (self.rank + 1) * length)
+            yield {key: self.gather(rows)[: len(some)] for key, rows in work(own).items()}
+            if allowance.deadline is not None:
+                fitting = len(some) * allowance.repeats_left(started)
+                size = int(min(most, -self.largest(-fitting)[0])) // 2 * 2
+
+
+@contextmanager
+def own_accelerator(**options: Any) -> Iterator[Accelerator]:
+    """Accelerate's state is global, and is left as it was found. A process group stays, since it starts only once."""
+    states = [kind._shared_state for kind in (PartialState, AcceleratorState, GradientState)]
+    before = [dict(state) for state in states]
+    launched_on_cpus = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not torch.accelerator.is_available()
+    try:
+        yield Accelerator(cpu=launched_on_cpus, **options)
+    finally:
+        for state, content in zip(states, before, strict=True):
+            state.clear()
+            state.update(content)
 
 
 def _leave_group() -> None:
@@ -100,17 +148,49 @@ def _leave_group() -> None:
         dist.destroy_process_group()
 
 
-@contextmanager
-def open_cluster(report_to: str | None, logging_dir: str) -> Iterator[Cluster]:
-    """Accelerate's state is global, and is left as it was found. A process group stays, since it starts only once."""
-    states = [kind._shared_state for kind in (PartialState, AcceleratorState, GradientState)]
-    before, had_group = [dict(state) for state in states], dist.is_available() and dist.is_initialized()
-    try:
-        cluster = Cluster(report_to, logging_dir)
-        if cluster.size > 1 and not had_group:
-            atexit.register(_leave_group)
-        yield cluster
-    finally:
-        for state, content in zip(states, before, strict=True):
-            state.clear()
-            state.update(content)
+class Clock:
+    """The age of a run, which every process reads alike. It also tells them all of a request to stop.
+
+    Attributes:
+        seconds: The run's age at the last reading: the greatest by any process's account.
+    """
+
+    def __init__(self, cluster: Cluster, started: float) -> None:
+        self._cluster, self._started, self._signal, self._agreed_signal = cluster, started, 0, 0
+        self.seconds = 0.0
+
+    def read(self) -> float:
+        """Every process must call this together."""
+        self.seconds, signal_number = self._cluster.largest(budget.now() - self._started, self._signal)
+        self._agreed_signal = int(signal_number)
+        return self.seconds
+
+    def stop_if_asked(self) -> None:
+        """If any process had been told to stop at the last reading, all of them stop here."""
+        if self._agreed_signal:
+            raise Interrupted("Stopped.", self._agreed_signal)
+
+    def add(self, seconds: float) -> None:
+        """Count the time that the run had spent before it was resumed."""
+        self._started -= seconds
+        self.seconds += seconds
+
+    @contextmanager
+    def deferring_signals(self) -> Iterator[None]:
+        """Keep the first Ctrl-C or SIGTERM for `stop_if_asked` to act on. A later Ctrl-C is obeyed at once."""
+        first = 0.0
+
+        def note(number: int, frame: object) -> None:
+            nonlocal first
+            if not self._signal:
+                self._signal, first = number, budget.now()
+            elif number == signal.SIGINT and budget.now() - first > 1:  # A launcher passes the same keystroke on.
+                raise KeyboardInterrupt
+
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        previous = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)

@@ -8,11 +8,8 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
-from torch import Tensor
 
 from hsivi_diffusers.errors import HSIVIError, first_line
-
-__all__ = ["BatchLimit", "advice_on_memory", "is_out_of_memory", "no_swapping"]
 
 Result = TypeVar("Result")
 SIGNS = (
@@ -48,10 +45,6 @@ class BatchLimit:
             gc.collect()  # Outside the handler, whose traceback holds on to the failed attempt's tensors.
             self._say(f"Out of memory with {self.size} samples at once. Going on with {math.ceil(self.size / 2)}.")
             self.size = math.ceil(self.size / 2)
-
-    def map(self, work: Callable[[Tensor], Tensor], x: Tensor) -> list[Tensor]:
-        """Its results for the parts of x, on the CPU."""
-        return self.run(lambda size: [work(part).cpu() for part in x.split(size)])
 
 
 @contextmanager

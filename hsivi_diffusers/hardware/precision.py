@@ -1,15 +1,16 @@
-"""The fastest precision and memory layout that a device has for a network."""
+"""The fastest precision and memory layout for a network, and torch's global settings while we run."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 from hsivi_diffusers.hardware.devices import capacity
-
-__all__ = ["DTYPES", "choose_layout", "choose_precision", "has_bf16", "rounding_error", "tf32"]
 
 DTYPES = {"no": None, "fp16": torch.float16, "bf16": torch.bfloat16}
 MOST_BF16_VALUES = 5000  # Beyond that, its rounding errors reach the floor of the gap between critic and teacher.
@@ -68,3 +69,40 @@ def tf32(device: torch.device) -> Iterator[None]:
     finally:
         if before == "highest":
             torch.set_float32_matmul_precision(before)
+
+
+@contextmanager
+def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+@contextmanager
+def standard_torch() -> Iterator[None]:
+    """For the length of the block, gradients are on, and new floats are float32."""
+    with torch.inference_mode(False), torch.enable_grad(), _default_dtype(torch.float32):
+        yield
+
+
+class _CopyingInferenceTensors(TorchFunctionMode):
+    """Data that were made in inference mode cannot enter a gradient, but their copies can."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def as_its_caller_runs_it(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A user's function for use within `standard_torch`, which keeps the default type that is in force now."""
+    dtype = torch.get_default_dtype()
+    mode = _CopyingInferenceTensors if torch.is_inference_mode_enabled() else nullcontext
+
+    def call(x: Tensor) -> Tensor:
+        with _default_dtype(dtype), mode():
+            return function(x)
+
+    return call

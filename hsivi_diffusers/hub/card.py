@@ -1,28 +1,28 @@
-"""The model card: rendered from the template, and afterwards refreshed around its owner's edits."""
+"""The model card. Its marked blocks are rendered from the template and replaced whole, and all else is its owner's.
+
+Figures belong to weights, so the card and each record name the fingerprint of the sampler that they are of.
+"""
 
 import json
-from itertools import zip_longest
+import re
+import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import yaml
 from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
-from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.hub.blocks import edits, refresh, seal
+from hsivi_diffusers.errors import HSIVIError, first_line, listed, say, steps_of
 from hsivi_diffusers.hub.privacy import private_pictures
-from hsivi_diffusers.hub.provenance import card_stamp, stamped, withdraw_stale_figures
-from hsivi_diffusers.hub.report import as_text, evaluation_table
-from hsivi_diffusers.messages import listed
+from hsivi_diffusers.scoring.report import as_text, evaluation_report, run_report
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import optional_record, read_json, write_text
-from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
-from hsivi_diffusers.storage.samplers import sampler_status, scheduler_config, step_counts, steps_text
-from hsivi_diffusers.storage.version import UNUSABLE
+from hsivi_diffusers.storage.files import Record, optional_record, set_aside, write_bytes, write_text
+from hsivi_diffusers.storage.migrations import upgrade_card
+from hsivi_diffusers.storage.samplers import sampler_fingerprint, scheduler_config, step_counts, steps_text
 
-__all__ = ["owner_part", "read_card", "render_card", "update_card"]
-
-SOURCE = "hsivi evaluate"  # Marks the results that are ours to replace.
+SOURCE = "hsivi evaluate"  # Marks the results in the metadata that are ours to replace.
+NO_REPO = "path/to/this/folder"
+_BLOCK = re.compile(r"<!-- hsivi:(?P<name>\w+) -->\n.*?<!-- /hsivi:(?P=name) -->", re.DOTALL)
+_STAMP = re.compile(r"\n*<!-- hsivi-weights (\w+) -->")
 
 
 def _template() -> Path:
@@ -31,9 +31,44 @@ def _template() -> Path:
     return beside if beside.is_file() else Path(__file__).parents[2] / beside.name
 
 
-def _results(evaluation: dict[str, Any], task: str) -> list[EvalResult]:
-    reference, student = evaluation["reference"], evaluation["rows"][0]
-    titles = {key: evaluation["titles"].get(key, key.title()) for key in ("frechet", "kernel", "precision", "recall")}
+def _task(scheduler: Record) -> str:
+    """The Hub has none for drawing a class."""
+    if scheduler["pictures"] and list(scheduler["conditions"]) == ["condition"]:
+        return "image-to-image"
+    is_plain = scheduler["pictures"] and not scheduler["conditions"] and not scheduler["classes"]
+    return "unconditional-image-generation" if is_plain else "other"
+
+
+def _arguments(scheduler: Record, steps: int) -> str:
+    """Of the card's call to the pipeline."""
+    arguments, conditions = ["batch_size=4"], list(scheduler["conditions"])
+    if len(step_counts(scheduler)) > 1:
+        arguments.append(f"num_inference_steps={steps}")
+    if scheduler["classes"]:
+        arguments.append(f"class_labels={scheduler['classes']['labels'][0]}")
+    if conditions == ["condition"]:
+        arguments.append("condition=your_image")
+    elif conditions:
+        named = [f"{json.dumps(name)}: your_{re.sub(r'[^a-zA-Z0-9]', '_', name)}" for name in conditions]
+        arguments.append(f"condition={{{', '.join(named)}}}")
+    if not scheduler["pictures"]:
+        arguments.append('output_type="latent"')
+    return ", ".join(arguments)
+
+
+def _class_list(classes: Record | None) -> str:
+    if classes and classes["names"]:
+        return listed(
+            [f"{as_text(name)} ({label})" for label, name in zip(classes["labels"], classes["names"], strict=True)], 100
+        )
+    return listed([*map(str, classes["labels"])], 20) if classes else ""
+
+
+def _results(evaluation: Record, task: str, steps: int) -> list[EvalResult]:
+    """The sampler's figures at this many steps, from its row with the most samples."""
+    reference = evaluation["reference"]
+    row: Record = next((row for row in evaluation["rows"] if (row["role"], row["steps"]) == ("student", steps)), {})
+    titles = {key: evaluation["titles"].get(key, key.title()) for key in ("frechet", "distance", "precision", "recall")}
     return [
         EvalResult(
             task_type=task,
@@ -41,126 +76,106 @@ def _results(evaluation: dict[str, Any], task: str) -> list[EvalResult]:
             dataset_name=reference["name"],
             dataset_split=reference["split"],
             metric_type=name.lower().rpartition(" ")[2],
-            metric_name=name,
+            metric_name=f"{name} at {steps_of(steps)}",
             metric_config=SOURCE,
-            metric_value=round(student[key], 4),
+            metric_value=round(row[key], 4),
         )
         for key, name in titles.items()
-        if student[key] is not None
+        if row.get(key) is not None
     ]
 
 
-class _Takes(NamedTuple):
-    """What a stored sampler takes. `classes` holds each label's name, or nothing where only the labels are known."""
-
-    classes: dict[int, str]
-    conditions: list[str]
-    draws_pictures: bool
-
-    @classmethod
-    def of(cls, folder: Path) -> "_Takes":
-        scheduler, path = scheduler_config(folder), folder / "unet" / "config.json"
-        network = read_json(path) if path.is_file() else {}
-        labels = [
-            label for label in range(network.get("num_class_embeds") or 0) if label != scheduler.get("null_class")
-        ]
-        classes: dict[str, Any] = scheduler.get("classes") or {"labels": labels, "names": []}
-        conditions = scheduler.get("conditions") or ["condition"] * bool(scheduler.get("condition_channels"))
-        channels = network.get("in_channels", 3) - scheduler.get("condition_channels", 0)
-        shape = scheduler.get("sample_shape") or [
-            channels,
-            *[0] * (1 if network.get("_class_name") == "UNet1DModel" else 2),
-        ]
-        draws_pictures = (folder / "vqvae").is_dir() or scheduler.get(
-            "pictures", len(shape) == 3 and shape[0] in (1, 3, 4)
-        )
-        return cls(
-            {int(label): name for label, name in zip_longest(classes["labels"], classes["names"], fillvalue="")},
-            list(conditions),
-            draws_pictures,
-        )
-
-    @property
-    def task(self) -> str:
-        """The Hub has none for drawing a class."""
-        if not self.draws_pictures or (self.classes and not self.conditions):
-            return "other"
-        if self.conditions:
-            return "image-to-image" if self.conditions == ["condition"] else "other"
-        return "unconditional-image-generation"
-
-    def arguments(self, counts: range) -> str:
-        """What a call needs, or can choose, besides a batch size."""
-        named = ", ".join(f"{json.dumps(name)}: your_{name}" for name in self.conditions)
-        needed = {
-            f"num_inference_steps={counts[-1]}": len(counts) > 1,
-            f"class_labels={next(iter(self.classes), None)}": self.classes,
-            "condition=your_image" if self.conditions == ["condition"] else f"condition={{{named}}}": self.conditions,
-            'output_type="latent"': not self.draws_pictures,
-        }
-        return "".join(f", {argument}" for argument, is_needed in needed.items() if is_needed)
-
-    @property
-    def class_list(self) -> str:
-        if any(self.classes.values()):
-            return listed([f"{as_text(name)} ({label})" for label, name in self.classes.items()], 100)
-        return listed([*map(str, self.classes)], 20)
-
-
 def render_card(folder: Path, repo_id: str | None = None, user_data: bool = False) -> ModelCard:
-    """The card that the folder's records give. Their text enters the template as values, never as template."""
+    """The card that the folder's records give. Their text enters the template as values, never as template.
+
+    It has one table and one recommendation: the evaluation's if there is one, and otherwise the run's.
+    """
     run, evaluation = optional_record(folder / layout.RUN), optional_record(folder / layout.EVALUATION)
-    teacher, counts = run["teacher"] if run else {}, step_counts(scheduler_config(folder))
-    dataset = (run and run["dataset"]) or {}
-    takes, withheld = _Takes.of(folder), [] if user_data else private_pictures(folder)
-    title = f"HSIVI sampler, {steps_text(counts)}"
+    scheduler, teacher, dataset = scheduler_config(folder), run.get("teacher", {}), run.get("dataset") or {}
+    recommended = evaluation["verdict"]["recommended_steps"] if evaluation else None
+    steps = recommended or scheduler.get("recommended_steps") or step_counts(scheduler)[-1]
+    results = evaluation_report(evaluation) if evaluation else run_report(run["verdict"]) if run.get("verdict") else ""
+    withheld = [] if user_data else private_pictures(folder)
+    title = f"HSIVI sampler, {steps_text(step_counts(scheduler))}"
     data = ModelCardData(
         library_name="diffusers",
-        pipeline_tag=takes.task,
-        tags=["hsivi", "distillation", "few-step", *["class-conditional"] * bool(takes.classes)],
+        pipeline_tag=_task(scheduler),
+        tags=["hsivi", "distillation", "few-step", *(["class-conditional"] if scheduler["classes"] else [])],
         base_model=teacher.get("repo_id"),
         datasets=[dataset["repo_id"]] if dataset.get("repo_id") else None,
         model_name=title if evaluation else None,
-        eval_results=_results(evaluation, takes.task) or None if evaluation else None,
+        eval_results=_results(evaluation, _task(scheduler), steps) or None if evaluation else None,
+        inference={"parameters": {"num_inference_steps": steps}},
         **teacher.get("license") or {},
     )
-    card = ModelCard.from_template(
+    return ModelCard.from_template(
         data,
         template_path=str(_template()),
         title=title,
-        counts=counts,
+        steps=steps_text(step_counts(scheduler)),
+        warning=scheduler.get("warning"),
         teacher=as_text(teacher.get("name", "")),
         dataset=as_text(", split ".join(filter(None, [dataset.get("name"), dataset.get("split")]))),
-        repo=json.dumps(repo_id or "path/to/this/folder"),
-        arguments=takes.arguments(counts),
-        classes=takes.class_list,
-        custom=scheduler_config(folder).get("custom_components", []),
-        has_samples=(folder / layout.SAMPLES).is_file() and layout.SAMPLES not in withheld,
-        has_comparison=(folder / layout.COMPARISON).is_file() and layout.COMPARISON not in withheld,
-        evaluation=evaluation and evaluation_table(evaluation),
+        repo=json.dumps(repo_id or NO_REPO),
+        arguments=_arguments(scheduler, steps),
+        classes=_class_list(scheduler["classes"]),
+        custom=scheduler.get("custom_components", []),
+        pictures=[
+            name for name in (layout.SAMPLES, layout.COMPARISON) if (folder / name).is_file() and name not in withheld
+        ],
+        results=results,
+        is_evaluated=bool(evaluation),
         run=run,
-        warning=UNUSABLE.get(sampler_status(folder)["outcome"]),
     )
-    card.text = seal(card.text) + "\n"
-    return card
 
 
 def read_card(path: Path) -> ModelCard | None:
     if not path.is_file():
         return None
     try:
-        data = path.read_bytes()
-        return ModelCard(data.decode(json.detect_encoding(data)).replace("\r\n", "\n"))
+        return ModelCard(upgrade_card(path.read_text("utf-8-sig")))
     except (ValueError, yaml.YAMLError) as error:
         raise HSIVIError(
             f"Cannot read the card {path} ({first_line(error)}). Save it as UTF-8, with valid YAML at its top."
         ) from error
 
 
+def card_stamp(card: ModelCard) -> str | None:
+    """The fingerprint of the weights that its figures are of."""
+    return match[1] if (match := _STAMP.search(card.text)) else None
+
+
 def owner_part(card: ModelCard) -> str:
     """All of a card that refreshing leaves alone."""
-    metadata = {key: value for key, value in card.data.to_dict().items() if key != "model-index"}
-    return json.dumps(metadata, sort_keys=True, default=str) + edits(stamped(card.text, None))
+    metadata = {key: value for key, value in card.data.to_dict().items() if key not in ("model-index", "inference")}
+    return json.dumps(metadata, sort_keys=True, default=str) + " ".join(
+        _STAMP.sub("", _BLOCK.sub("", card.text)).split()
+    )
+
+
+def _blocks(card: ModelCard) -> dict[str, str]:
+    return {block["name"]: block[0] for block in _BLOCK.finditer(card.text)}
+
+
+def withdraw_stale_figures(folder: Path, fingerprint: str, card_of: str, with_card: bool = False) -> None:
+    """Move into the logs whatever is of other weights. A file that names none is of the same weights as the card.
+
+    Args:
+        with_card: Whether the card goes too, since it is not about to be brought up to date.
+    """
+
+    def is_stale(name: str) -> bool:
+        record = optional_record(folder / name)
+        return record.get("status") != "running" and record.get("weights", card_of) != fingerprint
+
+    stale = [layout.CARD] if with_card else []
+    if is_stale(layout.EVALUATION):
+        stale.append(layout.EVALUATION)
+    if is_stale(layout.RUN):
+        stale += [layout.RUN, layout.TABLE, layout.SAMPLES, layout.COMPARISON]
+    if stale := [name for name in stale if (folder / name).is_file()]:
+        set_aside(folder, stale, f"of-weights-{card_of}")
+        say(f"These were of other weights, and are now in {folder / layout.LOGS}: {', '.join(stale)}.")
 
 
 def update_card(
@@ -170,26 +185,40 @@ def update_card(
     assumed: str | None = None,
     user_data: bool = False,
 ) -> None:
-    """Write the folder's card: `base`, or else the one that is there, with its generated parts brought up to date.
+    """Write the folder's card: `base`, or else the one that is there, with its blocks and results brought up to date.
 
     Figures of other weights are withdrawn. A card that names no weights is `assumed` to be of those, or else of these.
     """
-    local, fingerprint = read_card(folder / layout.CARD), sampler_fingerprint(folder)
-    card_of = (local and card_stamp(local.text)) or assumed or fingerprint
+    path, fingerprint = folder / layout.CARD, sampler_fingerprint(folder)
+    local = read_card(path)
+    card_of = (local and card_stamp(local)) or assumed or fingerprint
     withdraw_stale_figures(folder, fingerprint, card_of)
+    own_blocks = _blocks(local) if local else {}
+    if repo_id is None and (named := re.search(r'from_pretrained\("([\w.-]+/[\w.-]+)"', own_blocks.get("use", ""))):
+        repo_id = named[1]
     fresh = render_card(folder, repo_id, user_data)
-    if local is not None:
-        # A copy of a sampler has its card but not its run's record, and only a push knows the repo.
-        kept = {"summary", "training"} if not (folder / layout.RUN).is_file() else set()
-        kept = kept | (set() if repo_id else {"use"}) if card_of == fingerprint else set()
-        fresh.text = refresh(fresh.text, refresh(local.text, fresh.text, keep=kept))
+    blocks = _blocks(fresh)
+    if card_of == fingerprint and not (folder / layout.RUN).is_file():  # A copy has the card, but not the run's record.
+        kept = (
+            ["summary", "training"] if (folder / layout.EVALUATION).is_file() else ["summary", "training", "evaluation"]
+        )
+        blocks |= {name: own_blocks[name] for name in kept if name in own_blocks}
+
     card = base or local or fresh
-    card.text = stamped(refresh(card.text, fresh.text), fingerprint)
+    # A block that was deleted stays deleted, but results always need their place, and a foreign card needs all.
+    present = _blocks(card)
+    missing = [block for name, block in blocks.items() if name not in present and (name == "evaluation" or not present)]
+    text = _BLOCK.sub(lambda block: blocks.get(block["name"], block[0]), _STAMP.sub("", card.text))
+    card.text = "\n\n".join([text.rstrip(), *missing, f"<!-- hsivi-weights {fingerprint} -->\n"])
+
     results = [result for result in card.data.get("eval_results") or [] if result.metric_config != SOURCE]
     results += fresh.data.get("eval_results") or []
     card.data["eval_results"] = results or None
     card.data["model_name"] = (card.data.get("model_name") or fresh.data.get("model_name")) if results else None
     for key, value in fresh.data.to_dict().items():
-        if key != "model-index" and card.data.get(key) is None:
+        is_ours = key == "inference" and isinstance(card.data.get(key), dict)
+        if key != "model-index" and (is_ours or card.data.get(key) is None):
             card.data[key] = value
-    write_text(folder / layout.CARD, str(card))
+    if any(blocks.get(name, block) != block for name, block in own_blocks.items()):  # In case that held an edit.
+        write_bytes(folder / layout.LOGS / f"card-{zlib.crc32(path.read_bytes()):08x}.md", path.read_bytes())
+    write_text(path, str(card))

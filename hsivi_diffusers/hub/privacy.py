@@ -1,4 +1,4 @@
-"""Which of a sampler's pictures show a user's own data. Those stay at home unless their user says otherwise."""
+"""What in a sampler's folder could show a user's own data. It is not pushed unless its owner asks."""
 
 import contextlib
 from pathlib import Path
@@ -7,9 +7,7 @@ from PIL import Image, PngImagePlugin
 
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
-from hsivi_diffusers.storage.samplers import sampler_status, scheduler_config
-
-__all__ = ["private_pictures", "private_reason", "save_picture"]
+from hsivi_diffusers.storage.samplers import scheduler_config
 
 MARK = "hsivi:shows-user-data"
 
@@ -22,13 +20,13 @@ def save_picture(picture: Image.Image, path: Path, is_private: bool) -> None:
 
 def private_reason(folder: Path) -> str | None:
     """Why the sampler itself could give rows away, by its run or by a later evaluation."""
-    faults = optional_record(folder / layout.EVALUATION).get("answers", {}).get("faults", ())
-    return layout.COPIES if any("copy" in fault["finding"] for fault in faults) else sampler_status(folder)["private"]
+    faults = optional_record(folder / layout.EVALUATION).get("verdict", {}).get("faults", ())
+    return layout.COPIES if any(fault["kind"] == "copies" for fault in faults) else scheduler_config(folder)["private"]
 
 
 def private_pictures(folder: Path) -> list[str]:
-    """One with no mark is from before format 4, and is public only if the records show that it can be."""
-    has_conditions, run = bool(scheduler_config(folder).get("condition_channels")), optional_record(folder / layout.RUN)
+    """A picture with no mark is public only if the records show that no data can be in it."""
+    has_conditions, run = bool(scheduler_config(folder)["conditions"]), optional_record(folder / layout.RUN)
     unmarked = {layout.SAMPLES: has_conditions, layout.COMPARISON: has_conditions or not run or bool(run["dataset"])}
 
     def is_private(name: str) -> bool:

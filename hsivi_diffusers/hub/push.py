@@ -9,20 +9,19 @@ from pathlib import Path
 
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, ModelCard, errors
 
-from hsivi_diffusers import messages
-from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.hub.card import owner_part, read_card, render_card, update_card
+from hsivi_diffusers.errors import HSIVIError, say
+from hsivi_diffusers.hub.card import card_stamp, owner_part, read_card, render_card, update_card
 from hsivi_diffusers.hub.privacy import private_pictures, private_reason
-from hsivi_diffusers.hub.provenance import card_stamp
 from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.download import linked_files
 from hsivi_diffusers.storage.files import write_text
-from hsivi_diffusers.storage.fingerprint import sampler_fingerprint
-from hsivi_diffusers.storage.licenses import linked_files
-from hsivi_diffusers.storage.samplers import locate_sampler, sampler_status
-from hsivi_diffusers.storage.version import UNUSABLE
-from hsivi_diffusers.storage.weights import WEIGHTS_STEM, variant_of
-
-__all__ = ["check_write_access", "contents", "push_folder"]
+from hsivi_diffusers.storage.samplers import (
+    WEIGHTS_STEM,
+    locate_sampler,
+    sampler_fingerprint,
+    scheduler_config,
+    variant_of,
+)
 
 
 def _reason(error: Exception) -> str:
@@ -104,8 +103,8 @@ def contents(folder: Path, user_data: bool) -> str:
         lines.append(
             f"It keeps back {' and '.join(withheld)}, which may show your data. --push_user_data sends that too."
         )
-    if (outcome := sampler_status(folder)["outcome"]) in UNUSABLE:
-        lines.append(f"Warning: this sampler's run ended in the verdict: {UNUSABLE[outcome]}")
+    if warning := scheduler_config(folder).get("warning"):
+        lines.append(warning)
     return "\n".join(lines)
 
 
@@ -144,7 +143,7 @@ def push_folder(
     create_pr: bool = False,
     retry: str | None = None,
     user_data: bool = False,
-    say: Callable[[str], object] = messages.say,
+    tell: Callable[[str], object] = say,
 ) -> str:
     """Upload in one commit, and return the repo's address. On failure, the error holds `retry` or else the command."""
     contents(folder, user_data)  # It checks the folder before a repo is made.
@@ -153,12 +152,12 @@ def push_folder(
         repo_id = _open_repo(api, repo_id, private, create_pr)
         present = set(api.list_repo_files(repo_id))
         remote = read_card(Path(api.hf_hub_download(repo_id, layout.CARD))) if layout.CARD in present else None
-        is_same = remote is not None and card_stamp(remote.text) == sampler_fingerprint(folder)
+        is_same = remote is not None and card_stamp(remote) == sampler_fingerprint(folder)
         last_pushed = folder / layout.LOGS / f"card-pushed-to-{repo_id.replace('/', '--')}"
         update_card(folder, repo_id, _edited_card(folder, remote, last_pushed), user_data=user_data)
 
         files = _published(folder, user_data)
-        say(contents(folder, user_data))
+        tell(contents(folder, user_data))
         kept = _other_variants(present, files) if is_same else set()
         # An earlier sampler's evaluation, pictures, shards or variants must not pass for this one's.
         stale = [
@@ -176,16 +175,8 @@ def push_folder(
     except HSIVIError:
         raise
     except Exception as error:
-        command = shlex.join(
-            [
-                "hsivi",
-                "push",
-                str(folder.resolve()),
-                repo_id,
-                *["--private"] * bool(private),
-                *["--push_user_data"] * user_data,
-            ]
-        )
+        flags = [flag for flag, is_set in {"--private": private, "--push_user_data": user_data}.items() if is_set]
+        command = shlex.join(["hsivi", "push", str(folder.resolve()), repo_id, *flags])
         raise HSIVIError(
             f"Cannot push to {repo_id}: {_reason(error)}. Nothing is lost; to try again:\n    {retry or command}"
         ) from None

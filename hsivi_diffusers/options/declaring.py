@@ -1,4 +1,4 @@
-"""How an option is declared, as a field of a dataclass, and how a value for it is checked and converted."""
+"""How an option is declared, as a field of a dataclass, and how a value from a flag, a keyword or a file is read."""
 
 import math
 import os
@@ -7,11 +7,12 @@ import typing
 from collections.abc import Mapping
 from dataclasses import Field, field, fields
 from numbers import Number
+from pathlib import Path
 from typing import Any, Literal
 
-from hsivi_diffusers.errors import HSIVIError, suggestion
+import yaml
 
-__all__ = ["declared", "option", "option_type", "parse_options", "set_objects_aside", "takes_several"]
+from hsivi_diffusers.errors import HSIVIError, suggestion
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -80,7 +81,7 @@ def _convert(option: Field, value: Any) -> Any:
     except ValueError:
         number = math.nan
     if not (low <= number <= high and number < math.inf and (kind is float or number == int(number))):
-        bounds = f" from {low} to {high}" if high < math.inf else f" of at least {low}" * (low >= 0)
+        bounds = f" from {low} to {high}" if high < math.inf else f" of at least {low}" if low >= 0 else ""
         raise ValueError(f"a {'whole ' if kind is int else ''}number{bounds}")
     return kind(number)
 
@@ -108,7 +109,7 @@ def parse_options(config: type, options: Mapping[str, Any], where: str = "") -> 
             try:
                 parsed[name] = (_convert_each if several else _convert)(known[name], value)
             except ValueError as expected:
-                remedy = f"Set --{name} to {expected}{', or to several with commas between them' * several}."
+                remedy = f"Set --{name} to {expected}{', or to several with commas between them' if several else ''}."
                 raise HSIVIError(f"{name}{where} cannot be {reprlib.repr(value)}. {remedy}") from None
     return parsed
 
@@ -125,3 +126,49 @@ def set_objects_aside(config: type, options: dict[str, Any], mark: str) -> dict[
     objects = {names[key]: options[key] for key in keys}
     options.update(dict.fromkeys(keys, mark))
     return objects
+
+
+MAX_BYTES = 64 * 1024
+
+
+def read_config(config: type, path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The options in a YAML or JSON file, as text: YAML itself would take `1e-4` for a word and `no` for false."""
+    path = Path(path).expanduser()
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise HSIVIError(f"{path} is over the {MAX_BYTES // 1024} KiB limit for a config file. Check --config.")
+        root = yaml.compose(path.read_bytes(), _Loader)
+    except OSError as error:
+        raise HSIVIError(f"Cannot read the config file {path} ({error.strerror}). Check --config.") from None
+    except yaml.reader.ReaderError as error:
+        raise HSIVIError(f"{path} cannot be decoded ({error.reason}). Save the file as UTF-8.") from None
+    except (yaml.YAMLError, RecursionError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "it is nested too deeply")
+        place = f"{path}, line {mark.line + 1}," if mark else path
+        raise HSIVIError(f"{place} is not valid YAML ({problem}). Write one `option: value` on each line.") from None
+    if root is None:
+        return {}
+    if not isinstance(root, yaml.MappingNode) or not all(isinstance(key, yaml.ScalarNode) for key, _ in root.value):
+        raise HSIVIError(f"{path} does not hold options. Write one `option: value` on each line.")
+    keys = [key.value for key, _ in root.value]
+    if repeated := next((key for key in keys if keys.count(key) > 1), None):
+        raise HSIVIError(f"{repeated} is set twice in {path}. Remove one.")
+    return parse_options(config, {key.value: _text_of(node) for key, node in root.value}, f" in {path}")
+
+
+class _Loader(yaml.SafeLoader):
+    """It reads a tab as a space. YAML forbids most tabs, but people type them, and JSON is indented with them."""
+
+    def peek(self, index: int = 0) -> str:
+        return super().peek(index).replace("\t", " ")
+
+
+def _text_of(node: yaml.Node) -> str | list[str] | None:
+    if isinstance(node, yaml.SequenceNode) and all(isinstance(each, yaml.ScalarNode) for each in node.value):
+        return [each.value for each in node.value]
+    if not isinstance(node, yaml.ScalarNode):
+        return []
+    # JSON writes a character beyond the first 65,536 as two surrogates.
+    return (
+        None if node.tag.endswith(":null") else node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    )

@@ -1,15 +1,15 @@
-"""A folder or a Hub repo id, as a local folder. Each way that this fails gets its own remedy."""
+"""A folder or a Hub repo id as a local folder, and the licence that comes with it."""
 
 import os
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from huggingface_hub import constants, errors, snapshot_download
+import yaml
+from huggingface_hub import constants, errors, metadata_load, snapshot_download
 from huggingface_hub.utils import validate_repo_id
 
 from hsivi_diffusers.errors import HSIVIError, first_line
-
-__all__ = ["cache_folder", "lasting_name", "local_folder"]
+from hsivi_diffusers.storage import layout
 
 LOG_IN = "log in with `hf auth login`"
 
@@ -58,3 +58,21 @@ def local_folder(source: str | os.PathLike[str], patterns: list[str], **hub_opti
             f"{name} is not a folder, and could not be downloaded from the Hub ({first_line(error)}). Check the "
             "network connection and HF_HUB_OFFLINE, or give a local folder."
         ) from error
+
+
+def read_license(folder: Path) -> dict[str, Any] | None:
+    try:
+        metadata = metadata_load(folder / layout.CARD) or {}
+    except (OSError, ValueError, yaml.YAMLError):
+        return None
+    return {key: metadata[key] for key in ("license", "license_name", "license_link") if key in metadata} or None
+
+
+def linked_files(folder: Path) -> list[str]:
+    """The licence's, if the card names one. A card cannot point outside its repo, nor at a file of ours."""
+    link = str((read_license(folder) or {}).get("license_link", ""))
+    parts = PurePosixPath(link).parts
+    ours = ("/", layout.RUN, layout.LOGS, *layout.PIPELINE, *layout.CARD_FILES)
+    if not parts or parts[0] in ours or any(part[0] == "." for part in parts) or set(link) & set(":\\*?["):
+        return []
+    return ["/".join(parts)]

@@ -13,23 +13,10 @@ from safetensors import SafetensorError
 
 from hsivi_diffusers.errors import HSIVIError, WriteError, first_line
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.upgrade import upgrade
-from hsivi_diffusers.storage.version import FORMAT_VERSION
+from hsivi_diffusers.storage.layout import FORMAT_VERSION
+from hsivi_diffusers.storage.migrations import upgrade
 
-__all__ = [
-    "atomic",
-    "check_format",
-    "finite_or_none",
-    "merge_into",
-    "optional_record",
-    "read_json",
-    "read_record",
-    "remove",
-    "set_aside",
-    "write_bytes",
-    "write_record",
-    "write_text",
-]
+Record = dict[str, Any]
 
 
 def remove(path: Path) -> None:

@@ -1,30 +1,11 @@
-"""The names in a sampler's folder."""
+"""The names in a sampler's folder, and the version of its files."""
 
 import re
 
-__all__ = [
-    "CARD",
-    "CARD_FILES",
-    "CODE",
-    "COMPARISON",
-    "COPIES",
-    "DECODERS",
-    "EVALUATION",
-    "FIGURES",
-    "HELD_OUT",
-    "LOGS",
-    "NETWORKS",
-    "OLD_PRIOR",
-    "PIPELINE",
-    "RUN",
-    "SAMPLES",
-    "SAMPLE_NAME",
-    "SOFTWARE",
-    "TABLE",
-    "UNCHECKED",
-]
+FORMAT_VERSION = 5  # The scheduler, which ships alone, has this number too.
 
 CODE = "pipeline_hsivi.py"  # No other folder has it.
+SCHEDULER = "scheduler/scheduler_config.json"
 PIPELINE = ("model_index.json", CODE, "scheduler", "unet", "vqvae")
 NETWORKS = ("UNet2DModel", "UNet2DConditionModel", "UNet1DModel", "DiTTransformer2DModel")  # What "unet" may hold.
 DECODERS = ("VQModel", "AutoencoderKL")  # What "vqvae" may hold.
@@ -49,5 +30,13 @@ SAMPLE_NAME, SOFTWARE = re.compile(r"(.*/)?(\d{5,}|grid)\.png"), "hsivi-diffuser
 
 # Why a sampler is private.
 COPIES = "it copies rows of the data set"
-UNCHECKED = "its run has not ended, so copies of the data set have not been looked for"
+UNCHECKED = "it was trained with your data, and copies of those have not been looked for"
 OLD_PRIOR = "an earlier release may have fitted its prior to your rows, which can be recovered from it"
+
+
+# For whoever loads or pushes a sampler, by its run's outcome.
+WARNINGS = {
+    "failed": "This sampler's run ended in the verdict: It did not work.",
+    "lost": "This sampler's run ended in the verdict: It did not work, and a stock solver is better.",
+    "doubtful": "This sampler's run ended in the verdict: Do not rely on it.",
+}

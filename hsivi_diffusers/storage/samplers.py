@@ -1,28 +1,62 @@
-"""Find a stored sampler and check its files. Needs no torch, so fails fast."""
+"""Find a stored sampler or model, check its files, and tell its weights from any others."""
 
 import contextlib
+import hashlib
+import json
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.download import local_folder
-from hsivi_diffusers.storage.files import check_format, optional_record, read_json
-from hsivi_diffusers.storage.licenses import linked_files
-from hsivi_diffusers.storage.upgrade import upgrade_status
-from hsivi_diffusers.storage.weights import WEIGHTS_STEM, check_weights
+import numpy as np
+from safetensors import SafetensorError, deserialize, safe_open
 
-__all__ = [
-    "chosen_steps",
-    "locate_sampler",
-    "read_index",
-    "sampler_status",
-    "scheduler_config",
-    "step_counts",
-    "steps_text",
-]
+from hsivi_diffusers.errors import HSIVIError, steps_of
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.download import linked_files, local_folder
+from hsivi_diffusers.storage.files import check_format, optional_record, read_json, write_text
+from hsivi_diffusers.storage.layout import FORMAT_VERSION
+from hsivi_diffusers.storage.migrations import upgrade_scheduler
+
+WEIGHTS_STEM = "diffusion_pytorch_model"
+_NAME = re.compile(rf"{WEIGHTS_STEM}(?:\.(?P<variant>\w+))?(?:-\d+-of-\d+)?\.(?P<kind>safetensors|bin)")
+
+
+def variant_of(name: str) -> str | None:
+    """Of a file of weights, or of their shards' index."""
+    parts = re.sub(r"-\d+-of-\d+", "", name.rpartition("/")[2]).split(".")[1:]
+    return next((part for part in parts if part not in ("safetensors", "bin", "index", "json")), None)
+
+
+def check_weights(path: Path) -> None:
+    with path.open("rb") as file:
+        if file.read(24).startswith(b"version https://git-lfs"):
+            raise HSIVIError(f"{path} is a Git LFS pointer, not the weights. Run `git lfs pull` in that clone.")
+    if path.suffix == ".safetensors":
+        try:
+            safe_open(path, framework="numpy")
+        except SafetensorError as error:
+            raise HSIVIError(f"{path} is truncated or damaged ({error}). Download or copy it again.") from error
+
+
+def find_weights(folder: Path, variant: str | None) -> tuple[Path, str | None]:
+    """The (first) weight file in `folder`, safetensors for choice, and its variant: the only one, if none is asked."""
+    matches = [match for file in sorted(folder.iterdir(), reverse=True) if (match := _NAME.fullmatch(file.name))]
+    variants = {match["variant"] for match in matches}
+    if not matches:
+        raise HSIVIError(f"{folder} has no {WEIGHTS_STEM}.safetensors or .bin. Download or copy the weights there.")
+    if variant is None and len(variants) == 1:
+        (variant,) = variants
+    if variant not in variants:
+        known = ", ".join(sorted(name or "none" for name in variants))
+        raise HSIVIError(f"{folder} has no weights of variant {variant or 'none'}. Set --variant to one of: {known}.")
+    matches = [match for match in matches if match["variant"] == variant]
+    kind = max(match["kind"] for match in matches)  # "safetensors" sorts after "bin".
+    files = [folder / match[0] for match in matches if match["kind"] == kind]
+    for file in files:
+        check_weights(file)
+    return files[-1], variant
 
 
 def read_index(folder: Path) -> dict[str, Any]:
@@ -45,18 +79,22 @@ def read_index(folder: Path) -> dict[str, Any]:
 
 
 def scheduler_config(folder: Path) -> dict[str, Any]:
-    path = folder / "scheduler" / "scheduler_config.json"
+    """In the present format."""
+    path, network, run = folder / layout.SCHEDULER, folder / "unet" / "config.json", {}
     config = read_json(path)
     check_format(config, path)
-    return config
-
-
-def sampler_status(folder: Path) -> dict[str, Any]:
-    """The "outcome" of its run, and why it is "private", if it is. Both are kept in the scheduler's config."""
-    run: dict[str, Any] = {}
+    if config["format_version"] == FORMAT_VERSION:
+        return config
     with contextlib.suppress(HSIVIError):  # A damaged record counts as none.
         run = optional_record(folder / layout.RUN)
-    return upgrade_status(scheduler_config(folder), run)
+    return upgrade_scheduler(config, read_json(network) if network.is_file() else {}, (folder / "vqvae").is_dir(), run)
+
+
+def set_status(folder: Path, **status: Any) -> None:
+    """Note a verdict in the scheduler's config, so that every copy of the sampler knows it."""
+    write_text(
+        folder / layout.SCHEDULER, json.dumps(scheduler_config(folder) | status, indent=2, sort_keys=True) + "\n"
+    )
 
 
 def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, **hub_options: Any) -> Path:
@@ -93,4 +131,37 @@ def chosen_steps(config: Mapping[str, Any], asked: Sequence[int]) -> list[int]:
 
 def steps_text(counts: range) -> str:
     """Such as "1 step" or "1 to 4 steps"."""
-    return f"{f'{counts[0]} to ' * (len(counts) > 1)}{counts[-1]} step{'s' * (counts[-1] > 1)}"
+    return f"{counts[0]} to {counts[-1]} steps" if len(counts) > 1 else steps_of(counts[0])
+
+
+# The scheduler's settings that shape a sample.
+SETTINGS = (
+    "alphas_cumprod channel_gain condition_first eta input_scales levels log_gamma min_steps network_timesteps "
+    "noise_maps prediction_type prior"
+)
+FLOATS = {"F64": "<f8", "F32": "<f4", "F16": "<f2"}
+
+
+def _weight_files(folder: Path) -> list[Path]:
+    """The plain ones, or else those of the variants."""
+    files = sorted(folder.glob(f"{WEIGHTS_STEM}*.safetensors"))
+    return [file for file in files if re.fullmatch(rf"{WEIGHTS_STEM}(-\d+-of-\d+)?", file.stem)] or files
+
+
+def _tensor_digest(tensor: dict) -> str:
+    data = tensor["data"]
+    if tensor["dtype"] in FLOATS:
+        with np.errstate(over="ignore"):
+            data = np.frombuffer(data, FLOATS[tensor["dtype"]]).astype("<f2")
+    return hashlib.sha256(data).hexdigest()
+
+
+def sampler_fingerprint(folder: Path) -> str:
+    """Of its networks' values in half precision, and its scheduler. So saving it again, in shards or fp16, keeps it."""
+    config = scheduler_config(folder)
+    parts = {name: config.get(name) or None for name in SETTINGS.split()}
+    parts |= {name: config[name] for name in ("regressions", "clip") if config.get(name)}
+    for component in ("unet", "vqvae"):
+        for file in _weight_files(folder / component):
+            parts |= {f"{component}/{name}": _tensor_digest(tensor) for name, tensor in deserialize(file.read_bytes())}
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]

@@ -4,8 +4,8 @@
 >>> draws = posterior.sample(1000)
 """
 
-from hsivi_diffusers.vi.diagnostic import Diagnostic
 from hsivi_diffusers.vi.fitting import fit
+from hsivi_diffusers.vi.mcmc import Diagnostic
 from hsivi_diffusers.vi.posterior import Posterior
 
 __all__ = ["Diagnostic", "Posterior", "fit"]

@@ -11,17 +11,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.vi.denoising import DenoisingHierarchy
-from hsivi_diffusers.vi.diagnostic import diagnose
-from hsivi_diffusers.vi.mcmc import CHAINS, MarkovChains, Proposal
-from hsivi_diffusers.vi.pace import ROUND, paced
+from hsivi_diffusers.vi.hierarchy import DenoisingHierarchy
+from hsivi_diffusers.vi.mcmc import CHAINS, MarkovChains, Proposal, diagnose
 from hsivi_diffusers.vi.pilot import Pilot
 from hsivi_diffusers.vi.target import Target
-
-__all__ = ["fit_by_likelihood"]
+from hsivi_diffusers.vi.training import ROUND, paced
 
 HIDDEN, BATCH = 48, 256
-RATE, LEVEL_RATE = 8e-3, 1.5e-2
+LEARNING_RATE, LEVEL_LEARNING_RATE = 8e-3, 1.5e-2
 MOVES, REMEMBERED = 6, 6  # In each round; and the rounds whose points are trained on.
 # From this progress on, two more losses take back the stray draws that maximum likelihood does not mind.
 TRIMMING, REVERSE_WEIGHT, MARGINAL_WEIGHT = 0.5, 0.5, 15
@@ -84,7 +81,7 @@ def _climb(
     # A coordinate that depends on others is a mixture, and so has heavier tails. It starts by being settled later.
     tails = hierarchy.frame(points).pow(4).mean(0).log()
     hierarchy.log_snr.data -= (3 * (tails - tails.mean())).clamp(-2, 2)
-    rates = RATE * min(1, 16 / hierarchy.dim) ** 0.5, LEVEL_RATE
+    learning_rates = LEARNING_RATE * min(1, 16 / hierarchy.dim) ** 0.5, LEVEL_LEARNING_RATE
     networks = [weight for weight in hierarchy.parameters() if weight is not hierarchy.log_snr]
     optimizer = torch.optim.Adam([{"params": networks}, {"params": [hierarchy.log_snr]}], betas=(0.9, 0.99), fused=True)
     rounds, gains = collections.deque([points], maxlen=REMEMBERED + 1), list[float]()
@@ -110,8 +107,8 @@ def _climb(
         loss = -likelihood(batch[:BATCH])
         if progress > TRIMMING:
             loss = loss + _trimming_loss(hierarchy, target, batch)
-        for group, rate in zip(optimizer.param_groups, rates, strict=True):
-            group["lr"] = rate * min((step + 1) / 20, 1 - progress)
+        for group, learning_rate in zip(optimizer.param_groups, learning_rates, strict=True):
+            group["lr"] = learning_rate * min((step + 1) / 20, 1 - progress)
         optimizer.zero_grad()
         loss.backward(inputs=list(hierarchy.parameters()))
         if torch.nn.utils.clip_grad_norm_(hierarchy.parameters(), 5, foreach=True).isfinite():

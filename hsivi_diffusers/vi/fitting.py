@@ -11,17 +11,14 @@ from torch.distributions import Distribution, Transform, biject_to, constraints
 from tqdm.auto import tqdm
 
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.hardware.settings import as_its_caller_runs_it, standard_torch
+from hsivi_diffusers.hardware.precision import as_its_caller_runs_it, standard_torch
 from hsivi_diffusers.vi.climbing import fit_by_likelihood
-from hsivi_diffusers.vi.diagnostic import diagnose
 from hsivi_diffusers.vi.hierarchy import Hierarchy
-from hsivi_diffusers.vi.mcmc import CHAINS, MarkovChains, are_apart
+from hsivi_diffusers.vi.mcmc import CHAINS, MarkovChains, are_apart, diagnose
 from hsivi_diffusers.vi.pilot import fit_pilot
 from hsivi_diffusers.vi.posterior import Posterior
 from hsivi_diffusers.vi.target import LogDensity, base_density, find_target
 from hsivi_diffusers.vi.training import fit_on_bridge
-
-__all__ = ["fit"]
 
 DRAWS = 20_000  # For the diagnostic.
 

@@ -1,7 +1,11 @@
-"""Many short Markov chains at once. They show the layers where the mass is, and check the fit afterwards."""
+"""Many short Markov chains at once. They show the layers where the mass is, and check the fit afterwards.
+
+Exact MCMC moves leave the true posterior as it is, so a good fit agrees with the chains' points.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -9,8 +13,6 @@ from torch import Tensor
 
 from hsivi_diffusers.vi.pilot import Pilot
 from hsivi_diffusers.vi.target import LogDensity, value_and_score
-
-__all__ = ["CHAINS", "MarkovChains", "Proposal", "are_apart", "moments"]
 
 CHAINS = 512
 MOST_LEAPS = 20
@@ -53,12 +55,10 @@ class MarkovChains:
         count, dim = self.x.shape
         share = torch.rand_like(self.x[:, :1])
         size = self._longest * (self._shortest / self._longest) ** share
-        momentum, y, score, sound = (
-            torch.randn_like(self.x),
-            self.x,
-            self._score,
-            torch.ones(count, 1, dtype=torch.bool),
-        )
+        momentum = torch.randn_like(self.x)
+        y = self.x
+        score = self._score
+        sound = torch.ones(count, 1, dtype=torch.bool)
         energy = momentum.square().sum(1) / 2
         for _ in range(min(math.ceil(self._length() / math.sqrt(self._longest * self._shortest)), MOST_LEAPS)):
             momentum = momentum + size / 2 * (score @ self._root)
@@ -140,3 +140,51 @@ def moments(log_density: LogDensity, pilot: Pilot) -> tuple[Tensor, Tensor]:
     variances = variances.where((variances.sqrt() - 1).abs() > chance, 1)
     shift = z.mean(1) * (z.mean(1).norm() > chance)
     return pilot.mean + root @ shift, root @ (axes * variances) @ axes.T @ root.T
+
+
+POINTS_PER_DRAW = 12  # Of a chain in a far tail, that are worth about one independent draw.
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """How far Markov chains are from the fit's draws, in the worst coordinate. It misses a mode that nothing found.
+
+    Attributes:
+        mean_shift: In standard deviations.
+        scale_ratio: Of the standard deviations, the larger over the smaller.
+        shape_change: The Kolmogorov-Smirnov distance between the marginals.
+    """
+
+    mean_shift: float
+    scale_ratio: float
+    shape_change: float
+
+    @property
+    def ok(self) -> bool:
+        return self.mean_shift < 0.2 and self.scale_ratio < 1.2 and self.shape_change < 0.08
+
+    def __str__(self) -> str:
+        moved = (
+            f"MCMC moves its means by at most {self.mean_shift:.2f} sd, scales by a factor of "
+            f"{self.scale_ratio:.2f}, and marginals by {self.shape_change:.2f} (limits: 0.2, 1.2 and 0.08)."
+        )
+        return (
+            f"Good fit: {moved}" if self.ok else f"POOR FIT: {moved} Raise `steps` or `num_layers`, or reparametrise."
+        )
+
+
+def diagnose(before: Tensor, after: Tensor) -> Diagnostic:
+    """From the fit's draws (N, D), and the points (M, D) of Markov chains.
+
+    A heavy tail's standard deviation rests on few points, so there a scale is let off by its added sampling noise.
+    """
+    (std, mean), (own_std, own_mean) = torch.std_mean(after, 0), torch.std_mean(before, 0)
+    kurtosis = ((after - mean) / std).pow(4).mean(0).clamp(min=3)
+    allowance = ((kurtosis - 1).sqrt() - math.sqrt(2)) / math.sqrt(len(after) / POINTS_PER_DRAW)
+    ordered, moved = (each.T.sort().values.contiguous() for each in (before, after))
+    shares = [torch.searchsorted(each, ordered, right=True) / each.shape[1] for each in (moved, ordered)]
+    return Diagnostic(
+        mean_shift=float(((mean - own_mean) / std).abs().nan_to_num(0).max()),
+        scale_ratio=float(((std / own_std).log().abs() - allowance).nan_to_num(0).clamp(min=0).max().exp()),
+        shape_change=float((shares[0] - shares[1]).abs().max()),
+    )

@@ -9,8 +9,6 @@ from torch.distributions import Categorical, MixtureSameFamily, MultivariateNorm
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.vi.target import CONSTRAIN, LogDensity, value_and_score
 
-__all__ = ["Pilot", "fit_pilot"]
-
 ITERATIONS = 150
 # A mode with less than e^-7 of the largest one's mass is left out.
 NEGLIGIBLE = 7
@@ -51,7 +49,7 @@ def _elbo(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor, lenien
     return (values + torch.linalg.slogdet(root).logabsdet).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
-def _step(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor, rate: float) -> tuple[Tensor, ...]:
+def _step(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor, step_size: float) -> tuple[Tensor, ...]:
     """One natural-gradient step on the ELBO of each N(mean, root rootᵀ). Also returns the ELBO, and its gain.
 
     With z whitened exactly, -E[∇ log p · zᵀ] is the mean Hessian of -log p, without noise if p is Gaussian. So this
@@ -61,9 +59,9 @@ def _step(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor, rate: 
     elbo, score = value.double().mean(1) + torch.linalg.slogdet(root).logabsdet, score.double() @ root
     hessian = -score.mT @ z / len(z)
     curvature, axes = torch.linalg.eigh((hessian + hessian.mT).nan_to_num(0, 0, 0) / 2)
-    precision = ((1 - rate) + rate * curvature.abs()).clamp(min=0.25)
+    precision = ((1 - step_size) + step_size * curvature.abs()).clamp(min=0.25)
     root_to = root @ (axes * precision.rsqrt()[:, None]) @ axes.mT
-    shift = rate * (root @ (axes / precision[:, None]) @ axes.mT @ score.mean(1)[..., None]).squeeze(2)
+    shift = step_size * (root @ (axes / precision[:, None]) @ axes.mT @ score.mean(1)[..., None]).squeeze(2)
     # A Gaussian that reaches a bad point draws in, and stays where it is.
     pending, gain = elbo.isfinite(), torch.zeros_like(elbo)
     mean, root = mean.clone(), root.where(pending[:, None, None], 0.7 * root)
@@ -123,7 +121,7 @@ def _search(log_density: LogDensity, mean: Tensor) -> tuple[Tensor, Tensor]:
 def fit_pilot(log_density: LogDensity, starts: Tensor) -> Pilot:
     """Fit a Gaussian from each of the points `starts` (K, D) by variational inference, and merge those that meet."""
     (mean, root), count = _search(log_density, starts.double().clone()), 4 * starts.shape[1] + 128
-    for iteration in range(16):  # Falling rates average the noise away.
+    for iteration in range(16):  # Falling step sizes average the noise away.
         mean, root, elbo, _ = _step(log_density, mean, root, _standard_points(count, mean), 1 / (iteration / 2 + 2))
         if iteration == 3 and elbo.isfinite().any():
             mean, root = (each[elbo >= elbo.max() - 10 * NEGLIGIBLE] for each in (mean, root))

@@ -1,27 +1,67 @@
-"""A fitted posterior: draws from it, and one safetensors file that holds it."""
+"""A fitted posterior: draws from it, and one safetensors file that holds it, with its transform as JSON."""
 
 import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor
-from torch.distributions import Transform
+from torch.distributions import Transform, transforms
 
 from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.hardware.devices import widest_float
 from hsivi_diffusers.storage.files import atomic, check_format
-from hsivi_diffusers.storage.version import FORMAT_VERSION
-from hsivi_diffusers.vi.denoising import DenoisingHierarchy
-from hsivi_diffusers.vi.diagnostic import Diagnostic
-from hsivi_diffusers.vi.hierarchy import Hierarchy, ShiftingHierarchy
-from hsivi_diffusers.vi.transforms import describe, rebuild
+from hsivi_diffusers.storage.layout import FORMAT_VERSION
+from hsivi_diffusers.vi.hierarchy import DenoisingHierarchy, Hierarchy, ShiftingHierarchy
+from hsivi_diffusers.vi.mcmc import Diagnostic
 
-__all__ = ["Posterior"]
+# For each class, the attributes that hold its constructor's arguments, in order.
+_ARGUMENTS: dict[str, tuple[str, ...]] = {
+    "AffineTransform": ("loc", "scale", "event_dim"),
+    "CatTransform": ("transforms", "dim", "lengths"),
+    "ComposeTransform": ("parts",),
+    "CorrCholeskyTransform": (),
+    "ExpTransform": (),
+    "IndependentTransform": ("base_transform", "reinterpreted_batch_ndims"),
+    "PowerTransform": ("exponent",),
+    "ReshapeTransform": ("in_shape", "out_shape"),
+    "SigmoidTransform": (),
+    "SoftplusTransform": (),
+    "StackTransform": ("transforms", "dim"),
+    "StickBreakingTransform": (),
+    "TanhTransform": (),
+}
+
+
+def describe(value: Any) -> Any:
+    if isinstance(value, transforms.Transform):
+        name = type(value).__name__
+        if name not in _ARGUMENTS or type(value) is not getattr(transforms, name):
+            return {"custom": name}
+        return {"class": name, "arguments": [describe(getattr(value, key)) for key in _ARGUMENTS[name]]}
+    if isinstance(value, torch.Tensor):
+        return {"tensor": value.tolist()}
+    return [describe(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def rebuild(value: Any, device: torch.device) -> Any:
+    match value:
+        case {"class": name, "arguments": arguments} if name in _ARGUMENTS:
+            return getattr(transforms, name)(*rebuild(arguments, device))
+        case {"tensor": numbers}:
+            return torch.tensor(numbers, dtype=widest_float(device), device=device)
+        case dict():
+            raise HSIVIError(
+                f"This posterior was fitted through your own {value.get('custom')}, and code is not stored. Pass the "
+                "same `transform` to Posterior.load."
+            )
+        case list():
+            return [rebuild(item, device) for item in value]
+    return value
 
 
 class Posterior:

@@ -10,8 +10,6 @@ from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.hardware.devices import widest_float
 from hsivi_diffusers.hardware.memory import is_out_of_memory
 
-__all__ = ["CONSTRAIN", "LogDensity", "Target", "base_density", "find_target", "value_and_score"]
-
 # (N, ..., D) -> (N, ...), with -inf where there is no mass.
 LogDensity = Callable[[Tensor], Tensor]
 TOLERATED = 0.002  # The share of a fit's draws at which `log_prob` may fail.

@@ -1,25 +1,152 @@
-"""Training the layers on their rungs: one after another (Algorithm 1), or all at once (Algorithm 2)."""
+"""The rungs of a posterior's bridge, and training the layers on them: in turn (Algorithm 1), or together (2)."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import MultivariateNormal
 
-from hsivi_diffusers.core.layers import Gaussian
-from hsivi_diffusers.core.objectives import (
+from hsivi_diffusers.bridge import geometric
+from hsivi_diffusers.method.objectives import (
     conditional_noise,
     critic_loss,
     k_sample_loss,
     lower_bound_loss,
     score_matching_loss,
 )
+from hsivi_diffusers.scheduling_hsivi import Gaussian, diffuse
 from hsivi_diffusers.vi.hierarchy import Networks, ShiftingHierarchy
-from hsivi_diffusers.vi.pace import paced
-from hsivi_diffusers.vi.pilot import Pilot
-from hsivi_diffusers.vi.rungs import Rung, diffusion_rungs, geometric_rungs
+from hsivi_diffusers.vi.mcmc import moments
+from hsivi_diffusers.vi.pilot import Pilot, fit_pilot
 from hsivi_diffusers.vi.target import LogDensity, value_and_score
 
-__all__ = ["fit_on_bridge"]
+BROADER = 3
+INNER_SAMPLES = 32
+
+
+class Rung(NamedTuple):
+    """p_t in the frame x = loc + scale · z, in which it has about zero mean and unit covariance.
+
+    Args:
+        log_density: Of z, unnormalised.
+        width: (D,), the standard deviation of z within one mode.
+    """
+
+    log_density: LogDensity
+    loc: Tensor
+    scale: Tensor
+    width: Tensor
+
+
+def _framed(log_density: LogDensity, pilot: Pilot) -> Rung:
+    loc, covariance = moments(log_density, pilot)
+    scale = torch.linalg.cholesky(covariance)
+    inverse = torch.linalg.inv(scale)
+    width = (inverse @ pilot.within @ inverse.T).diagonal().sqrt().clamp(max=1).float()
+    return Rung(lambda z: log_density(loc + z.double() @ scale.T).float(), loc, scale, width)
+
+
+def _between(base: LogDensity, target: LogDensity, weight: float) -> LogDensity:
+    return lambda x: geometric(base(x), target(x), weight)
+
+
+def _levelled(broad: MultivariateNormal, pilot: Pilot, softness: float) -> LogDensity:
+    """`broad`, raised or lowered around each mode to that mode's own height.
+
+    Every rung then gives each mode its true share. Plain tempering evens the shares out, and the modes have parted
+    before the later layers could put that right.
+    """
+    if len(pilot.weights) == 1:
+        return broad.log_prob
+    modes = MultivariateNormal(pilot.means, pilot.covariances, validate_args=False)
+    peaks = modes.log_prob(pilot.means)
+    lifts = pilot.weights.log() + peaks - broad.log_prob(pilot.means)
+    return lambda x: broad.log_prob(x) + (softness * (modes.log_prob(x[..., None, :]) - peaks)).softmax(-1) @ lifts
+
+
+def geometric_rungs(target: LogDensity, pilot: Pilot, num_layers: int, base: LogDensity | None) -> list[Rung]:
+    """Example 1. From a given base, λ_t = 1 - t / T as in the paper.
+
+    Otherwise the base is a Gaussian broader than the target, since a layer draws mass in more readily than it
+    spreads it out. Then λ falls geometrically, far enough for the first rung's modes to overlap: a layer can only
+    share mass out between modes that still touch.
+    """
+    rungs = [bottom := _framed(target, pilot)]
+    weights = [1 - t / num_layers for t in range(1, num_layers)]
+    if base is None:
+        narrowest = float(torch.linalg.eigvals(torch.linalg.solve(pilot.covariance, pilot.within)).real.min())
+        weights = [min(1 / num_layers, 4 * narrowest) ** (t / (num_layers - 1)) for t in range(1, num_layers)]
+        broad = MultivariateNormal(bottom.loc, scale_tril=BROADER * bottom.scale, validate_args=False)
+        base = _levelled(broad, pilot, min(weights, default=1))
+    for weight in weights:
+        log_density = _between(base, target, weight)
+        rungs.append(_framed(log_density, fit_pilot(log_density, pilot.means)))
+    return rungs
+
+
+def diffusion_rungs(target: LogDensity, pilot: Pilot, num_layers: int) -> list[Rung]:
+    """Example 2 in the target's frame, with ᾱ_t = 1 - (t / T)²."""
+    bottom = _framed(target, pilot)
+    inverse = torch.linalg.inv(bottom.scale)
+    modes = Pilot(pilot.weights, (pilot.means - bottom.loc) @ inverse.T, inverse @ pilot.covariances @ inverse.T)
+    rungs = [bottom]
+    for t in range(1, num_layers):
+        abar = bottom.width.new_tensor(1 - (t / num_layers) ** 2)
+        width = diffuse(Gaussian(0 * bottom.width, bottom.width), abar.new_ones(()), abar).std
+        rungs.append(bottom._replace(log_density=_diffused(bottom.log_density, modes, float(abar)), width=width))
+    return rungs
+
+
+def _diffused(log_density: LogDensity, pilot: Pilot, abar: float) -> LogDensity:
+    """An estimate of log p_t(y) = log ∫ p(z) N(y; √ᾱ z, (1 - ᾱ) I) dz, by importance sampling.
+
+    Were p the pilot's mixture g, then p_t and the law of z given y would be Gaussian mixtures too. So draw z from
+    each part of that law, and weigh it by p(z) / g(z). It is exact for well-separated Gaussian modes.
+    """
+    eye = torch.eye(pilot.means.shape[1], dtype=torch.float64, device=pilot.means.device)
+    noisy = MultivariateNormal(abar**0.5 * pilot.means, abar * pilot.covariances + (1 - abar) * eye)
+    gain = abar**0.5 * pilot.covariances @ noisy.precision_matrix
+    root = torch.linalg.cholesky((1 - abar) / abar**0.5 * (gain + gain.mT) / 2)
+    mixture, pairs = pilot.mixture(), max(1, INNER_SAMPLES // (2 * len(pilot.weights)))
+
+    def estimate(y: Tensor) -> Tensor:
+        y = y.double()[:, None]
+        centres = pilot.means + torch.einsum("kij,nkj->nki", gain, y - noisy.mean)
+        offsets = torch.einsum("kij,mnkj->mnki", root, torch.randn(pairs, *centres.shape).to(y))
+        z = (centres + torch.cat([offsets, -offsets])).flatten(0, 2)
+        ratios = (log_density(z) - mixture.log_prob(z)).view(2 * pairs, len(y), -1)
+        return (ratios + pilot.weights.log() + noisy.log_prob(y)).logsumexp((0, 2)).float()
+
+    return estimate
+
+
+ROUND = 50
+PATIENCE, MOST_ROUNDS = 3, 14
+SMALLEST_GAIN = 0.02  # In nats.
+HELD = 0.2
+
+
+def paced(steps: int | None, bound: Callable[[], float]) -> Iterator[tuple[int, float]]:
+    """Each update's number, and the progress from 0 to 1 that its learning rates follow.
+
+    Without `steps`, progress is held while the last few rounds have raised `bound()` over the few before them. It then
+    runs to 1 in as many updates again, since falling learning rates take out the noise that hides further gains.
+    """
+    if steps is not None:
+        yield from ((step, step / steps) for step in range(steps))
+        return
+    bounds, numbers = list[float](), itertools.count()
+    while len(bounds) < MOST_ROUNDS:
+        yield from ((next(numbers), HELD) for _ in range(ROUND))
+        bounds.append(bound())
+        span = min(len(bounds) // 2, PATIENCE)
+        if span > 1 and (sum(bounds[-span:]) - sum(bounds[-2 * span : -span])) / span < SMALLEST_GAIN:
+            break
+    left = ROUND * len(bounds) * 3 // 4
+    yield from ((next(numbers), HELD + (1 - HELD) * step / left) for step in range(left))
+
 
 BATCH = 256
 RATE = 4e-3
@@ -91,9 +218,11 @@ class LayerTrainer:
                 ) in ours:  # The bound's gradients are far smaller, so their moments would let the layers jump.
                     optimizer.state.pop(weight, None)
             # The critic slows down later than the layers do, so that it stays ahead of them.
-            rate, critic_rate = (min((step + 1) / 20, (1 - progress) ** power) for power in (2, 1))
-            rate *= SM_RATE if self.objective == "sm" and not warming else 1
-            for group, peak, factor in zip(optimizer.param_groups, peaks, (rate, rate, critic_rate), strict=True):
+            layers_factor, critic_factor = (min((step + 1) / 20, (1 - progress) ** power) for power in (2, 1))
+            layers_factor *= SM_RATE if self.objective == "sm" and not warming else 1
+            for group, peak, factor in zip(
+                optimizer.param_groups, peaks, (layers_factor, layers_factor, critic_factor), strict=True
+            ):
                 group["lr"] = peak * factor
             losses = [self._losses(t, chains[t - min(layers)][step % pool], warming) for t in layers]
             optimizer.zero_grad()

@@ -11,16 +11,16 @@ from PIL import Image
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, distill
-from hsivi_diffusers.core.bridge import Shift
+from hsivi_diffusers.batches import joined
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.calibration.reference import DataSamples
 from hsivi_diffusers.data import dataset
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.folders import Folder
 from hsivi_diffusers.data.reader import open_rows
-from hsivi_diffusers.distillation.calibration.sources import DataSamples
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.teacher.adapter import load_teacher
-from hsivi_diffusers.teacher.conditioning import joined
-from hsivi_diffusers.teacher.usage import Usage
+from hsivi_diffusers.teachers.conditioning import Usage
+from hsivi_diffusers.teachers.loading import load_teacher
 from tests.models import QUICK, RUN, record, same, seeded, tiny_decoder, tiny_unet, weights
 
 
@@ -36,7 +36,7 @@ def images(tmp_path):
 def opened(source, usage=Usage(), teacher=None, **unet):
     teacher = teacher or load_teacher((tiny_unet(**unet), DDPMScheduler()), usage)
     conditioning, rows = teacher.denoiser.conditioning, open_rows(source)
-    data = Dataset(rows, teacher.space, None, pytest.fail, bool(conditioning.turns), conditioning.conditions)
+    data = Dataset(rows, teacher.space, None, pytest.fail, bool(conditioning.turns), conditioning.examples)
     return DataSamples(teacher.denoiser, data, dict(enumerate(map(int, rows.labels))) if conditioning.turns else {})
 
 
@@ -119,13 +119,13 @@ def test_a_run_survives_a_broken_image_names_the_set_and_resumes_only_with_it(te
     assert "The run goes on without it" in output and "100 images in shoes, under train/0/, train/1/, cropped" in output
     card, rows = (first / "README.md").read_text(), record(first)["verdict"]["rows"]
     assert "data set shoes, split train" in card and str(tmp_path) not in card
-    assert rows["data"]["name"] == "Held-out images" and rows["teacher"]["distance"] > rows["data"]["distance"]
+    assert rows["data"]["sampler"] == "Real data" and rows["teacher"]["distance"] > rows["data"]["distance"]
 
     resumed = {"resume_from_checkpoint": first / "checkpoint-7", "dataset": shutil.move(images, tmp_path / "moved")}
     distill(output_dir=tmp_path / "second", **resumed)
     assert same(*(weights(tmp_path / name / "checkpoint-14", "ema") for name in ("first", "second")))
     Image.new("L", (8, 8)).save(tmp_path / "moved" / "train" / "0" / "01.png")
-    with pytest.raises(HSIVIError, match="Cannot resume with other images"):
+    with pytest.raises(HSIVIError, match="Cannot resume: --dataset"):
         distill(output_dir=tmp_path / "third", **resumed)
 
 

@@ -17,7 +17,7 @@ from safetensors.torch import save_file
 from hsivi_diffusers import HSIVIError, HSIVIPipeline
 from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.data.rows import Choice, Fitted
-from hsivi_diffusers.sampling.pixels import Preparation
+from hsivi_diffusers.scheduling_hsivi import Preparation
 from tests.models import tiny_unet
 
 
@@ -99,13 +99,19 @@ def test_splits_masks_and_classes_are_told_apart_in_words(files, read, labels, w
     "text",
     [
         "file_name,label\na.png,café\nb é.png,3\n".encode(),
-        "File Name;Label;\r\nb é.png;3,0;\r\nA.PNG;café;\r\n;;\r\n".encode("cp1252"),
+        "File Name;Label;\r\nb é.png;3,0;\r\nA.PNG;café;\r\n;;\r\n".encode(),
         'sep=,\r\n"label","file_name"\r\n"café",".\\a.png"\r\n3.0,b é.png'.encode("utf-8-sig"),
-        "filename\tclass\r\na.png\t café \r\nb é.png\t3\r\n".encode("utf-16"),
+        "filename\tclass\r\na.png\t café \r\nb é.png\t3\r\n".encode(),
     ],
 )
 def test_labels_in_metadata_as_a_spreadsheet_saves_it(text):
     assert open_rows(write({"a.png": 10, "b é.png": 20, "metadata.csv": text})).labels == ["café", "3"]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_metadata_in_another_encoding_is_refused_with_the_remedy(encoding):
+    with pytest.raises(HSIVIError, match=r"metadata\.csv\. Save it as UTF-8"):
+        open_rows(write({"a.png": 10, "metadata.csv": "file_name,label\na.png,café\n".encode(encoding)}))
 
 
 def test_a_split_that_is_asked_for_is_not_a_class_of_its_name():

@@ -7,13 +7,12 @@ import torch
 from diffusers import DDPMScheduler, UNet2DModel
 from torch.utils.flop_counter import FlopCounterMode
 
-from hsivi_diffusers import distill
-from hsivi_diffusers.distillation.joint import JointTraining
-from hsivi_diffusers.distillation.recipes import Measurements
-from hsivi_diffusers.hardware.batch_size import Cost, accelerator_batch_size, count_cost
-from hsivi_diffusers.hardware.devices import capacity
+from hsivi_diffusers import Distiller, distill
+from hsivi_diffusers.calibration.recipes import Measurements
+from hsivi_diffusers.hardware.devices import Cost, accelerator_batch_size, capacity, count_cost
 from hsivi_diffusers.hardware.memory import BatchLimit, no_swapping
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision, rounding_error, tf32
+from hsivi_diffusers.method.trainer import Trainer
 from tests.models import QUICK, RUN, fast_recipe, flags, record, same, tiny_unet, weights
 
 CUDA = torch.device("cuda")
@@ -50,9 +49,9 @@ def test_large_samples_are_never_rounded_by_more_than_the_floor_of_their_gap(gpu
     assert [choose_precision(CUDA, 128, values=values) for values in sizes] == ["bf16", "fp16", "fp16"]
     for values in sizes:
         rounding = rounding_error(DTYPES[choose_precision(CUDA, 128, values=values)])
-        assert fast_recipe(measured=Measurements(values=values)).gap_floor > 2 * rounding
+        assert fast_recipe(measured=Measurements(values=values)).matching.gap_floor > 2 * rounding
     asked_for = Measurements(values=sizes[-1], rounding=rounding_error(torch.bfloat16))
-    assert fast_recipe(measured=asked_for).gap_floor == pytest.approx(2 * 7e-6, rel=0.1)
+    assert fast_recipe(measured=asked_for).matching.gap_floor == pytest.approx(2 * 7e-6, rel=0.1)
 
 
 def test_the_batch_obeys_its_estimate_of_memory(gpu):
@@ -140,7 +139,7 @@ def test_gradients_that_keep_overflowing_end_fp16_for_good(teacher, tmp_path, ca
 
 @pytest.mark.parametrize("from_update", [0, 6])
 def test_a_run_that_runs_out_of_memory_goes_on_with_half_the_batch(from_update, teacher, tmp_path, hsivi, monkeypatch):
-    forward, update, updates = UNet2DModel.forward, JointTraining.update, []
+    forward, update, updates = UNet2DModel.forward, Distiller.step, []
 
     def cramped(self, sample, *arguments, **options):
         if len(sample) > 3 and len(updates) >= from_update:
@@ -148,7 +147,7 @@ def test_a_run_that_runs_out_of_memory_goes_on_with_half_the_batch(from_update, 
         return forward(self, sample, *arguments, **options)
 
     monkeypatch.setattr(UNet2DModel, "forward", cramped)
-    monkeypatch.setattr(JointTraining, "update", lambda *arguments: updates.append(0) or update(*arguments))
+    monkeypatch.setattr(Distiller, "step", lambda *arguments: updates.append(0) or update(*arguments))
     options = RUN | {"train_batch_size": 8, "checkpointing_steps": 14}
     output = hsivi("distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(options))
     assert (
@@ -159,6 +158,6 @@ def test_a_run_that_runs_out_of_memory_goes_on_with_half_the_batch(from_update, 
 
 
 def test_a_run_that_cannot_fit_one_sample_ends_in_advice(teacher, tmp_path, hsivi, monkeypatch):
-    monkeypatch.setattr(JointTraining, "_match", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(Trainer, "_match", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     output = hsivi("distill", "--teacher", teacher, "--output_dir", tmp_path, *flags(QUICK), fails=True)
     assert "--gradient_checkpointing" in output and "bf16" not in output

@@ -14,14 +14,14 @@ from torch.distributions import AffineTransform, Normal
 from torch.utils._pytree import tree_map
 
 from hsivi_diffusers import HSIVIPipeline, distill, vi
-from hsivi_diffusers.commands import demo as commands
-from hsivi_diffusers.distillation.recipes import Paper
 from hsivi_diffusers.hardware.devices import device_name
-from hsivi_diffusers.metrics.solvers import candidates
+from hsivi_diffusers.method.recipe import PaperRecipe
+from hsivi_diffusers.options.commands import DEMO
+from hsivi_diffusers.teachers.solvers import candidates
 from tests.models import KINDS, flags, record, resnet18, save_teacher, teacher_of, tiny_decoder
 from tests.pretend_device import pretend
 
-# Regression, the critic alone, and then both. Each operation is slow here, so the runs are as short as can be.
+# The warm start, the critic alone, and then both. Each operation is slow here, so the runs are as short as can be.
 SHORT = {"num_steps": 2, "max_train_steps": 5, "warmup_ratio": 0.35, "checkpointing_steps": 4}
 OPTIONS = flags(SHORT | {"train_batch_size": 8})
 
@@ -38,7 +38,7 @@ def kind(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("ACCELERATE_USE_CPU")
     monkeypatch.setenv("ACCELERATE_TORCH_DEVICE", kind)
-    monkeypatch.setattr("hsivi_diffusers.teacher.autocast.choose_precision", lambda *_: precision)
+    monkeypatch.setattr("hsivi_diffusers.teachers.loading.choose_precision", lambda *_: precision)
     with pretend(kind) if nature == "pretend" else contextlib.nullcontext():
         yield kind
 
@@ -56,19 +56,17 @@ def inputs(tmp_path, monkeypatch):
         Image.fromarray(pixels).save(f"images/{number}.png")
     save_file(resnet18().state_dict(), "resnet.safetensors")
     demo = {"teacher": "colour", "train_batch_size": 8, "num_validation_images": 0}
-    monkeypatch.setattr(commands, "DEMO", commands.DEMO | SHORT | demo)
+    monkeypatch.setattr("hsivi_diffusers.cli.DEMO", DEMO | SHORT | demo)
     for name in (
-        "distillation.calibration.sources.STEPS",
-        "run.evaluation.REFERENCE_STEPS",
-        "run.evaluation.TEACHER_STEPS",
+        "calibration.reference.STEPS",
+        "evaluation.evaluate.REFERENCE_STEPS",
+        "evaluation.evaluate.TEACHER_STEPS",
     ):
         monkeypatch.setattr(f"hsivi_diffusers.{name}", 2)
-    monkeypatch.setattr("hsivi_diffusers.distillation.calibration.inspection.FREE_FLOPS", 0)
-    for name in ("run.evaluator", "run.validator"):
+    monkeypatch.setattr("hsivi_diffusers.calibration.inspection.FREE_FLOPS", 0)
+    for name in ("evaluation.evaluate", "training.validation"):
         monkeypatch.setattr(f"hsivi_diffusers.{name}.candidates", lambda *given: candidates(*given)[::7])
-    monkeypatch.setattr(
-        "hsivi_diffusers.distillation.calibration.pretrained.hf_hub_download", lambda *_: "resnet.safetensors"
-    )
+    monkeypatch.setattr("hsivi_diffusers.calibration.reference.hf_hub_download", lambda *_: "resnet.safetensors")
 
 
 @pytest.mark.filterwarnings("ignore:CUDA is not available")  # Autocast is not fooled.
@@ -77,7 +75,7 @@ def test_every_command_runs(inputs, dinov2, logged_in, hsivi, kind):
     guided = "--teacher=latent", "--guidance_scale=2", "--null_class=2"
     hsivi("distill", *guided, "--output_dir=a", "--num_validation_images=8", *OPTIONS)
     hsivi("distill", "--resume_from_checkpoint=a/checkpoint-4", "--output_dir=b")
-    with mock.patch.object(Paper, "ROUND_LENGTH", 2):
+    with mock.patch.object(PaperRecipe, "ROUND_LENGTH", 2):
         hsivi("distill", "--teacher=latent", "--output_dir=c", "--init_from=a", "--recipe=paper", *OPTIONS)
     # This one takes the device's own batch, which is large for so small a teacher.
     hsivi("distill", "--teacher=upscaler", "--output_dir=d", "--conditions=conditions.npy", *flags(SHORT))
@@ -97,7 +95,7 @@ def test_every_command_runs(inputs, dinov2, logged_in, hsivi, kind):
         assert pipe(2, generator, condition=Image.new("L", (8, 8)), output_type="pt").images.device.type == kind
     assert pipe(condition=torch.zeros(1, 8, 8)).images[0].size == (8, 8)
     assert record(Path("a"))["cost"]["device"] == device_name(torch.device(kind))
-    assert "pretrained" in record(Path("hsivi-demo"))["recipe"]["view_weights"] and record(Path("e"))["dataset"]
+    assert "pretrained" in record(Path("hsivi-demo"))["encoders"] and record(Path("e"))["dataset"]
 
 
 @pytest.mark.filterwarnings("ignore:CUDA is not available")

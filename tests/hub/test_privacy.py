@@ -11,7 +11,7 @@ from diffusers import DDPMScheduler, DiffusionPipeline
 from torch import nn
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
-from hsivi_diffusers.core.bridge import PAPER_ABAR
+from hsivi_diffusers.bridge import PAPER_ABAR
 from tests.models import QUICK, Normal, distilled, seeded, tiny_unet
 
 pytestmark = pytest.mark.usefixtures("logged_in")
@@ -121,7 +121,7 @@ def test_an_earlier_releases_prior_of_the_data_stays_at_home(tmp_path, hsivi):
     folder = shutil.copytree(Path(__file__).parents[1] / "formats" / "v4" / "dial", tmp_path / "dial")
     hsivi("push", folder, "org/old", "--dry_run")
     run = json.loads((folder / "run.json").read_text())
-    (folder / "run.json").write_text(json.dumps(run | {"dataset": {"name": "faces"}}))
+    (folder / "run.json").write_text(json.dumps(run | {"dataset": {"name": "faces", "fingerprint": "0"}}))
     HSIVIPipeline.from_pretrained(folder).save_pretrained(tmp_path / "copy")
     for each in (folder, tmp_path / "copy"):
         assert "earlier release" in hsivi("push", each, "org/old", fails=True)

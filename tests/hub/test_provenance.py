@@ -9,7 +9,7 @@ from hsivi_diffusers import HSIVIPipeline
 from tests.hub.cards import evaluate
 
 pytestmark = pytest.mark.usefixtures("logged_in")
-FIGURES = (b"111.00", b"14 updates", b"| HSIVI")
+FIGURES = (b"111.00", b"14 updates", b"as trained")
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from huggingface_hub import ModelCard
 from PIL import Image, ImageOps
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
-from hsivi_diffusers.storage.licenses import linked_files
+from hsivi_diffusers.storage.download import linked_files
 from tests.models import QUICK, flags, record, same, save_teacher, seeded, tiny_decoder, weights
 from tests.stand_in_hub import READ_TOKEN, WRITE_TOKEN
 
@@ -42,7 +42,7 @@ def test_a_push_holds_the_pipeline_and_the_card_alone(sampler, hub, hsivi):
     repo = hub.repos["org/contents"]
     assert repo.private and set(repo.files) == {
         *("README.md", "samples.png", "comparison.png", "model_index.json", "pipeline_hsivi.py"),
-        *("scheduler/scheduler_config.json", "scheduler/pipeline_hsivi.py"),
+        *("scheduler/scheduler_config.json", "scheduler/scheduling_hsivi.py"),
         *("unet/config.json", "unet/diffusion_pytorch_model.safetensors"),
     }
     assert repo.files["README.md"].count(b'from_pretrained("org/contents"') == 2
@@ -84,7 +84,7 @@ def test_loading_takes_the_usual_options(sampler, hub, tmp_path, monkeypatch):
 
 
 def test_no_stored_code_is_run(sampler, finished_run):
-    for name in ("pipeline_hsivi.py", "scheduler/pipeline_hsivi.py", "unet/other.py", "unet/diffusers.py"):
+    for name in ("pipeline_hsivi.py", "scheduler/scheduling_hsivi.py", "unet/other.py", "unet/diffusers.py"):
         (sampler / name).write_text("raise SystemExit('stored code ran')")
     index = json.loads((sampler / "model_index.json").read_text())
     (sampler / "model_index.json").write_text(json.dumps(index | {"unet": ["other", "UNet2DModel"]}))

@@ -8,7 +8,7 @@ from diffusers import DDPMScheduler, DiffusionPipeline
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
-from tests.models import RUN, flags, record, same, seeded, student_pipeline, weights
+from tests.models import RUN, as_trained, flags, record, same, seeded, student_pipeline, weights
 
 DIAL = RUN | {"num_steps": 3, "min_steps": 1, "checkpointing_steps": 7}
 
@@ -36,7 +36,7 @@ def test_every_count_is_the_same_in_training_the_pipeline_and_a_loop(min_steps, 
     estimates = loop(pipe, None, seeded())[1]
     for steps in (3, min_steps, 4):
         generator = seeded()
-        trained = student.descend(student.denoiser.noise(2, generator), {}, generator, steps)
+        trained = as_trained(student, student.denoiser.noise(2, generator), generator, steps)
         drawn = [each(2, seeded(), num_inference_steps=steps, output_type="latent").images for each in stored]
         for x in (*drawn, loop(pipe, steps, seeded())[0], estimates[steps - 1]):
             assert_close(x, trained, atol=1e-3, rtol=0)
@@ -61,8 +61,9 @@ def dial(teacher, tmp_path_factory):
 
 def test_the_verdict_and_the_card_have_a_row_for_each_count(dial):
     verdict, card = record(dial)["verdict"], (dial / "README.md").read_text()
-    assert [row["calls"] for row in verdict["rows"].values() if row["name"] == "HSIVI"] == [3, 2, 1]
-    assert verdict["text"] in card and "1 to 3 steps" in card and "num_inference_steps=3" in card
+    assert [row["steps"] for row in verdict["rows"].values() if row["sampler"] == "HSIVI"] == [1, 2, 3]
+    assert verdict["text"] in card and "1 to 3 steps" in card
+    assert f"num_inference_steps={verdict['recommended_steps'] or 3}" in card
 
 
 def test_it_resumes_to_the_same_weights_and_prior(dial, tmp_path):

@@ -8,8 +8,8 @@ from PIL import Image
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline
-from hsivi_diffusers.sampling.editing import read_images, read_mask
-from hsivi_diffusers.sampling.pixels import Preparation, to_pixels
+from hsivi_diffusers.pipeline_hsivi import read_images, read_mask
+from hsivi_diffusers.scheduling_hsivi import Preparation
 from tests.models import seeded, student_pipeline, tiny_decoder
 
 IMAGE = torch.rand(2, 1, 8, 8, generator=seeded(5)).mul(255).round() / 255
@@ -96,19 +96,19 @@ MASKS = {
 
 @pytest.mark.parametrize("name", MASKS)
 def test_masks_as_people_have_them(name):
-    assert torch.equal(read_mask(MASKS[name], (8, 8), (8, 8), Preparation()), MASK.bool())
+    assert torch.equal(read_mask(MASKS[name], (8, 8), (8, 8), Preparation().mask_pixels), MASK.bool())
 
 
 @pytest.mark.parametrize(("fill", "kept"), [(0, "everything"), (255, "nothing")])
 def test_a_mask_of_one_colour_gets_a_word(fill, kept):
     with pytest.warns(UserWarning, match=f"keeps {kept}"):
-        read_mask(Image.new("L", (8, 8), fill), (8, 8), (8, 8), Preparation())
+        read_mask(Image.new("L", (8, 8), fill), (8, 8), (8, 8), Preparation().mask_pixels)
 
 
 @pytest.mark.parametrize(("dtype", "white"), [("float32", 1), ("float32", 255), ("int32", 255), ("int32", 65535)])
 def test_float_and_deep_images_keep_their_brightness(dtype, white):
     image = Image.fromarray((IMAGE[0, 0].double().numpy() * white + 0.01 * (dtype == "int32")).astype(dtype))
-    assert_close(read_images(image, (1, 8, 8), "image", to_pixels), IMAGE[:1], atol=1e-3, rtol=0)
+    assert_close(read_images(image, (1, 8, 8), "image", Preparation().pixels), IMAGE[:1], atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ["vq", "kl"])

@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,11 +9,10 @@ from diffusers import DDIMScheduler, DDPMPipeline, DDPMScheduler, UNet2DModel
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, HSIVIScheduler
-from hsivi_diffusers.distillation.student import Student
-from hsivi_diffusers.sampling.bundle import community_source
-from hsivi_diffusers.storage.version import FORMAT_VERSION
-from hsivi_diffusers.teacher.adapter import load_teacher
-from tests.models import seeded, tiny_unet
+from hsivi_diffusers.method.student import Student
+from hsivi_diffusers.storage.layout import FORMAT_VERSION
+from hsivi_diffusers.teachers.loading import load_teacher
+from tests.models import as_trained, seeded, tiny_unet
 
 
 def untrained(prediction_type="v_prediction", **changes):
@@ -52,13 +50,13 @@ def test_the_untrained_sampler_is_ddim(prediction_type):
 @pytest.mark.parametrize("variance", ["shared", "per_layer", "isotropic"])
 def test_stock_classes_and_the_stored_scheduler_sample_what_was_trained(variance, tmp_path):
     teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)))
-    student = Student(teacher.denoiser, teacher.levels(3), 0.2, variance, channel_covariance=[[50.0]])
+    student = Student(teacher.denoiser, teacher.levels(3), 0.2, variance, gain=torch.tensor([[0.5]]))
     student.log_gamma.weight.data.normal_(generator=seeded())
     HSIVIPipeline(student.denoiser.network, student.scheduler()).save_pretrained(tmp_path)
     unet = UNet2DModel.from_pretrained(tmp_path, subfolder="unet")
     scheduler = HSIVIScheduler.from_config(HSIVIScheduler.from_pretrained(tmp_path, subfolder="scheduler").config)
     generator = seeded()
-    trained = student.descend(teacher.denoiser.noise(2, generator), {}, generator)
+    trained = as_trained(student, teacher.denoiser.noise(2, generator), generator)
     assert_close(loop(unet, scheduler, seeded()), trained, atol=1e-3, rtol=0)
 
 
@@ -170,18 +168,13 @@ def test_the_unet_compiles_with_no_graph_break():
     assert_close(pipe(2, seeded(), output_type="pt").images, expected)
 
 
-def test_the_community_pipeline_is_not_stale():
-    committed = Path(__file__).parents[2] / "pipelines" / "pipeline_hsivi.py"
-    assert committed.read_text("utf-8") == community_source(), "Run: python -m hsivi_diffusers.sampling.bundle"
-
-
 def test_sampling_imports_no_training_code(finished_run):
     code = "import sys, hsivi_diffusers as h; h.HSIVIPipeline.from_pretrained(sys.argv[1])(); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code, finished_run], capture_output=True, check=True).stdout.split()
     unwanted = {
-        b"hsivi_diffusers.distillation",
-        b"hsivi_diffusers.run",
-        b"hsivi_diffusers.metrics",
+        b"hsivi_diffusers.method",
+        b"hsivi_diffusers.training.run",
+        b"hsivi_diffusers.evaluation.evaluator",
         b"datasets",
         b"cleanfid",
     }

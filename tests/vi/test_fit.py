@@ -8,11 +8,10 @@ from torch.distributions import Dirichlet, Gamma, Normal, biject_to, constraints
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, vi
-from hsivi_diffusers.vi.diagnostic import diagnose
-from hsivi_diffusers.vi.mcmc import MarkovChains
+from hsivi_diffusers.vi.mcmc import MarkovChains, diagnose
 from hsivi_diffusers.vi.pilot import fit_pilot
-from hsivi_diffusers.vi.rungs import diffusion_rungs
 from hsivi_diffusers.vi.target import value_and_score
+from hsivi_diffusers.vi.training import diffusion_rungs
 from tests.manual import DOCS, blocks
 from tests.models import seeded
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from hsivi_diffusers import vi
 from hsivi_diffusers.vi import fitting
-from hsivi_diffusers.vi.pace import ROUND, paced
+from hsivi_diffusers.vi.training import ROUND, paced
 from tests.models import seeded
 
 

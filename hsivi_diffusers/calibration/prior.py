@@ -1,0 +1,190 @@
+"""Fit the prior to the teacher's own flow. The prior is published, so no row of a user's takes part.
+
+The flow carries a pair of opposite noises down to the top level. Their mean is that rung's mean for the class and
+conditions that they were given, and their difference shows how the flow stretches the noise. Conditions are synthetic.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from hsivi_diffusers.batches import in_batches, joined, normal, spread
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.budget import Allowance
+from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.method.moments import leading_axes
+from hsivi_diffusers.method.warm_start import solve
+from hsivi_diffusers.scheduling_hsivi import Prior, Regression, coarse_shape, pooled, regressors
+from hsivi_diffusers.teachers.denoiser import Denoiser
+
+START, STEPS = 950, 4  # The standard timestep at which the flow starts, and its solver steps.
+PAIR_PASSES = 2 * STEPS
+RANK, PAIRS_PER_AXIS = 32, 4
+FEWEST_PAIRS, MOST_PAIRS = 16, 1024
+MOST_CLASSES = 2048  # With more, the prior's mean does not follow the class.
+MOST_REGRESSORS = 1024  # A larger condition is averaged over all its axes but the last.
+FEWEST_CONDITIONS, MOST_CONDITIONS = 16, 128  # Distinct rows, from which octiles are taken.
+BLOCKS = 4  # Along each side of a synthetic map.
+MEAN, STRETCH, NOISE = " mean", " stretch", " noise"  # Keys beside the conditions' names.
+
+
+def octiles(rows: Tensor) -> Tensor:
+    """Eight typical values (8, ...) of each entry of a condition, rounded toward its median.
+
+    The two least and two greatest values are never used, so an unusual row leaves no trace.
+    """
+    places = ((torch.arange(8) + 0.5) / 8 * len(rows)).long().clamp(2, len(rows) - 3)
+    values = rows.double().sort(0).values[places]
+    grid = 2 ** ((values[-1] - values[0]).clamp(min=1e-30) / 16).log2().floor()
+    rounded = torch.cat([(values[:4] / grid).ceil(), (values[4:] / grid).floor()]) * grid
+    return rounded.to(rows.dtype)
+
+
+def condition_octiles(teacher: Denoiser) -> dict[str, Tensor] | None:
+    """For each condition but the class. None if the rows are too few for any summary to hide them."""
+    conditioning = teacher.conditioning
+    if not conditioning.specs:
+        return {}
+    indices = sorted(set(conditioning.indices(range(MOST_CONDITIONS), training=True)))
+    conditions = conditioning.read(indices, torch.device("cpu"))
+    whole_rows = torch.cat([conditions[name].reshape(len(indices), -1).float() for name in conditioning.specs], 1)
+    distinct = list({row.numpy().tobytes(): place for place, row in enumerate(whole_rows)}.values())
+    if len(distinct) < FEWEST_CONDITIONS:
+        return None
+    return {name: octiles(conditions[name][distinct]) for name in conditioning.specs}
+
+
+def _is_map(row_shape: torch.Size, shape: tuple[int, ...]) -> bool:
+    """Whether a condition has a value for each place in a sample."""
+    return len(row_shape) > 1 and row_shape[1:] == shape[1:] and row_shape[0] <= MOST_REGRESSORS
+
+
+def _width(row_shape: torch.Size, spec: Mapping) -> int:
+    """How many regressors a condition that is no map has."""
+    is_flattened = -1 not in spec["shape"] and row_shape.numel() <= MOST_REGRESSORS
+    return row_shape.numel() if is_flattened else row_shape[-1]
+
+
+def _synthetic(table: Tensor, spec: Mapping, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """One row, in which each regressor takes a random octile. A map takes one in each of a few blocks."""
+    row_shape = table.shape[1:]
+    if _is_map(row_shape, shape):
+        blocks = torch.randint(8, (1, row_shape[0], *[BLOCKS] * (len(shape) - 1)), generator=generator)
+        picks = F.interpolate(blocks.float(), shape[1:]).long()
+    else:
+        width = _width(row_shape, spec)
+        picks = torch.randint(8, (width,), generator=generator).repeat(row_shape.numel() // width)
+    return table.gather(0, picks.view(1, *row_shape))[0]
+
+
+@torch.no_grad()
+def _flow_pairs(
+    teacher: Denoiser, top: int, shift: Shift, tables: Mapping[str, Tensor], numbers: range, limit: BatchLimit
+) -> dict[str, Tensor]:
+    """A row for each of these pairs, on the prior's blocks: what `_fit` takes.
+
+    Args:
+        top: The teacher's timestep at which the first layer starts.
+        tables: What `condition_octiles` gives.
+    """
+    blocks, abar = coarse_shape(teacher.shape)[1:], teacher.abar[top]
+    classes, specs = teacher.conditioning.classes, teacher.conditioning.specs
+    start = max(int(shift.timesteps(teacher.abar)[START]), top)
+    timesteps = torch.linspace(start, top, STEPS + 1).round().long().to(teacher.device)
+
+    def batch(some: range, generators: list[torch.Generator]) -> dict[str, Tensor]:
+        conditions, rows = {}, {}
+        if classes:
+            conditions[classes.name] = torch.tensor(
+                [classes.labels[turn] for turn in spread(some, len(classes.labels))]
+            )
+            if max(classes.labels) < MOST_CLASSES:
+                rows[classes.name] = conditions[classes.name]
+        for name, table in tables.items():
+            conditions[name] = torch.stack([_synthetic(table, specs[name], teacher.shape, each) for each in generators])
+            if _is_map(table.shape[1:], teacher.shape):
+                rows[name] = regressors(conditions[name], table.shape[1], blocks)
+            else:
+                rows[name] = regressors(conditions[name], _width(table.shape[1:], specs[name]))
+        conditions = {name: each.to(teacher.device) for name, each in conditions.items()}
+        z = normal(teacher.blank(len(some))[0], generators)
+        first, second = (solve(teacher, x, timesteps[:, None].expand(-1, len(some)), conditions) for x in (z, -z))
+        rows[MEAN] = pooled((first + second) / 2 / abar.sqrt(), blocks)
+        rows[STRETCH] = pooled((first - second) / 2 - (1 - abar).sqrt() * z, blocks)
+        rows[NOISE] = pooled(z, blocks)
+        return {name: each.nan_to_num(0, 0, 0).cpu() for name, each in rows.items()}
+
+    return joined(list(in_batches(batch, numbers, "prior", limit)))
+
+
+def ridge(x: Tensor, y: Tensor) -> Tensor:
+    """The weights (F, R) for centred rows, with the penalty that predicts best when each row is left out in turn."""
+    units = torch.where(x.std(0) > 0, x.std(0), math.inf).double()
+    u, s, vh = torch.linalg.svd(x / units, full_matrices=False)
+    projected, scale = u.T @ y.double(), float(s.square().mean()) + 1e-30
+
+    def error(penalty: float) -> float:
+        kept = s.square() / (s.square() + penalty)
+        leverage = (u.square() @ kept + 1 / len(x)).clamp(max=1 - 1e-6)
+        return float(((y - u @ (kept[:, None] * projected)) / (1 - leverage[:, None])).square().sum())
+
+    penalty = min((scale * 10.0**power for power in range(-4, 5)), key=error)
+    return (vh.T @ ((s / (s.square() + penalty))[:, None] * projected) / units[:, None]).float()
+
+
+def _regression(x: Tensor, means: Tensor) -> tuple[Regression, Tensor]:
+    """Of the pairs' means on their labels or on one condition's regressors, and the offsets that it gives them."""
+    centred = means - means.mean(0)
+    if x.ndim > 2:
+        centre = x.flatten(0, -2).mean(0)
+        weights = ridge((x - x.mean(0)).flatten(0, -2), centred.movedim(1, -1).flatten(0, -2))
+        return Regression(centre, weights, x.new_empty(0)), ((x - centre) @ weights).movedim(-1, 1)
+    axes = leading_axes(centred.flatten(1), RANK)[0]
+    targets = centred.flatten(1) @ axes.T
+    if x.is_floating_point():
+        weights = ridge(x - x.mean(0), targets)
+    else:
+        x = regressors(x, max(int(x.max()) + 1, 2))
+        weights = x.T @ targets / x.sum(0).clamp(min=1)[:, None]
+    offsets = ((x - x.mean(0)) @ weights @ axes).view_as(means)
+    return Regression(x.mean(0), weights, axes.unflatten(1, means.shape[1:])), offsets
+
+
+def _fit(pairs: Mapping[str, Tensor], abar: float, values: int) -> tuple[Prior, dict[str, Regression]]:
+    """For a top level ᾱ, and samples with this many values.
+
+    Along an axis of variance λ, the flow multiplies the noise by √(ᾱ λ + 1 - ᾱ). Each condition is fitted to what
+    those before it leave unexplained.
+    """
+    means, regressions = pairs[MEAN], {}
+    for name in pairs:
+        if name not in (MEAN, STRETCH, NOISE):
+            regressions[name], offsets = _regression(pairs[name], means)
+            means = means - offsets
+    stretch, noise = pairs[STRETCH].flatten(1), pairs[NOISE].flatten(1)
+    axes = leading_axes(stretch, min(len(stretch) // PAIRS_PER_AXIS, RANK))[0]
+    gains = (stretch @ axes.T).norm(dim=0) / (noise @ axes.T).norm(dim=0) + math.sqrt(1 - abar)
+    variances = (gains.square() - (1 - abar)).clamp(min=0) / abar / (values / stretch.shape[1])
+    return Prior(means.mean(0), axes.unflatten(1, means.shape[1:]), variances), regressions
+
+
+def fit_prior(
+    teacher: Denoiser, top: int, shift: Shift, cluster: Cluster, limit: BatchLimit, allowance: Allowance
+) -> tuple[Prior, dict[str, Regression]] | None:
+    """For a first layer that starts at the timestep `top`. None if the conditions are too few.
+
+    Every class gets a pair, whatever that costs.
+    """
+    if (tables := condition_octiles(teacher)) is None:
+        return None
+    classes = teacher.conditioning.classes
+    fewest = max(len(classes.labels) if classes and max(classes.labels) < MOST_CLASSES else 0, FEWEST_PAIRS)
+    numbers = range(allowance.count(PAIR_PASSES * teacher.passes, fewest, MOST_PAIRS))
+    work = functools.partial(_flow_pairs, teacher, top, shift, tables, limit=limit)
+    pairs = joined(list(cluster.in_rounds(work, numbers, fewest, limit.size, allowance)))
+    return cluster.decide(lambda: _fit(pairs, float(teacher.abar[top]), math.prod(teacher.shape)))

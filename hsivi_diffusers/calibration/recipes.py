@@ -1,0 +1,225 @@
+"""The recipe for a teacher: the one that was tuned on the demo's, translated by a few measurements."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from hsivi_diffusers.bridge import PAPER_TOP, Shift
+from hsivi_diffusers.budget import DEFAULT_MINUTES, UPDATE_PASSES, Budget
+from hsivi_diffusers.calibration.reference import Source
+from hsivi_diffusers.calibration.sensitivity import (
+    PROBE_BATCH,
+    PROBE_LEVELS,
+    PROBE_PASSES,
+    Sensitivity,
+    measure_sensitivity,
+)
+from hsivi_diffusers.calibration.shift import DETAIL_PASSES, MOST_SAMPLES, measure_shift, regroup
+from hsivi_diffusers.hardware.cluster import Clock, Cluster
+from hsivi_diffusers.hardware.devices import SMALLEST_BATCH, accelerator_batch_size, capacity, cpu_batch_size
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.precision import rounding_error
+from hsivi_diffusers.method.recipe import Layout, Matching, Optimization, PaperRecipe, Recipe, Warmup
+from hsivi_diffusers.options.commands import DistillConfig
+from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.kinds import kind_of
+
+# The `top` and `power` of the levels, by the fewest steps that a sampler takes. A first layer that falls a long way
+# magnifies the network's errors, so few layers start lower than the paper's.
+LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
+LARGE_NETWORK = 10_000_000  # Weights. Such a network has some to spare, and its updates are few and costly.
+LARGE_TOP = 300  # For its one step from a prior. It has few updates in which to learn a longer fall.
+CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
+# Of the demo's learning rates. A small network bears larger steps one at a time, but their jitter passes for variety.
+HIGHEST_MULTIPLE = 5
+PAPER_BATCH = 128
+
+
+class Measurements(NamedTuple):
+    """What is known of a teacher and the hardware. The defaults are the demo's.
+
+    Args:
+        updates: About how many the budget allows.
+        values: In one sample.
+        rounding: The mean square error that the run's precision puts into a noise estimate.
+        weights: In the network.
+        convolutional: Whether most of those are in 2-D convolutions.
+        student_frozen, critic_frozen: See `Kind`.
+    """
+
+    batch_size: int = 16
+    processes: int = 1
+    updates: int = 600
+    values: int = 28 * 28
+    rounding: float = 0.0
+    weights: int = 0
+    convolutional: bool = True
+    student_frozen: Sequence[str] = ()
+    critic_frozen: Sequence[str] = ()
+    shift: Shift = Shift()
+    sensitivity: Sensitivity = Sensitivity(kernels=1140, others=940, all_adam=2550)
+
+
+@torch.no_grad()
+def time_a_pass(teacher: Denoiser, limit: BatchLimit, clock: Clock) -> float:
+    """The time of a forward pass on one sample: the least of a few tries, since the first ones warm the device up."""
+
+    def forward(count: int) -> int:
+        x, conditions = teacher.blank(count)
+        teacher(x, torch.zeros(count, dtype=torch.long, device=x.device), conditions).sum().item()
+        return count * teacher.passes
+
+    times: list[float] = []
+    for attempt in range(4):
+        started = clock.read()
+        passes = limit.run(forward) if attempt else forward(1)
+        times.append((clock.read() - started) / passes)
+        if times[0] > 1 and teacher.device.type == "cpu":  # A CPU needs no warming up, and whole batches would be slow.
+            break
+    return max(min(times), 1e-9)
+
+
+def plan_budget(
+    teacher: Denoiser, config: DistillConfig, batch_size: int | None, cluster: Cluster, clock: Clock
+) -> tuple[Budget, int]:
+    """The run's budget with the speed of this device, and its batch size, unless that is given."""
+    largest, smallest = cpu_batch_size(teacher.shape), SMALLEST_BATCH
+    if teacher.device.type != "cpu":
+        device = cluster.decide(lambda: capacity(teacher.device))
+        largest, smallest = (
+            accelerator_batch_size(teacher.cost, device, teacher.autocast is not None, least)
+            for least in (largest, smallest)
+        )
+    updates, minutes, passes = config.max_train_steps, config.max_minutes, float(UPDATE_PASSES)
+    if config.recipe == "paper":
+        batch_size, passes = batch_size or PAPER_BATCH, (config.num_steps - 1) / 2 + 4
+        if updates is None and minutes is None:
+            updates = PaperRecipe.ROUNDS * PaperRecipe.ROUND_LENGTH
+    elif config.objective == "sm":
+        passes += 2
+    if updates is None and minutes is None:
+        minutes = DEFAULT_MINUTES
+    passes *= config.gradient_accumulation_steps
+
+    (pass_seconds,) = cluster.largest(time_a_pass(teacher, BatchLimit(batch_size or largest), clock))
+    budget = Budget(updates, minutes and 60 * minutes, largest * passes, pass_seconds, opening=clock.seconds)
+    batch_size = batch_size or budget.fitting_batch(largest, smallest)
+    return dataclasses.replace(budget, update_passes=batch_size * passes), batch_size
+
+
+def measure_teacher(
+    teacher: Denoiser, source: Source, budget: Budget, limit: BatchLimit, is_paper: bool
+) -> Measurements:
+    """All but the batch size and the processes. The paper's recipe needs none of it, but validation needs the shift."""
+    allowance = budget.allowance("shift")
+    count = allowance.count(1.25 * source.passes + DETAIL_PASSES + PROBE_PASSES, 4, min(MOST_SAMPLES, source.size))
+    shift, samples = measure_shift(teacher, source, count, limit, allowance)
+    if is_paper:
+        return Measurements(shift=shift)
+    kind, weights = kind_of(teacher.network), teacher.cost.weights
+    sensitivity = measure_sensitivity(
+        teacher,
+        regroup(samples, PROBE_BATCH, count),
+        shift.timesteps(teacher.abar)[list(PROBE_LEVELS)].tolist(),
+        limit,
+        kind.student_frozen if weights >= LARGE_NETWORK else (),
+        budget.allowance("sensitivity"),
+    )
+    return Measurements(
+        updates=budget.expected_updates,
+        values=math.prod(teacher.shape),
+        rounding=rounding_error(teacher.autocast),
+        weights=weights,
+        convolutional=2 * sum(weight.numel() for weight in teacher.parameters() if weight.ndim == 4) > weights,
+        student_frozen=kind.student_frozen,
+        critic_frozen=kind.critic_frozen,
+        shift=shift,
+        sensitivity=sensitivity,
+    )
+
+
+def _fast(measured: Measurements, config: DistillConfig) -> Recipe:
+    """Each kind of step gets the learning rate at which it moves the output as far as for the demo's teacher."""
+    tuned, fewest_steps = Measurements(), config.step_counts[0]
+    pairs = zip(tuned.sensitivity, measured.sensitivity, strict=True)
+    kernels, others, all_adam = (demos / own if 0 < own < math.inf else 1 for demos, own in pairs)
+    global_batch = measured.batch_size * config.gradient_accumulation_steps * measured.processes
+    scale = min(others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5, HIGHEST_MULTIPLE)
+    matrices = min(kernels / others, HIGHEST_MULTIPLE / scale)
+    # The further its noisy steps take a student, the more variety it forgets. A longer run takes shorter ones.
+    shortness = tuned.updates / max(measured.updates, 100)
+    student = Optimization(3e-5 * scale * shortness**0.5, orthogonal=4 * matrices)
+    critic = Optimization(3e-4 * scale, orthogonal=3 * matrices)
+    gap_floor = max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding)
+    matching, warmup = Matching("lb", gap_floor=gap_floor), Warmup(0.07, boost=25 * all_adam / others)
+    top, power = LEVELS.get(fewest_steps, (PAPER_TOP, 2))
+
+    if measured.weights >= LARGE_NETWORK:
+        haste = max(shortness, 1) ** 0.5  # The student has as far to go in a short run.
+        student = student._replace(
+            learning_rate=student.learning_rate * haste,
+            kernels_only=measured.convolutional,
+            frozen=measured.student_frozen,
+        )
+        critic = critic._replace(kernels_only=measured.convolutional, frozen=measured.critic_frozen)
+        matching = matching._replace(persistence=0.5)  # The first layers need the updates most.
+        warmup = warmup._replace(boost=warmup.boost / haste)
+        if config.fits_prior and fewest_steps == 1:
+            top = LARGE_TOP
+    if config.warmup_ratio == 1:  # A low top is far from pure noise, and the warm start alone cannot make up for that.
+        top, power = PAPER_TOP, 2
+    return Recipe(
+        batch_size=measured.batch_size,
+        layout=Layout(top, power, variance="isotropic"),
+        matching=matching,
+        student=student,
+        critic=critic,
+        warmup=warmup,
+        shift=measured.shift,
+        variance_boost=100 / others,
+    )
+
+
+def _paper(measured: Measurements, config: DistillConfig) -> Recipe:
+    scale = 1 if config.init_from is None else 0.1  # Appendix E.2.3.
+    return PaperRecipe(
+        batch_size=measured.batch_size,
+        layout=Layout(),
+        matching=Matching("sm", renoise=False, moments=False),
+        student=Optimization(1.6e-5 * scale, betas=(0.9, 0.99), amsgrad=True),
+        critic=Optimization(8e-5 * scale, betas=(0.9, 0.99), amsgrad=True),
+        warmup=Warmup(0.25),
+    )
+
+
+def make_recipe(measured: Measurements, config: DistillConfig) -> Recipe:
+    """With any options that the user has set in place of its own choices."""
+
+    def overridden(part: Any, **options: Any) -> Any:
+        return part._replace(**{name: value for name, value in options.items() if value is not None})
+
+    recipe = _paper(measured, config) if config.recipe == "paper" else _fast(measured, config)
+    return dataclasses.replace(
+        recipe,
+        accumulation=config.gradient_accumulation_steps,
+        layout=overridden(recipe.layout, variance=config.variance),
+        matching=overridden(recipe.matching, objective=config.objective),
+        student=overridden(recipe.student, learning_rate=config.learning_rate),
+        critic=overridden(recipe.critic, learning_rate=config.critic_learning_rate),
+        warmup=overridden(recipe.warmup, ratio=config.warmup_ratio, skips_warm_start=config.init_from is not None),
+    )
+
+
+def chosen_options(recipe: Recipe) -> dict[str, Any]:
+    """The values that a recipe gives to the options which it can choose."""
+    return {
+        "objective": recipe.matching.objective,
+        "variance": recipe.layout.variance,
+        "train_batch_size": recipe.batch_size,
+        "learning_rate": recipe.student.learning_rate,
+        "critic_learning_rate": recipe.critic.learning_rate,
+        "warmup_ratio": recipe.warmup.ratio,
+    }

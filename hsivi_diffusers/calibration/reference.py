@@ -1,0 +1,212 @@
+"""The reference: a run's clean samples, from a user's data set or else from the teacher itself."""
+
+import functools
+import random
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from huggingface_hub import hf_hub_download
+from safetensors.torch import load_file
+from torch import Tensor
+
+from hsivi_diffusers.batches import Conditions, in_batches, joined, taken
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.budget import Budget
+from hsivi_diffusers.data.dataset import Dataset
+from hsivi_diffusers.errors import first_line
+from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.method.encoders import ResNetFeatures
+from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.solvers import draw, reference_solver
+
+STEPS = 10
+# Those steps leave fine detail soft, and a student learns that. Beyond this many samples, steps gain more than samples.
+ENOUGH, MOST_EFFORT = 96, 2
+REUSE = 2  # How often a rare class's rows serve, before the teacher's own samples stand in for them.
+FEWEST_HELD_OUT = 8
+FEWEST_REFERENCES, MOST_REFERENCES = 16, 4096
+MOST_ROWS = 6 * MOST_REFERENCES  # Of one encoder, over all levels: they are held in memory together.
+ENCODER_PASSES = 0.35  # For each sample, at each level.
+RESNET = "timm/resnet18.a1_in1k"
+Batches = Iterator[tuple[Tensor, Conditions]]
+
+
+class Source(Protocol):
+    """Where they can, samples 2k and 2k + 1 have the same conditions.
+
+    Attributes:
+        passes: Through the teacher's network, for each sample at an effort of 1.
+        size: How many different samples there are.
+    """
+
+    passes: float
+    size: float
+
+    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
+        """The samples with these numbers, and their conditions. None of them is ever used in validation.
+
+        `effort` multiplies the steps of any that the teacher draws.
+        """
+
+
+def effort_within(source: Source, passes: float) -> float:
+    """For a reference whose fine detail is matched, and which may cost this many `passes`."""
+    return min(max(passes / (ENOUGH * source.passes), 1), MOST_EFFORT) if source.passes else 1
+
+
+def _paired_conditions(teacher: Denoiser, numbers: range) -> Conditions:
+    return teacher.conditioning.numbered([number // 2 for number in numbers], teacher.device, training=True)
+
+
+class TeacherSamples:
+    def __init__(self, teacher: Denoiser) -> None:
+        self.teacher = teacher
+        self.passes: float = STEPS * teacher.passes
+        self.size = float("inf")
+
+    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
+        teacher = self.teacher
+        sampler = reference_solver(teacher, round(effort * STEPS), shift).on(teacher)
+        return draw(sampler, teacher, numbers, seed, limit, functools.partial(_paired_conditions, teacher))
+
+
+class DataSamples:
+    """Classes take turns, as they do in training. A row with a condition of its own comes with that, in any class.
+
+    Args:
+        labels: The teacher's label of each row, as far as that is known.
+    """
+
+    def __init__(self, teacher: Denoiser, dataset: Dataset, labels: Mapping[int, int]) -> None:
+        self.teacher, self.dataset, self.labels = teacher, dataset, labels
+        self._takes_turns = bool(labels) and dataset.condition_of is None
+        self._trained, self._held_out = (self._by_label(rows) for rows in (dataset.trained, dataset.held_out))
+        self.size: float = sum(map(len, self._trained.values())) if self._takes_turns else len(dataset.trained)
+        missing = [place is None for place in self._places(range(int(self.size)), self._trained, REUSE)]
+        self.passes: float = TeacherSamples(teacher).passes * sum(missing) / max(len(missing), 1)
+
+    def _by_label(self, rows: Sequence[int]) -> dict[int, list[int]]:
+        members = defaultdict(list)
+        for row in rows:
+            if row in self.labels or not self._takes_turns:
+                members[self.labels[row] if self._takes_turns else 0].append(row)
+        return members
+
+    def _places(self, numbers: range, members: Mapping[int, list[int]], reuse: float) -> list[tuple[int, int] | None]:
+        """Each sample's class, and its place among that one's rows. None where those have run out."""
+        if not self._takes_turns or not (classes := self.teacher.conditioning.turns):
+            return [(0, number) for number in numbers]
+        labels = self.teacher.conditioning.labels([number // 2 for number in numbers])
+        places = [number // 2 // len(classes.labels) * 2 + number % 2 for number in numbers]
+        return [
+            (label, place) if place < reuse * len(members.get(label, ())) else None
+            for label, place in zip(labels, places, strict=True)
+        ]
+
+    def _read(self, places: Sequence[tuple[int, int]], members: Mapping[int, list[int]]) -> tuple[Tensor, list[int]]:
+        return self.dataset.read([(members[label], place) for label, place in places])
+
+    def conditions(self, numbers: range, rows: Sequence[int]) -> Conditions:
+        teacher, conditions = self.teacher, dict(_paired_conditions(self.teacher, numbers))
+        if (condition_of := self.dataset.condition_of) is not None:
+            conditions |= teacher.conditioning.read([condition_of[row] for row in rows], teacher.device)
+            if (classes := teacher.conditioning.turns) and all(row in self.labels for row in rows):
+                conditions[classes.name] = torch.tensor([self.labels[row] for row in rows], device=teacher.device)
+        return conditions
+
+    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
+        teacher = self.teacher
+
+        def batch(some: range, generators: list[torch.Generator]) -> tuple[Tensor, Conditions]:
+            places, x = self._places(some, self._trained, REUSE), teacher.blank(len(some))[0]
+            real, drawn = ([k for k, place in enumerate(places) if (place is None) == kind] for kind in (False, True))
+            rows: list[int] = []
+            if real:
+                x[real], rows = self._read([place for place in places if place], self._trained)
+            conditions = self.conditions(some, rows)
+            if drawn:
+                own = [generators[k] for k in drawn]
+                noise = torch.cat([teacher.noise(1, generator) for generator in own])
+                sampler = reference_solver(teacher, round(effort * STEPS), shift).on(teacher)
+                x[drawn] = sampler(noise, taken(conditions, torch.tensor(drawn, device=x.device)), own)
+            return x, conditions
+
+        return in_batches(batch, numbers, seed, limit)
+
+    @property
+    def held_out_count(self) -> int:
+        """0 if there are too few to validate on, or if they lack a class."""
+        count, classes = sum(map(len, self._held_out.values())), self.teacher.conditioning.turns
+        is_whole = not (self._takes_turns and classes) or self._held_out.keys() >= {*classes.labels}
+        return count if is_whole and count >= FEWEST_HELD_OUT else 0
+
+    def held_out(self, numbers: range) -> tuple[Tensor, list[int]]:
+        """The samples, and the class of each if classes take turns."""
+        places = [place for place in self._places(numbers, self._held_out, float("inf")) if place]
+        return self._read(places, self._held_out)[0], [label for label, _ in places]
+
+
+@dataclass
+class RunReference:
+    """What the terms get of a run's clean samples. See `Reference`.
+
+    Args:
+        may_use_pretrained: Whether the user allows an ImageNet network's features in training.
+    """
+
+    teacher: Denoiser
+    source: Source
+    shift: Shift
+    budget: Budget
+    cluster: Cluster
+    limit: BatchLimit
+    seed: int = 0
+    may_use_pretrained: bool = False
+    say: Callable[[str], object] = print
+
+    def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
+        first = random.Random(seed).randrange(int(min(self.source.size, MOST_REFERENCES)))
+        batches = list(self.source.batches(range(first, first + count), self.shift, seed, self.limit))
+        return self.teacher.clipped(torch.cat([x for x, _ in batches])), joined([each for _, each in batches])
+
+    @torch.no_grad()
+    def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]], levels: int) -> dict[Any, Tensor]:
+        source, allowance = self.source, self.budget.allowance("reference", self.cluster.size)
+        effort = effort_within(source, allowance.passes) if self.teacher.in_colour else 1
+        most = min(MOST_REFERENCES, MOST_ROWS / levels, source.size)
+        count = allowance.count(effort * source.passes + ENCODER_PASSES * levels, FEWEST_REFERENCES, most)
+
+        def encoded(x: Tensor) -> dict[Any, Tensor]:
+            x = self.teacher.clipped(x.nan_to_num(0, 0, 0))
+            parts = self.limit.run(lambda size: [encode(part) for part in x.split(size)])
+            return {key: rows.nan_to_num(0, 0, 0).cpu() for key, rows in joined(parts).items()}
+
+        def rows(numbers: range) -> dict[Any, Tensor]:
+            batches = source.batches(numbers, self.shift, f"{self.seed} training", self.limit, effort)
+            return joined([encoded(x) for x, _ in batches])
+
+        return joined(list(self.cluster.in_rounds(rows, range(count), FEWEST_REFERENCES, self.limit.size, allowance)))
+
+    def pretrained_features(self) -> ResNetFeatures | None:
+        """Every process gets the network, or none does."""
+
+        def download() -> dict | str:
+            try:
+                return load_file(hf_hub_download(RESNET, "model.safetensors"))
+            except Exception as error:  # The client lets the errors of its HTTP library through.
+                return first_line(error)
+
+        if not (self.may_use_pretrained and self.teacher.in_colour):
+            return None
+        weights = self.cluster.decide(download)
+        if isinstance(weights, str):
+            self.say(f"Cannot download {RESNET} ({weights}). The run goes on without its features.")
+            return None
+        self.say(
+            f"The reference is also matched on the features of {RESNET}. --no_pretrained_features leaves them out."
+        )
+        return ResNetFeatures(weights, self.teacher.schedule.image_range, self.teacher.device)

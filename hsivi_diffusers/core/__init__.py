@@ -1,1 +1,0 @@
-"""The mathematics of HSIVI, on tensors of shape (N, ...). It needs torch alone and knows no images."""

@@ -1,0 +1,411 @@
+"""`evaluate`: a sampler beside its teacher and the stock solvers, in one table for its card."""
+
+import functools
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from hsivi_diffusers import budget
+from hsivi_diffusers.batches import flattened, nested
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.calibration.reference import TeacherSamples
+from hsivi_diffusers.calibration.shift import MOST_SAMPLES, measure_shift
+from hsivi_diffusers.data.dataset import Dataset
+from hsivi_diffusers.errors import HSIVIError, say, steps_of
+from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, diagnosis_passes, read_originals
+from hsivi_diffusers.evaluation.distances import KEPT_ROWS
+from hsivi_diffusers.evaluation.evaluator import FEWEST, Contender, Evaluator, SampleSet
+from hsivi_diffusers.evaluation.features import FEATURES, Features, own_features, published_statistics
+from hsivi_diffusers.evaluation.restoring import find_teacher, load_sampler, restore_teacher, stored_usage, trained_on
+from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.hardware.devices import best_device, device_name, use_all_cores
+from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory
+from hsivi_diffusers.hardware.precision import DTYPES, choose_precision, standard_torch
+from hsivi_diffusers.hub.card import update_card
+from hsivi_diffusers.options.commands import IN_MEMORY, EvaluateConfig
+from hsivi_diffusers.options.declaring import parse_options, set_objects_aside
+from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.pipeline_hsivi import untied
+from hsivi_diffusers.scoring.report import evaluation_report, verdict_record
+from hsivi_diffusers.scoring.scores import Score
+from hsivi_diffusers.scoring.verdict import Verdict
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.download import cache_folder
+from hsivi_diffusers.storage.files import (
+    Record,
+    atomic,
+    optional_record,
+    read_json,
+    read_record,
+    set_aside,
+    write_record,
+)
+from hsivi_diffusers.storage.layout import FORMAT_VERSION
+from hsivi_diffusers.storage.samplers import (
+    chosen_steps,
+    locate_sampler,
+    sampler_fingerprint,
+    scheduler_config,
+    set_status,
+    step_counts,
+)
+from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.loading import precision_for, set_precision
+from hsivi_diffusers.teachers.solvers import FAMILIES, Solver, candidates, search_cost
+
+REFERENCE_STEPS, TEACHER_STEPS = 50, 20
+FEWEST_IN_SEARCH = 4  # For each setting, in the first round. All get the same noise, so a few tell the poor ones.
+SAVING_SECONDS = 60  # How often an unfinished set is cached.
+# The families of solvers that compete for each row.
+FIELDS: dict[str, list[Sequence[str]]] = {"none": [], "best": [FAMILIES], "all": [(family,) for family in FAMILIES]}
+
+
+def evaluate(sampler: Any, *, teacher: Any = None, **options: Any) -> dict[str, Any]:
+    """Measure a sampler beside its teacher's stock solvers, put the table in its card, and return `evaluation.json`.
+
+    Samples' features are cached as they are drawn, so the same call goes on where an interrupted one stopped. A call
+    with another seed or step count adds its rows to the table.
+
+    Args:
+        sampler: A sampler's folder, or a loaded pipeline, for which nothing is written.
+        teacher: Anything that `distill` takes. By default, the one that the sampler came from.
+        options: Any other flag of `hsivi evaluate`, such as `dataset="uoft-cs/cifar10"` or `teacher_steps=[20, 50]`.
+            Data may be objects, as for `distill`. `features` may be a function from a batch to one row for each
+            sample. It is given pictures (N, C, H, W) in uint8, and other samples as they are.
+
+    Raises:
+        HSIVIError: For bad input, with the cause and the remedy.
+    """
+    objects = set_objects_aside(EvaluateConfig, options, IN_MEMORY)
+    if "features" in objects:
+        options["features"] = None
+    config, folder = EvaluateConfig(**parse_options(EvaluateConfig, options)), None
+    if isinstance(sampler, str | os.PathLike):
+        if not (folder := Path(sampler).expanduser()).is_dir():
+            raise HSIVIError(f"There is no folder {folder}. For a repo, first run: hf download REPO_ID --local-dir DIR")
+        stored, run = scheduler_config(locate_sampler(folder)), optional_record(folder / layout.RUN)
+    elif hasattr(getattr(sampler, "scheduler", None), "signature"):
+        stored, run = sampler.scheduler.config, getattr(sampler, "_run", None) or {}
+    else:
+        raise HSIVIError(f"The sampler cannot be a {type(sampler).__name__}. Give its folder, or an HSIVIPipeline.")
+    steps = chosen_steps(stored, config.num_inference_steps or ())
+    source = find_teacher(folder, run.get("teacher", {}), teacher)
+    earlier = optional_record(folder / layout.EVALUATION) if folder else {}
+
+    with advice_on_memory("Lower --batch_size."), standard_torch():
+        evaluation = _Evaluation(folder or sampler, run, source, config, objects)
+        record, scores = evaluation.record, evaluation.scores(steps)
+    scores += _still_holding(earlier, record, scores)
+    verdict = Verdict(_comparable(scores, config.seed), step_counts(stored)[-1])
+    scores.sort(
+        key=lambda score: (["student", "solver", "teacher", "real"].index(score.role), -score.steps, -score.samples)
+    )
+    record |= {"rows": [score.record() for score in scores], "verdict": verdict_record(verdict)}
+    say(f"\n{evaluation_report(record)}")
+    if folder is None:
+        if verdict.copies:
+            sampler.scheduler.register_to_config(private=layout.COPIES)
+        return record
+    if any(row not in record["rows"] for row in earlier.get("rows", ())):
+        set_aside(folder, [layout.EVALUATION], f"replaced-{len([*folder.glob(f'{layout.LOGS}/replaced-*')]) + 1}")
+    write_record(folder / layout.EVALUATION, record)
+    if verdict.copies:
+        set_status(folder, private=layout.COPIES)
+    update_card(folder)
+    say(f"\nWrote {folder / layout.EVALUATION} and {folder / layout.CARD}.")
+    return read_record(folder / layout.EVALUATION)
+
+
+def _still_holding(earlier: Record, record: Record, scores: list[Score]) -> list[Score]:
+    """The earlier rows that are of the same weights, features and reference, and were not measured again."""
+
+    def setting(each: Record) -> tuple:
+        reference = {"key": record["reference"]["key"]} | each.get("reference", {})
+        return each.get("weights"), each.get("titles"), [reference.get(key) for key in ("id", "name", "split", "key")]
+
+    def key(score: Score) -> tuple:
+        return ("real",) if score.role == "real" else (score.sampler, score.steps, score.samples, score.seed)
+
+    if setting(earlier) != setting(record):
+        return []
+    return [score for score in map(Score.load, earlier["rows"]) if key(score) not in {*map(key, scores)}]
+
+
+def _comparable(scores: list[Score], seed: int) -> list[Score]:
+    """One score for each role and step count: the closest solver, and the student on as many samples as its rivals."""
+    rivals = next((score.samples for score in scores if score.role == "solver"), None)
+
+    def preference(score: Score) -> tuple:
+        return score.seed != seed, score.role == "student" and score.samples != rivals, -score.samples, score.distance
+
+    return list({(score.role, score.steps): score for score in sorted(scores, key=preference, reverse=True)}.values())
+
+
+def _digest(*key: object) -> str:
+    return hashlib.sha256(ascii(key).encode()).hexdigest()[:32]
+
+
+class _Evaluation:
+    """All that can fail for want of something is tried before any sampling.
+
+    Attributes:
+        record: The content of `evaluation.json`, but for its rows and its verdict.
+    """
+
+    def __init__(
+        self,
+        sampler: Path | HSIVIPipeline,
+        run: Record,
+        source: Any,
+        options: EvaluateConfig,
+        objects: Mapping[str, Any],
+    ) -> None:
+        self.options, self.compared = options, min(options.num_samples, options.num_teacher_samples)
+        device, values = best_device(), options.values(objects)
+        if device.type == "cpu":
+            use_all_cores()
+        usage = stored_usage(sampler, run, options, objects)
+        teacher = restore_teacher(source, usage, run, options, device)
+        denoiser, examples = teacher.denoiser, teacher.denoiser.conditioning.examples
+        self.data = None if options.dataset is None else teacher.open_dataset(options, values["dataset"], say)
+        for each in filter(None, [examples, self.data]):
+            say(str(each))
+        name, features = _choose_features(values["features"], denoiser)
+        notes = _sample_size_notes(options, features.width, len(self.data.rows) if self.data else None)
+        if usage.guidance_scale != 1:
+            notes.append(f"Every row has guidance scale {usage.guidance_scale:g}, which doubles a solver's passes.")
+        set_precision(denoiser, precision_for(denoiser, options.mixed_precision, say))
+        autocast = DTYPES[choose_precision(device, features.width)] if features.flops else None
+        extract = features.load(device, autocast)
+        self.pipeline = load_sampler(sampler, teacher) if isinstance(sampler, Path) else sampler
+
+        # What tells these samples from any others in the cache. A user's function may have changed, so has none.
+        inputs = usage._replace(conditions=None, null_condition=None, sampler=None), examples and examples.stamp
+        conditions = _digest(*inputs, denoiser.conditioning.classes, denoiser.conditioning.nulls)
+        known = trained_on(run, teacher) or self.data
+        identity = FORMAT_VERSION, name, autocast, teacher.behaviour, denoiser.clip, conditions, denoiser.precision
+        self.identity = (*identity, options.seed, options.batch_size, device_name(device)) if name in FEATURES else None
+        self.data_key = self.data and _digest(
+            self.data.rows.stamp, self.data.fitted.preparation, self.data.fitted.levels
+        )
+
+        cluster = Cluster(device)
+        limit = BatchLimit(options.batch_size, say)
+        count = min(self.compared // 2, MOST_SAMPLES)
+        shift = self._cached(
+            ("shift", count), lambda: measure_shift(denoiser, TeacherSamples(denoiser), count, limit)[0]
+        )
+        originals = Originals(read_originals(known, cluster)) if known else None
+        self.evaluator = Evaluator(
+            teacher, features, extract, Shift(*shift), options.seed, cluster, limit, originals, thorough=True
+        )
+        self.published = None
+        if self.data and self.data.rows.on_hub and features.statistics:
+            rows = self.data.rows
+            self.published = published_statistics(rows.name, rows.split, self.data.fitted.shape, features.statistics)
+        if self.published:
+            notes.append("FID is against clean-fid's published statistics.")
+        self.record: Record = {
+            "weights": sampler_fingerprint(sampler) if isinstance(sampler, Path) else None,
+            "features": name,
+            "titles": features.titles,
+            "num_samples": options.num_samples,
+            "batch_size": limit.size,
+            "seed": options.seed,
+            "device": device_name(device) + ("" if denoiser.precision == "no" else f", in {denoiser.precision}"),
+            "reference": self._reference_record() | {"key": _digest(conditions, self.data_key)},
+            "notes": notes,
+        }
+
+    def _reference_record(self) -> Record:
+        if self.data is None:
+            name = f"the teacher's own samples (SDE-DPM-Solver++, up to {REFERENCE_STEPS} steps), not real data"
+            return {"id": "teacher-samples", "name": name, "split": None, "count": self.compared}
+        rows = self.data.rows
+        return {
+            "id": rows.name if rows.on_hub else "local-images",
+            "name": rows.name,
+            "split": rows.split,
+            "count": len(rows),
+        }
+
+    def _path(self, key: tuple | None, suffix: str) -> Path | None:
+        return cache_folder() / f"{key[0]}-{_digest(self.identity, key)}.{suffix}" if self.identity and key else None
+
+    def _cached(self, key: tuple, make: Callable[[], Sequence[Any]]) -> Sequence[Any]:
+        """A few plain values. A cache that cannot be written to only costs the next evaluation its time."""
+        if (path := self._path(key, "json")) and path.is_file():
+            return read_json(path)["values"]
+        values = make()
+        if path:
+            with suppress(OSError):
+                write_record(path, {"values": values})
+        return values
+
+    def _drawn(
+        self, key: tuple | None, title: str, sets: dict[int, SampleSet], count: int, extend: Callable[[], object]
+    ) -> None:
+        """Bring these sets to `count` samples, from the cache as far as it goes, and then by `extend`."""
+        path, saved_at = self._path(key and (*key, count), "safetensors"), budget.now()
+
+        def save() -> None:
+            if path:
+                with suppress(OSError), atomic(path) as draft:
+                    save_file(untied(flattened({str(steps): each.state_dict() for steps, each in sets.items()})), draft)
+
+        def after_round(samples: int) -> None:
+            nonlocal saved_at
+            bar.update(samples)
+            if budget.now() - saved_at > SAVING_SECONDS:
+                save()
+                saved_at = budget.now()
+
+        with suppress(OSError, SafetensorError):
+            if path:
+                sets |= {int(steps): SampleSet.load(state) for steps, state in nested(load_file(path)).items()}
+        if (size := min(each.size for each in sets.values())) < count:
+            with tqdm(desc=title, initial=size, total=count, unit=" samples", leave=False, mininterval=1) as bar:
+                self.evaluator.after_round = after_round
+                extend()
+            self.evaluator.after_round = lambda samples: None
+            save()
+
+    def _sets(
+        self, contender: Contender, count: int, purpose: str = "row", sets: dict[int, SampleSet] | None = None
+    ) -> dict[int, SampleSet]:
+        sets, diagnose = sets or {steps: SampleSet() for steps in contender.steps}, contender.role != "solver"
+        extend = functools.partial(self.evaluator.draw, contender, count, purpose, diagnose=diagnose, sets=sets)
+        self._drawn(
+            self._key(contender, purpose), f"{contender.name}, {steps_of(contender.steps[-1])}", sets, count, extend
+        )
+        return sets
+
+    def _key(self, contender: Contender, purpose: str = "row") -> tuple | None:
+        if contender.role == "student":
+            return self.record["weights"] and (purpose, self.record["weights"], contender.steps)
+        return purpose, contender.name, contender.settings, contender.steps, self.evaluator.shift
+
+    def _real_samples(self, data: Dataset) -> SampleSet:
+        """In a fixed random order, since data sets are often sorted by class and only some of one may be used."""
+        evaluator, sets, count = self.evaluator, {0: SampleSet()}, len(data.rows)
+        order = torch.randperm(count, generator=torch.Generator().manual_seed(0)).tolist()
+        count = min(count, KEPT_ROWS) if self.published else count
+
+        def describe(numbers: range) -> dict[tuple[int, str], Tensor]:
+            x = data.fitted.read(order[numbers.start : numbers.stop])
+            if data.rows.are_pictures and evaluator.features.on_pictures:  # As they are, and not through a decoder.
+                return {(0, "features"): evaluator.picture_features(x)}
+            return {(0, "features"): evaluator.features_of(data.samples(x, data.fitted))}
+
+        self._drawn(
+            ("reference", self.data_key), "Real samples", sets, count, lambda: evaluator.extend(sets, describe, count)
+        )
+        return sets[0]
+
+    def _passes(self, contender: Contender, count: int, purpose: str = "row") -> int:
+        """That drawing it still takes."""
+        key = self._key(contender, purpose)
+        if (path := self._path(key and (*key, count), "safetensors")) and path.is_file():
+            return 0
+        denoiser = self.evaluator.denoiser
+        diagnosis = min(count, DIAGNOSED) * len(contender.steps) * diagnosis_passes(denoiser.conditioning)
+        return count * contender.steps[-1] * (1 if contender.role == "student" else denoiser.passes) + diagnosis
+
+    def scores(self, steps: list[int]) -> list[Score]:
+        options, evaluator, denoiser, compared = self.options, self.evaluator, self.evaluator.denoiser, self.compared
+        most, has_rivals = len(denoiser.abar) - 1, options.baselines != "none"
+        student = Contender.of_pipeline(self.pipeline, steps, denoiser.autocast)
+        # Each teacher with its samples and their purpose. The last is the one that diagnostics are given beside.
+        teachers = [
+            (evaluator.many_steps(min(each, most)), compared, "row")
+            for each in sorted(set(options.teacher_steps or ()))
+        ]
+        if self.data is None:
+            teachers.append((evaluator.many_steps(min(REFERENCE_STEPS, most)), compared, "reference"))
+        elif not teachers:
+            teachers.append(
+                (
+                    evaluator.many_steps(min(TEACHER_STEPS, most)),
+                    compared if has_rivals else min(compared, DIAGNOSED),
+                    "row",
+                )
+            )
+        solver_steps = sorted({min(count, most) for count in options.solver_steps or [*steps, 2 * steps[-1]]})
+        fields = [
+            candidates(denoiser, count, families) for count in solver_steps for families in FIELDS[options.baselines]
+        ]
+        first = min(max(FEWEST_IN_SEARCH, compared // 32), 256)
+
+        def search_key(field: list[Solver]) -> tuple:
+            return "solver", field, self.data_key, compared
+
+        def search(field: list[Solver]) -> list[int]:
+            return [field.index(evaluator.best_solver(field, first))]
+
+        passes = self._passes(student, options.num_samples) + sum(self._passes(*each) for each in teachers)
+        for field in fields:
+            if not ((path := self._path(search_key(field), "json")) and path.is_file()):
+                passes += (search_cost(len(field), first) + compared) * field[0].steps * denoiser.passes
+        say(f"This takes {passes:,} passes through the network. If it is interrupted, it goes on where it stopped.")
+
+        teacher_sets = [self._sets(*each)[each[0].steps[0]] for each in teachers]
+        evaluator.teachers = teacher_sets[-1]
+        evaluator.reference = self._real_samples(self.data) if self.data else evaluator.teachers
+        summary = evaluator.reference.summary()
+        if self.published:
+            summary = summary._replace(mean=self.published[0], covariance=self.published[1])
+        score = functools.partial(evaluator.score, reference=summary)
+
+        scores = [evaluator.real_score(compared)] if self.data else []
+        scores += [
+            score(each[0], each[0].steps[0], samples) for each, samples in zip(teachers, teacher_sets, strict=True)
+        ]
+        sets = None
+        for count in sorted({options.num_samples, compared} if has_rivals else {options.num_samples}):
+            sets = self._sets(student, count, sets=sets)
+            scores += [score(student, each, sets[each]) for each in steps]
+        for field in fields:
+            (place,) = self._cached(search_key(field), functools.partial(search, field))
+            solver = Contender.of_solver(field[place], denoiser)
+            scores.append(score(solver, solver.steps[0], self._sets(solver, compared)[solver.steps[0]]))
+        return scores
+
+
+def _choose_features(asked: Any, teacher: Denoiser) -> tuple[str, Features]:
+    if callable(asked):
+        return "custom", own_features(asked, teacher.pictures)
+    if not isinstance(asked, str | None):
+        raise HSIVIError(f"features cannot be a {type(asked).__name__}. Give a name, or a function of a batch.")
+    name = asked or ("inception" if teacher.pictures else "views")
+    if FEATURES[name].on_pictures and not teacher.pictures:
+        raise HSIVIError("This teacher's samples are no pictures. Use --features views, or in Python a function.")
+    return name, FEATURES[name]
+
+
+def _sample_size_notes(options: EvaluateConfig, width: int, references: int | None) -> list[str]:
+    notes, samples = [], options.num_samples
+    if options.num_teacher_samples < FEWEST:
+        raise HSIVIError(f"A covariance takes at least {FEWEST} samples. Raise --num_teacher_samples.")
+    for count, what, remedy in (
+        (samples, "samples", "Raise --num_samples"),
+        (references, "reference images", "Add more"),
+    ):
+        if count is not None and count < FEWEST:
+            raise HSIVIError(f"{count} {what} are too few for a covariance. {remedy}: {FEWEST} is the very least.")
+        if count is not None and count <= width:
+            notes.append(f"{count} {what} are too few for a covariance of {width} features.")
+            print(f"Warning: {notes[-1]} {remedy}.", file=sys.stderr)
+    notes.append("Fréchet distances, precision and recall depend on the number of samples. Compare equal counts.")
+    if samples > KEPT_ROWS:
+        notes.append(f"Only the Fréchet distance uses all samples. The other figures use at most {KEPT_ROWS:,}.")
+    return notes

@@ -1,0 +1,338 @@
+"""The evaluator: it draws sets of samples from any sampler of a teacher, and scores them against a reference."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from hsivi_diffusers import budget
+from hsivi_diffusers.batches import Conditions, joined, taken
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.budget import Allowance
+from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, keeps, share, variety, weakest_class
+from hsivi_diffusers.evaluation.distances import (
+    KEPT_ROWS,
+    KernelDistance,
+    SlicedDistance,
+    Summary,
+    frechet,
+    precision_recall,
+    summarise,
+)
+from hsivi_diffusers.evaluation.features import Extractor, Features
+from hsivi_diffusers.evaluation.views import sketch
+from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.pictures import to_bytes
+from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.scoring.scores import Estimate, Role, Score
+from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.loading import Teacher
+from hsivi_diffusers.teachers.solvers import Solver, draw, ranked_solvers, reference_solver
+
+Columns = dict[str, Tensor]
+FEWEST = 8  # Samples in a set.
+
+
+class Contender(NamedTuple):
+    """`sample` gives a batch for each of the rising `steps`, all from one set of chains."""
+
+    role: Role
+    name: str
+    settings: str
+    steps: Sequence[int]
+    sample: Callable[[Tensor, Conditions, list[torch.Generator]], list[Tensor]]
+
+    @classmethod
+    def of_solver(cls, solver: Solver, teacher: Denoiser, role: Role = "solver") -> "Contender":
+        name, settings = ("Teacher", solver.family) if role == "teacher" else (solver.family, solver.settings)
+        sample = solver.on(teacher)
+        return cls(role, name, settings, [solver.steps], lambda *batch: [sample(*batch)])
+
+    @classmethod
+    def of_pipeline(
+        cls, pipeline: HSIVIPipeline, steps: Sequence[int], autocast: torch.dtype | None = None
+    ) -> "Contender":
+        """A sampler as its users run it, up to its decoder. A chain's estimate is what stopping there would give."""
+        pipeline = copy.copy(pipeline)
+        pipeline.set_progress_bar_config(disable=True)
+        classes = pipeline.scheduler.signature.classes
+
+        def sample(x: Tensor, conditions: Conditions, generators: list[torch.Generator]) -> list[Tensor]:
+            estimates: list[Tensor] = []
+            with torch.autocast(pipeline.device.type, autocast, enabled=autocast is not None):
+                pipeline(
+                    latents=x,
+                    generator=generators,
+                    num_inference_steps=steps[-1],
+                    class_labels=conditions[classes.name] if classes else None,
+                    condition={name: conditions[name] for name in pipeline.scheduler.signature.conditions},
+                    output_type="latent",
+                    callback_on_step_end=lambda *step: estimates.append(step[3]["pred_original_sample"]),
+                    callback_on_step_end_tensor_inputs=["pred_original_sample"],
+                )
+            return [estimates[count - 1].to(x.device) for count in steps]
+
+        return cls("student", "HSIVI", "as trained", steps, sample)
+
+
+@dataclass
+class SampleSet:
+    """What is kept of one sampler's samples, in memory that does not grow with their number.
+
+    Attributes:
+        rows: For the first samples, their "features", and for fewer their "preview" and what diagnostics need.
+        sums, products: Of all samples' features, and of their outer products.
+        seconds: For each sample, in the fastest batch.
+    """
+
+    size: int = 0
+    rows: Columns = field(default_factory=dict)
+    sums: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
+    products: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
+    seconds: float = math.inf
+
+    def add(self, rows: Columns, previews: int = 0) -> None:
+        features = rows["features"].flatten(1).double()
+        self.sums, self.products = self.sums + features.sum(0), self.products + features.T @ features
+        self.seconds = min([self.seconds, *rows.pop("seconds", features.new_empty(0)).tolist()])
+        for name, new in rows.items():
+            if (room := {"features": KEPT_ROWS, "preview": previews}.get(name, DIAGNOSED) - self.size) > 0:
+                self.rows[name] = torch.cat([self.rows.get(name, new[:0]), new[:room]])
+        self.size += len(features)
+
+    def summary(self, without: int = 0) -> Summary:
+        """Of all its samples but the first few."""
+        features, total = self.rows["features"].flatten(1), self.size - without
+        first = features[:without].double()
+        mean = (self.sums - first.sum(0)) / total
+        covariance = (self.products - first.T @ first - total * mean.outer(mean)) / (total - 1)
+        return Summary(mean, covariance, features[without:], total)
+
+    def diagnosed(self, count: int) -> Columns:
+        return {name: rows[:count] for name, rows in self.rows.items() if name not in ("features", "preview")}
+
+    def state_dict(self) -> Columns:
+        totals = {"size": torch.tensor(self.size), "seconds": torch.tensor(self.seconds, dtype=torch.float64)}
+        return totals | {"sums": self.sums, "products": self.products} | self.rows
+
+    @classmethod
+    def load(cls, state: Mapping[str, Tensor]) -> Self:
+        rows = dict(state)
+        size, seconds = int(rows.pop("size")), float(rows.pop("seconds"))
+        return cls(size, rows, rows.pop("sums"), rows.pop("products"), seconds)
+
+
+@dataclass
+class Evaluator:
+    """Every process draws its share of each set, and all of them see the same scores.
+
+    Args:
+        extract: Gives the `features`.
+        originals: The real samples that a sampler might copy.
+        previews: How many of a set's first samples are kept as they are.
+        thorough: Whether scores also have the figures that need many samples: the Fréchet distance and precision.
+        after_round: Hears of the number of samples in each round of drawing.
+
+    Attributes:
+        reference: The set that distances are taken from.
+        teachers: The teacher's own set, beside which variety and speed are given.
+    """
+
+    teacher: Teacher
+    features: Features
+    extract: Extractor
+    shift: Shift
+    seed: int
+    cluster: Cluster
+    limit: BatchLimit
+    originals: Originals | None = None
+    previews: int = 0
+    thorough: bool = False
+    after_round: Callable[[int], object] = lambda count: None
+    reference: SampleSet = field(default_factory=SampleSet)
+    teachers: SampleSet = field(default_factory=SampleSet)
+
+    @property
+    def denoiser(self) -> Denoiser:
+        return self.teacher.denoiser
+
+    def conditions(self, numbers: range) -> Conditions:
+        """Samples 2k and 2k + 1 share theirs, so that variety shows within one condition."""
+        return self.denoiser.conditioning.numbered([number // 2 for number in numbers], self.denoiser.device)
+
+    def many_steps(self, steps: int) -> Contender:
+        """The teacher at its best."""
+        return Contender.of_solver(reference_solver(self.denoiser, steps, self.shift), self.denoiser, "teacher")
+
+    def features_of(self, x: Tensor) -> Tensor:
+        if not self.features.on_pictures:
+            return self.extract(x)
+        is_finite = x.flatten(1).isfinite().all(1, keepdim=True).cpu()
+        return self.picture_features(self.teacher.images(x)).where(is_finite, torch.nan)
+
+    def picture_features(self, images: Tensor) -> Tensor:
+        if images.shape[1] == 4:  # The networks read three channels, so transparency is laid on white.
+            images = 1 - images[:, 3:] * (1 - images[:, :3])
+        return self.extract(to_bytes(images))
+
+    def _diagnosis(self, x: Tensor, conditions: Conditions, numbers: range) -> Columns:
+        conditioning, zeros = self.denoiser.conditioning, torch.zeros(len(x), dtype=torch.long)
+        labels = conditions[conditioning.classes.name].cpu() if conditioning.classes else zeros
+        examples = zeros + torch.tensor(conditioning.indices([number // 2 for number in numbers]) or [0])
+        rows = {"values": sketch(x), "label": labels, "group": labels + 2**20 * examples}
+        return rows | keeps(self.denoiser, self.shift, x, conditions, numbers)
+
+    def extend(
+        self,
+        sets: Mapping[int, SampleSet],
+        describe: Callable[[range], Mapping[tuple[int, str], Tensor]],
+        count: int,
+        allowance: Allowance = Allowance(),
+    ) -> None:
+        """Add to these sets until they have `count` samples. `describe` gives rows by a set's key and their name."""
+        numbers = range(min(each.size for each in sets.values()), count)
+        with torch.compiler.set_stance("force_eager"):  # Hooks and odd batch sizes would each cost a compilation.
+            for rows in self.cluster.in_rounds(describe, numbers, FEWEST, self.limit.size, allowance):
+                for key, samples in sets.items():
+                    samples.add({name: each for (owner, name), each in rows.items() if owner == key}, self.previews)
+                self.after_round(len(rows[key, "features"]))
+
+    def draw(
+        self,
+        contender: Contender,
+        count: int,
+        purpose: str,
+        allowance: Allowance = Allowance(),
+        diagnose: bool = False,
+        sets: dict[int, SampleSet] | None = None,
+    ) -> dict[int, SampleSet]:
+        """A set for each of its step counts, or these `sets` with more samples.
+
+        Sets with one `purpose` start from the same noise, so that their differences are not chance.
+        """
+        sets = sets or {steps: SampleSet() for steps in contender.steps}
+
+        def timed(*batch: Any) -> tuple[list[Tensor], float]:
+            started, batches = budget.now(), contender.sample(*batch)
+            batches[-1].sum().item()  # This waits for the device.
+            return batches, max(budget.now() - started, 1e-9) / len(batches[-1])
+
+        def describe(numbers: range) -> dict[tuple[int, str], Tensor]:
+            parts, size = [], sets[contender.steps[-1]].size
+            seed = f"{self.seed} {purpose}"
+            for (batches, seconds), conditions in draw(
+                timed, self.denoiser, numbers, seed, self.limit, self.conditions
+            ):
+                some, numbers = numbers[: len(batches[0])], numbers[len(batches[0]) :]
+                part: dict[tuple[int, str], Tensor] = {}
+                for steps, x in zip(contender.steps, map(self.denoiser.clipped, batches), strict=True):
+                    times = torch.full((len(x),), seconds * steps / contender.steps[-1])
+                    rows = {"features": self.features_of(x), "seconds": times}
+                    if size < self.previews:
+                        rows["preview"] = x.cpu()
+                    if size < DIAGNOSED and diagnose:
+                        rows |= self._diagnosis(x, conditions, some)
+                    part |= {(steps, name): each for name, each in rows.items()}
+                parts.append(part)
+            return joined(parts)
+
+        self.extend(sets, describe, count, allowance)
+        return sets
+
+    def _distance_from(self, rows: Tensor) -> KernelDistance | SlicedDistance:
+        return self.features.distance(rows, paired=bool(self.denoiser.conditioning) and len(rows) > 4)
+
+    @functools.cached_property
+    def distance(self) -> KernelDistance | SlicedDistance:
+        return self._distance_from(self.reference.rows["features"])
+
+    def best_solver(self, solvers: Sequence[Solver], first: int, allowance: Allowance = Allowance()) -> Solver:
+        """By successive halving, from the `first` few samples of each."""
+        distance, sets = self._distance_from(self.reference.rows["features"][:2000]), dict[Solver, Any]()
+
+        def distance_of(solver: Solver, count: int) -> float:
+            sets[solver] = self.draw(Contender.of_solver(solver, self.denoiser), count, "search", sets=sets.get(solver))
+            return self.cluster.decide(lambda: distance.value(sets[solver][solver.steps].rows["features"]))
+
+        return ranked_solvers(solvers, distance_of, first, lambda: self.cluster.is_over(allowance))[0]
+
+    def _coverage(self, samples: Summary, reference: Summary) -> dict[str, Any]:
+        precision, recall = precision_recall(samples.rows, reference.rows)
+        if not self.thorough:
+            return {"recall": recall}
+        return {"frechet": frechet(samples, reference), "precision": precision, "recall": recall}
+
+    def _against_itself(self, count: int) -> dict[str, Any]:
+        """The figures of the reference's first samples against its others."""
+        features = self.reference.rows["features"]
+        size = min(count, len(features) // 2)
+        figures = self._coverage(summarise(features[:size].flatten(1)), self.reference.summary(without=size))
+        return figures | {"samples": size, "distance": self._distance_from(features[size:])(features[:size])}
+
+    def _diagnostics(self, rows: Columns) -> dict[str, Any]:
+        teachers, classes = self.teachers.diagnosed(DIAGNOSED), self.denoiser.conditioning.classes
+        figures: dict[str, Any] = {
+            f"{name}_accuracy": share(rows[name]) for name in ("class", "condition") if name in rows
+        }
+        figures["variety"] = variety(rows, teachers)
+        if classes and "class" in rows and (weakest := weakest_class(rows, teachers)):
+            figures["weakest_class"] = {
+                "name": classes.title(weakest[0]),
+                "accuracy": weakest[1],
+                "teacher": weakest[2],
+            }
+        if self.originals is not None:
+            figures |= {"copies": self.originals.copies(rows["values"]), "copies_by_chance": self.originals.chance}
+        return figures
+
+    def score(
+        self,
+        contender: Contender,
+        steps: int,
+        samples: SampleSet,
+        count: int | None = None,
+        reference: Summary | None = None,
+    ) -> Score:
+        """Of a set's first `count` samples, or of all. `reference` stands in for the reference's own summary."""
+
+        def measured() -> Score:
+            size = min(count or samples.size, samples.size)
+            figures: dict[str, Any]
+            if samples is self.reference:
+                figures = self._against_itself(size) | {"samples": size, "distance": self.distance.floor(size)}
+                figures.pop("frechet", None)
+            else:
+                features = samples.rows["features"][:size]
+                own = samples.summary() if size == samples.size else summarise(features.flatten(1))
+                figures = {"samples": size, "distance": self.distance(features)}
+                figures |= self._coverage(own, reference or self.reference.summary())
+            if "values" in samples.rows:
+                figures |= self._diagnostics(samples.diagnosed(DIAGNOSED))
+                figures["speedup"] = self.teachers.seconds / samples.seconds
+            if samples is self.teachers:
+                figures["variety"] = Estimate(1.0)
+            names: dict[str, Any] = {"role": contender.role, "sampler": contender.name, "settings": contender.settings}
+            return Score(**names, steps=steps, seed=self.seed, images_per_second=1 / samples.seconds, **figures)
+
+        return self.cluster.decide(measured)
+
+    def real_score(self, count: int) -> Score:
+        """Real samples against other real samples, which is what a perfect sampler would score."""
+
+        def measured() -> Score:
+            figures, rows = self._against_itself(count), self.reference.diagnosed(DIAGNOSED)
+            # A row with a condition of its own shows no variety within it. Columns that repeat are no collapse.
+            if rows and not self.denoiser.conditioning.specs:
+                firsts = {values.numpy().tobytes(): place for place, values in reversed([*enumerate(rows["values"])])}
+                if len(firsts) >= 4:
+                    distinct = taken(rows, torch.tensor(sorted(firsts.values())))
+                    figures["variety"] = variety(distinct, self.teachers.diagnosed(DIAGNOSED))
+            return Score(role="real", sampler="Real data", steps=0, seed=self.seed, **figures)
+
+        return self.cluster.decide(measured)

@@ -1,0 +1,199 @@
+"""What sets of samples are compared on. A run's validation and `evaluate` both choose from `FEATURES`."""
+
+import functools
+import io
+import urllib.request
+import warnings
+import zipfile
+from collections.abc import Callable
+from http.client import HTTPException
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from huggingface_hub import hf_hub_download
+from torch import Tensor
+
+from hsivi_diffusers.errors import HSIVIError, first_line, needs_eval_extra, without_bars
+from hsivi_diffusers.evaluation.distances import KernelDistance, SlicedDistance
+from hsivi_diffusers.evaluation.views import describe
+from hsivi_diffusers.method.encoders import MEAN, STD
+from hsivi_diffusers.storage.download import cache_folder
+from hsivi_diffusers.storage.files import write_bytes
+
+Extractor = Callable[[Tensor], Tensor]
+
+DINOV2 = "facebook/dinov2-small"
+STATISTICS_URL = "https://www.cs.cmu.edu/~clean-fid/stats"
+
+
+class Features(NamedTuple):
+    """
+    Args:
+        method: What they are, for a reader of a table.
+        frechet_name, distance_name: Of the two distances on them. Only Inception's give a FID.
+        load: Makes their extractor, for a device and a type to autocast to.
+        on_pictures: Whether that takes 8-bit pictures (N, C, H, W), and not the samples themselves.
+        flops: For each sample.
+        distance: The one that suits few samples.
+        statistics: The mode in which clean-fid publishes statistics of them.
+    """
+
+    method: str
+    frechet_name: str
+    distance_name: str
+    load: Callable[[torch.device, torch.dtype | None], Extractor]
+    width: int = 0
+    on_pictures: bool = True
+    flops: float = 0
+    distance: type[KernelDistance | SlicedDistance] = KernelDistance
+    statistics: str | None = None
+
+    @property
+    def titles(self) -> dict[str, str]:
+        """What a table needs to know of them."""
+        return {"frechet": self.frechet_name, "distance": self.distance_name, "method": self.method}
+
+
+def _download(url: str) -> Path:
+    """Of a zip file. clean-fid's own download is not atomic, so one broken transfer would break every later run."""
+    path = cache_folder() / url.rsplit("/", 1)[-1]
+    if not zipfile.is_zipfile(path):
+        try:
+            with urllib.request.urlopen(url, timeout=20) as response:
+                content = response.read()
+        except HTTPException as error:
+            raise OSError("the transfer broke off") from error
+        if not zipfile.is_zipfile(io.BytesIO(content)):
+            raise OSError("something else was sent, such as a web page")
+        try:
+            write_bytes(path, content)
+        except OSError as error:
+            raise OSError(f"{path.parent} cannot be written to: set HF_HOME or HF_ASSETS_CACHE") from error
+    return path
+
+
+def _rgb(images: Tensor, device: torch.device, size: int | None = None) -> Tensor:
+    """In [0, 255], resized on the device."""
+    x = images.to(device).float()
+    x = x.expand(-1, 3, -1, -1) if x.shape[1] == 1 else x[:, :3]
+    return x if size is None else F.interpolate(x, size, mode="bicubic", antialias=True).clamp(0, 255)
+
+
+def _inception(device: torch.device, autocast: object, legacy: bool = False) -> Extractor:
+    """It ignores `autocast`: a FID is only comparable with others' in float32."""
+    with needs_eval_extra():
+        from cleanfid import downloads_helper, fid, inception_torchscript
+
+    url = downloads_helper.inception_url
+    try:
+        weights = _download(url)
+    except OSError as error:
+        raise HSIVIError(
+            f"Cannot download the Inception weights ({first_line(error)}). Fetch {url} some other way and put it in "
+            f"{cache_folder()}, or use --features dinov2."
+        ) from error
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*torch.jit.load")  # The weights are published as TorchScript alone.
+            network = inception_torchscript.InceptionV3W(str(weights.parent), False, legacy).to(device).eval()
+    except (RuntimeError, ValueError, AttributeError) as error:
+        raise HSIVIError(
+            f"Cannot load {weights} ({first_line(error)}). Delete it, to download it again. It is TorchScript, which "
+            "torch does not support from Python 3.14 on: there, use an older Python or --features dinov2."
+        ) from error
+
+    def extract(images: Tensor) -> Tensor:
+        # What clean-fid's resizer gives, one image at a time through Pillow. The legacy network resizes for itself.
+        return torch.from_numpy(fid.get_batch_features(_rgb(images, device, None if legacy else 299), network, device))
+
+    return extract
+
+
+def _dinov2(device: torch.device, autocast: torch.dtype | None, size: int = 224) -> Extractor:
+    try:
+        # Before the slow import, so that an offline run does not wait for that.
+        hf_hub_download(DINOV2, "model.safetensors")
+        from transformers import Dinov2Model
+        from transformers.utils import logging
+
+        with without_bars(logging):
+            network = Dinov2Model.from_pretrained(DINOV2, use_safetensors=True).to(device).eval()
+    except Exception as error:  # The client lets the errors of its HTTP library through.
+        raise HSIVIError(f"Cannot download {DINOV2} ({type(error).__name__}). Check the network connection.") from error
+    mean, std = torch.tensor([MEAN, STD], device=device)[..., None, None]
+
+    @torch.no_grad()
+    def extract(images: Tensor) -> Tensor:
+        """The class token of the whole image."""
+        resized = _rgb(images, device, size) / 255
+        with torch.autocast(device.type, autocast, enabled=autocast is not None):
+            return network((resized - mean) / std).pooler_output.float().cpu()
+
+    return extract
+
+
+_DINOV2 = Features(f"{DINOV2} (this is not FID)", "FD-DINOv2", "KD-DINOv2", _dinov2, 384, flops=12e9)
+FEATURES = {
+    "inception": Features(
+        "clean-fid's Inception-v3, so this is the clean FID",
+        "Clean FID",
+        "Clean KID",
+        _inception,
+        2048,
+        statistics="clean",
+    ),
+    "inception-legacy": Features(
+        "Inception-v3 with TensorFlow's resizing, so this is the legacy FID of most papers",
+        "Legacy FID",
+        "Legacy KID",
+        functools.partial(_inception, legacy=True),
+        2048,
+        statistics="legacy_tensorflow",
+    ),
+    "dinov2": _DINOV2,
+    # For a run on small pictures, at a quarter of the cost.
+    "dinov2-112": _DINOV2._replace(method=f"{DINOV2} at 112×112", load=functools.partial(_dinov2, size=112), flops=3e9),
+    "views": Features(
+        "built-in views of tones, textures and layout, which see no objects",
+        "FD-views",
+        "SW-views",
+        lambda *_: describe,
+        on_pictures=False,
+        distance=SlicedDistance,
+    ),
+}
+
+
+def own_features(function: Extractor, on_pictures: bool) -> Features:
+    """A user's function, from a batch to one row for each sample."""
+
+    @torch.no_grad()
+    def extract(x: Tensor, device: torch.device) -> Tensor:
+        rows = torch.as_tensor(function(x.to(device)))
+        if rows.ndim < 2 or len(rows) != len(x):
+            raise HSIVIError(f"features gave shape {tuple(rows.shape)} for {len(x)} samples. It must give (N, D).")
+        return rows.flatten(1).float().cpu()
+
+    def load(device: torch.device, autocast: object) -> Extractor:
+        return functools.partial(extract, device=device)
+
+    name = "".join(each for each in getattr(function, "__name__", type(function).__name__) if each.isalnum()) or "own"
+    return Features(
+        f"the user's own {name} (this is not FID)", f"FD-{name}", f"KD-{name}", load, on_pictures=on_pictures
+    )
+
+
+def published_statistics(
+    dataset: str, split: str | None, shape: tuple[int, ...], mode: str = "clean"
+) -> tuple[Tensor, Tensor] | None:
+    """clean-fid's mean and covariance of Inception features, if it has them and they can be downloaded."""
+    if dataset != "uoft-cs/cifar10" or shape != (3, 32, 32):
+        return None
+    try:
+        with np.load(_download(f"{STATISTICS_URL}/cifar10_{mode}_{split}_32.npz"), allow_pickle=False) as stored:
+            return torch.from_numpy(stored["mu"]).double(), torch.from_numpy(stored["sigma"]).double()
+    except OSError:
+        return None

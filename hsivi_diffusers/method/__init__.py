@@ -1,0 +1,1 @@
+"""The method, on tensors: the student, the objectives, the trainer and its terms. It knows no file and no clock."""

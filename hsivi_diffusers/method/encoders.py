@@ -1,0 +1,133 @@
+"""The encoders on whose features a layer's moments are matched: samples (N, C, ...) -> rows (N, D)."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from hsivi_diffusers.batches import Generators, normal
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.method.moments import MomentTarget, fit_targets, fit_whitened_targets
+from hsivi_diffusers.method.student import Student
+from hsivi_diffusers.scheduling_hsivi import per_sample, pooled, sides_for
+from hsivi_diffusers.teachers.denoiser import Denoiser
+
+LEVEL = 100  # The cleanest standard timestep at which the teacher is shown a sample.
+FLAT = 0.005  # Of the way from black to white: about one level of eight bits, below which grain is not seen.
+
+
+class Encoder(NamedTuple):
+    """`rows` takes samples, the layer at whose end each lies, and noise. Only the `layers` are matched on it."""
+
+    rows: Callable[[Tensor, Tensor, Generators], Tensor]
+    layers: Sequence[int]
+    fit: Callable[[Sequence[Tensor], int], MomentTarget] = fit_targets
+
+
+def _pooled(maps: Tensor, blocks: int) -> Tensor:
+    return pooled(maps, sides_for(blocks, maps.shape[1:])).flatten(1)
+
+
+def _channel_moments(features: Sequence[Tensor]) -> Tensor:
+    """Each channel's mean and spread."""
+    parts = []
+    for maps in (each.reshape(*each.shape[:2], -1) for each in features):
+        mean = maps.mean(2, keepdim=True)
+        parts += [mean.flatten(1), ((maps - mean).square().mean(2) + 1e-8).sqrt()]
+    return torch.cat(parts, 1)
+
+
+def grain(pictures: Tensor) -> Tensor:
+    """The mean log power of the detail in brightness and in colour, in three directions at the two finest scales.
+
+    A long step lets some of its noise through. The critic sees that only at the lowest levels, where few draws fall,
+    but the logarithm shows it in any flat part of a picture.
+    """
+    brightness, parts = pictures.mean(1, keepdim=True), []
+    fine = torch.cat([brightness, pictures - brightness], 1)
+    for x in (fine, F.avg_pool2d(fine, 2)):
+        for detail in (x.diff(2, 2), x.diff(2, 3), x.diff(1, 2).diff(1, 3)):
+            parts.append((F.avg_pool2d(detail.square(), 2, 1) + FLAT**2).log().mean((2, 3)))
+    return torch.cat(parts, 1)
+
+
+def fit_grain(references: Sequence[Tensor], rank: int) -> MomentTarget:
+    """The last half of its 24 directions hardly vary, and matching them only slows the others."""
+    return fit_targets(references, min(rank, 12))
+
+
+class _TeacherEncoder:
+    """Each channel's mean and spread in each of the teacher's inner features, and the last one's layout.
+
+    Every sample gets the same label and condition, so a user's images need neither.
+    """
+
+    def __init__(self, teacher: Denoiser, student: Student, shift: Shift) -> None:
+        self.teacher, self.conditions = teacher, teacher.blank(1)[1]
+        self.timesteps = student.levels[student.ends].clamp(min=int(shift.timesteps(teacher.abar)[LEVEL]))
+        self.kept = (teacher.abar[self.timesteps] / student.abar[student.ends]).clamp(max=1)
+
+    def __call__(self, x: Tensor, index: Tensor, generator: Generators) -> Tensor:
+        kept = per_sample(self.kept[index], x)
+        conditions = {name: row.expand(len(x), *row.shape[1:]) for name, row in self.conditions.items()}
+        noised = kept.sqrt() * x + (1 - kept).sqrt() * normal(x, generator)
+        features = self.teacher.features(noised, self.timesteps[index], conditions)
+        return torch.cat([_channel_moments(features), _pooled(features[-1], 4)], 1)
+
+
+def make_encoders(
+    teacher: Denoiser, student: Student, shift: Shift, pretrained: Callable[[Tensor], list[Tensor]] | None = None
+) -> dict[str, Encoder]:
+    """By name. Those for pictures see only the layers that end clean."""
+    (black, white), every = teacher.schedule.image_range, range(student.num_layers)
+    clean = [layer for layer, end in enumerate(student.ends.tolist()) if end == 0]
+    encoders = {"coarse": Encoder(lambda x, *_: _pooled(x, 64), every)}
+    if teacher.blocks:
+        encoders["teacher"] = Encoder(_TeacherEncoder(teacher, student, shift), every)
+    if teacher.in_colour and min(teacher.shape[1:]) >= 8:
+        encoders["grain"] = Encoder(lambda x, *_: grain(x / (white - black)), clean, fit_grain)
+    if pretrained is not None:
+        encoders["pretrained"] = Encoder(lambda x, *_: pretrained(x)[-1].mean((2, 3)), clean)
+        encoders["textures"] = Encoder(lambda x, *_: _channel_moments(pretrained(x)), clean, fit_whitened_targets)
+    return encoders
+
+
+MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's.
+SIDE = 64  # Smaller pictures are enlarged to this.
+
+
+class ResNetFeatures:
+    """Pictures (N, 3, H, W) with values in `image_range` -> the maps of ImageNet's ResNet-18's first three stages.
+
+    It is run straight from its weights. timm and torchvision have it too, but both need a torchvision that matches the
+    torch build, and a default must not depend on that.
+    """
+
+    def __init__(self, weights: Mapping[str, Tensor], image_range: tuple[float, float], device: torch.device) -> None:
+        used = ("conv1", "bn1", "layer1", "layer2", "layer3")
+        self.weights = {name: weight.float().to(device) for name, weight in weights.items() if name.startswith(used)}
+        (black, white), (mean, std) = image_range, torch.tensor([MEAN, STD], device=device)[..., None, None]
+        self.mean, self.std = black + (white - black) * mean, (white - black) * std
+
+    def __call__(self, x: Tensor) -> list[Tensor]:
+        x = F.interpolate(x, [max(size, SIDE) for size in x.shape[2:]], mode="bilinear")
+        x = F.max_pool2d(self._normed((x - self.mean) / self.std, "conv1", "bn1", 2).relu(), 3, 2, 1)
+        maps = []
+        for stage in (1, 2, 3):
+            x = self._block(self._block(x, f"layer{stage}.0", min(stage, 2)), f"layer{stage}.1", 1)
+            maps.append(x)
+        return maps
+
+    def _block(self, x: Tensor, name: str, stride: int) -> Tensor:
+        inner = self._normed(x, f"{name}.conv1", f"{name}.bn1", stride).relu()
+        skip = x if stride == 1 else self._normed(x, f"{name}.downsample.0", f"{name}.downsample.1", stride)
+        return (skip + self._normed(inner, f"{name}.conv2", f"{name}.bn2", 1)).relu()
+
+    def _normed(self, x: Tensor, convolution: str, norm: str, stride: int) -> Tensor:
+        kernel = self.weights[f"{convolution}.weight"]
+        mean, variance, scale, bias = (
+            self.weights[f"{norm}.{part}"] for part in ("running_mean", "running_var", "weight", "bias")
+        )
+        return F.batch_norm(F.conv2d(x, kernel, None, stride, kernel.shape[-1] // 2), mean, variance, scale, bias)

@@ -1,0 +1,165 @@
+"""The moment term: each layer's mean and covariance are matched to the reference's, on the features of each encoder."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from hsivi_diffusers.batches import normal
+from hsivi_diffusers.method.encoders import Encoder, make_encoders
+from hsivi_diffusers.method.moments import Moments, MomentTarget, Saturate
+from hsivi_diffusers.method.recipe import Phase
+from hsivi_diffusers.method.terms import Batch, Losses, Term
+from hsivi_diffusers.method.trainer import Trainer
+from hsivi_diffusers.scheduling_hsivi import per_sample
+
+# The size of each encoder's gradient, as a multiple of the critic's.
+ENCODER_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "grain": 1.0, "pretrained": 1.0, "textures": 1.5}
+SAMPLES_PER_AXIS, MOST_AXES = 8, 64  # The reference needs so many samples for each direction that is matched.
+DECAY = 0.96  # Of the running size of an encoder's gradient, in each update.
+
+
+class _EncoderMoments(nn.Module):
+    """
+    Attributes:
+        size: The decayed sums of the samples' squared gradients, and of their number.
+        pending: The same for the present update.
+        headroom: A factor on the gradient's enlargement. Each overflow quarters it, and it slowly recovers.
+    """
+
+    size: Tensor
+    pending: Tensor
+    layers: Tensor
+    headroom: Tensor
+
+    def __init__(self, encoder: Encoder, target: MomentTarget) -> None:
+        super().__init__()
+        self.rows, self.moments = encoder.rows, Moments(target)
+        self.register_buffer("size", torch.zeros(2))
+        self.register_buffer("headroom", torch.ones(()))
+        self.register_buffer("pending", torch.zeros(2), persistent=False)
+        self.register_buffer("layers", torch.tensor(list(encoder.layers)), persistent=False)
+
+    @torch.enable_grad()
+    def forward(self, x: Tensor, bound: Tensor, index: Tensor, generator: torch.Generator) -> Tensor:
+        """The gradient for x, in units of a sample's typical one."""
+        rows = self.rows(Saturate.apply(x := x.detach().requires_grad_(), bound), index, generator)
+        force = self.moments.gradient(rows, (index[:, None] == self.layers).float())
+        # A mean over an image spreads its gradient too thinly for fp16, so it goes back enlarged.
+        scale = self.headroom * x[0].numel() ** 0.5 / force.square().mean().sqrt().clamp(min=1e-20)
+        gradient = torch.autograd.grad(rows, x, scale * force)[0] / scale
+        overflowed = ~gradient.isfinite().all()
+        self.headroom.copy_((self.headroom * (1.002 - 0.752 * overflowed)).clamp(1e-4, 1))
+        gradient = gradient.nan_to_num(0, 0, 0)
+        self.pending[0] += gradient.square().sum()
+        self.pending[1] += len(x)
+        squares, count = self.size + self.pending
+        return gradient * (squares / count).clamp(min=1e-30).rsqrt()
+
+
+class MomentTerm(Term):
+    """Each encoder's gradient is scaled to its weight times the size of the critic's. So the balance is the same for
+    every teacher, objective and loss scale. It logs each encoder's distance from the reference.
+
+    Args:
+        weights: By encoder. One that is left out, or that does not suit the samples, is not used.
+
+    Attributes:
+        count: The size of the reference. A student would learn a small one's sampling error, so that counts for less.
+    """
+
+    name = "moments"
+    count: Tensor
+
+    def __init__(self, weights: Mapping[str, float] | None = None) -> None:
+        super().__init__()
+        self.weights = dict(ENCODER_WEIGHTS if weights is None else weights)
+        self.matched = nn.ModuleDict()
+
+    def setup(self, trainer: Trainer) -> None:
+        self.trainer, self.encoders, self.trust = trainer, dict[str, Encoder](), 0.0
+        self.register_buffer("count", torch.tensor(0))
+        if trainer.recipe.matching.moments:
+            pretrained = (
+                trainer.reference.pretrained_features() if {"pretrained", "textures"} & {*self.weights} else None
+            )
+            encoders = make_encoders(trainer.teacher, trainer.student, trainer.recipe.shift, pretrained)
+            self.encoders = {name: encoders[name] for name in encoders if name in self.weights}
+        # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
+        self.bounds = torch.where(trainer.student.ends > 0, torch.inf, trainer.teacher.clip or torch.inf)
+
+    def fit(self, trainer: Trainer) -> None:
+        """Layers that end at one level share their rows of the reference."""
+        if not self.encoders:
+            return
+        student, generator = trainer.student, trainer.cluster.generator(trainer.seed)
+        ends = student.ends.tolist()
+        layers = {(name, ends[i]): i for name, encoder in self.encoders.items() for i in encoder.layers}
+
+        def encode(x: Tensor) -> dict[tuple[str, int], Tensor]:
+            rows = {}
+            for (name, level), layer in layers.items():
+                abar = student.abar[level]
+                noised = abar.sqrt() * x + (1 - abar).sqrt() * normal(x, generator) if level else x
+                rows[name, level] = self.encoders[name].rows(noised, x.new_full((len(x),), layer).long(), generator)
+            return rows
+
+        def fit_targets() -> dict[str, MomentTarget]:
+            return {
+                name: encoder.fit(
+                    [rows[name, ends[i]] for i in encoder.layers], min(count // SAMPLES_PER_AXIS, MOST_AXES)
+                )
+                for name, encoder in self.encoders.items()
+            }
+
+        rows = trainer.reference.summarise(encode, len(set(ends)))
+        count = min(map(len, rows.values()))
+        self._match_to(trainer.cluster.decide(fit_targets), count)
+
+    def _match_to(self, targets: Mapping[str, MomentTarget], count: int) -> None:
+        self.matched = nn.ModuleDict({name: _EncoderMoments(self.encoders[name], targets[name]) for name in targets})
+        self.trust = count / (count + 64)
+        self.count.fill_(count)
+        self.to(self.trainer.device)
+
+    def load_state_dict(self, state: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """The targets come from the checkpoint too. An encoder that cannot be downloaded now is left out."""
+        targets = {
+            name: MomentTarget(*(state[f"matched.{name}.moments.{field}"] for field in MomentTarget._fields))
+            for name in self.encoders
+            if f"matched.{name}.size" in state
+        }
+        self._match_to(targets, int(state["count"]))
+        return super().load_state_dict({key: state[key] for key in self.state_dict()})
+
+    @property
+    def _parts(self) -> dict[str, _EncoderMoments]:
+        return cast(dict[str, _EncoderMoments], dict(self.matched))
+
+    def forward(self, batch: Batch) -> Losses:
+        if not batch.phase.trains_student or not self.matched:
+            return {}
+        bound = per_sample(self.bounds[batch.index], batch.samples)
+        for name, part in self._parts.items():
+            batch.push(self.trust * self.weights[name] * part(batch.samples, bound, batch.index, batch.generator))
+        return {f"moments/{name}": part.moments.distance() for name, part in self._parts.items()}
+
+    def start_update(self) -> None:
+        for part in self._parts.values():
+            part.pending.zero_()
+            part.moments.pending.zero_()
+
+    def finish_update(self, phase: Phase) -> None:
+        """All processes keep the same running moments, of all their samples."""
+        if phase.trains_student:
+            for part in self._parts.values():
+                self.trainer.cluster.average_(part.pending)
+                self.trainer.cluster.average_(part.moments.pending)
+                part.size.mul_(DECAY).add_(part.pending)
+                part.moments.advance()
+
+    def reset(self) -> None:
+        for part in self._parts.values():
+            part.size.zero_()
+            part.moments.forget()

@@ -1,0 +1,117 @@
+"""A term of the student's loss, and the batch that it is given. Subclass `Term` to add a loss of your own."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from hsivi_diffusers.batches import Conditions, normal
+from hsivi_diffusers.method.optimizer import Optimizer
+from hsivi_diffusers.method.recipe import Phase
+from hsivi_diffusers.scheduling_hsivi import Gaussian, per_sample
+
+if TYPE_CHECKING:
+    from hsivi_diffusers.method.trainer import Trainer
+
+Losses = dict[str, Tensor]
+
+
+class Reference(Protocol):
+    """A run's real samples: the user's data, or else the teacher's own. Validation never sees them."""
+
+    def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
+        """A random batch of clean samples, and their conditions."""
+
+    def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]], levels: int) -> dict[Any, Tensor]:
+        """The rows that `encode` gives, for as many samples as the budget allows if it sees each at so many levels."""
+
+    def pretrained_features(self) -> Callable[[Tensor], list[Tensor]] | None:
+        """An ImageNet network's maps, if the samples are colour pictures and the run may use one."""
+
+
+@dataclass
+class Batch:
+    """One pass through the student. Each sample is at a layer of its own.
+
+    Attributes:
+        layers: Each sample's Gaussian conditional. Gradients flow from its `mean` and `std` into the student.
+        index: Each sample's layer. Layer 0 is the last step.
+        conditions: What the networks take besides a sample, by name.
+        share: This batch's share of the update. A term multiplies the loss of its own optimizer by it.
+        generator: The source of all noise, so that a run can be repeated and resumed.
+    """
+
+    trainer: "Trainer"
+    phase: Phase
+    layers: Gaussian
+    index: Tensor
+    conditions: Conditions
+    share: float
+    generator: torch.Generator
+    seed: str
+    pushed: list[Tensor] = field(default_factory=list)
+
+    @functools.cached_property
+    def samples(self) -> Tensor:
+        """A draw from each layer. As in sampling, a layer that ends clean gives its mean."""
+        ends_noisy = per_sample(self.trainer.student.ends[self.index] > 0, self.layers.mean)
+        return self.layers.draw(ends_noisy * normal(self.layers.mean, self.generator))
+
+    def real(self) -> tuple[Tensor, Conditions]:
+        """As many real samples, each as noisy as the draw in its place, and their own conditions."""
+        student = self.trainer.student
+        x, conditions = self.trainer.reference.sample(len(self.index), self.seed)
+        ends = per_sample(student.ends[self.index], x)
+        noised = student.abar[ends].sqrt() * x + (1 - student.abar[ends]).sqrt() * normal(x, self.generator)
+        return torch.where(ends > 0, noised, x), conditions
+
+    def push(self, gradient: Tensor) -> None:
+        """Add to the gradient of the layers' means, in units of the size that the losses give one sample's."""
+        self.pushed.append(gradient)
+
+    def balanced(self, loss: Tensor, weight: float) -> Tensor:
+        """Train on a loss with a gradient `weight` times the size of the critic's. Returns the loss, for the log.
+
+        One weight then serves every teacher, whatever the scale of the loss.
+        """
+        if self.phase.trains_student:
+            (gradient,) = torch.autograd.grad(loss, self.layers.mean, retain_graph=True)
+            self.push(weight * len(gradient) ** 0.5 * gradient / gradient.norm().clamp(min=1e-30))
+        return loss.detach()
+
+
+class Term(nn.Module):
+    """A term of the student's loss. Its parameters, its buffers and its optimizer are saved in every checkpoint.
+
+    Attributes:
+        name: Of its files in a checkpoint. By default, its class's name in lower case.
+        optimizer: If it has one, from `trainer.make_optimizer`. The trainer zeroes and steps it.
+    """
+
+    optimizer: Optimizer
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def setup(self, trainer: Any) -> None:
+        """Build any networks and the optimizer, on the `Distiller`'s `device`. Resuming then loads their state."""
+
+    def fit(self, trainer: Any) -> None:
+        """Measure whatever the term needs before it trains. It is skipped if a checkpoint holds the term's state."""
+
+    def forward(self, batch: Batch) -> Losses:
+        """Losses by name, each a mean over the batch. All are logged, and those not detached train the student."""
+        raise NotImplementedError
+
+    def start_update(self) -> None:
+        """An update can start several times, if a batch must be split to fit in memory."""
+
+    def finish_update(self, phase: Phase) -> None:
+        """After all the batches of an update."""
+
+    def reset(self) -> None:
+        """Training has diverged, and the student goes back to earlier weights."""

@@ -1,1 +1,0 @@
-"""One way to measure, for a run and for `evaluate`: draw a set of samples, describe it, and compare two."""

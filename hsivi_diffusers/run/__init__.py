@@ -1,1 +1,0 @@
-"""One training run: its loop, budget, checkpoints and best weights."""

@@ -1,0 +1,1 @@
+"""Scores, the verdict on them, and both in words. Needs no torch."""

@@ -1,0 +1,1 @@
+"""A run of training: the public `Distiller`, and the loop, validation and checkpoints that `distill` adds."""

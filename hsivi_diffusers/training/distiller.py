@@ -1,0 +1,401 @@
+"""The `Distiller`: a trainer that loads and calibrates its teacher, for `distill` or for a loop of your own."""
+
+import copy
+import dataclasses
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hsivi_diffusers import __version__
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.calibration.inspection import Findings, inspect_dataset
+from hsivi_diffusers.calibration.prior import FEWEST_CONDITIONS, fit_prior
+from hsivi_diffusers.calibration.recipes import chosen_options, make_recipe, measure_teacher, plan_budget
+from hsivi_diffusers.calibration.reference import DataSamples, RunReference, Source, TeacherSamples
+from hsivi_diffusers.calibration.shift import schedule_note
+from hsivi_diffusers.calibration.value_range import measure_range
+from hsivi_diffusers.data.dataset import Dataset
+from hsivi_diffusers.data.rows import Choice
+from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.hardware.cluster import Clock, Cluster
+from hsivi_diffusers.hardware.devices import device_name, use_all_cores
+from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory, no_swapping
+from hsivi_diffusers.hardware.precision import standard_torch, tf32
+from hsivi_diffusers.method.critic import CriticTerm
+from hsivi_diffusers.method.moment_term import MomentTerm
+from hsivi_diffusers.method.recipe import PaperRecipe, Recipe
+from hsivi_diffusers.method.student import Student
+from hsivi_diffusers.method.terms import Losses, Term
+from hsivi_diffusers.method.trainer import OWN_PARTS, State, Trainer
+from hsivi_diffusers.options.commands import DistillConfig
+from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import Record
+from hsivi_diffusers.storage.samplers import locate_sampler, scheduler_config, steps_text
+from hsivi_diffusers.teachers.conditioning import Conditioning, Usage
+from hsivi_diffusers.teachers.copies import load_stored
+from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.loading import OVERFLOW, Teacher, load_teacher, precision_for, set_precision
+from hsivi_diffusers.training.checkpoints import Checkpoint, write_checkpoint
+from hsivi_diffusers.training.console import Console
+from hsivi_diffusers.training.folder import STATE
+from hsivi_diffusers.training.rehearsal import rehearse
+from hsivi_diffusers.training.request import Request, make_request
+
+FEWEST_ROWS = 40  # Of a data set. A fifth is held out, and validation needs 8.
+PLANNED_UPDATES = 600  # For a loop of a user's own that does not say how long it is.
+OVERFLOW_CHECKS = 10  # Updates between them, since each waits for the device.
+MEMORY_REMEDY = (
+    "Even one sample at a time does not fit beside the four networks, whatever --train_batch_size is. Add "
+    "--gradient_checkpointing, or use a device with more memory."
+)
+
+
+def default_terms() -> list[Term]:
+    """New instances of the terms that a run trains on by default: the critic's, and the moments'."""
+    return [CriticTerm(), MomentTerm()]
+
+
+class Distiller(Trainer):
+    """Train a sampler one update at a time, on any terms. It validates nothing, and writes nothing unasked.
+
+    >>> distiller = Distiller(teacher, num_steps=5, max_train_steps=600, terms=[*default_terms(), MyTerm()])
+    >>> for update in range(600):
+    ...     losses = distiller.step(progress=update / 600)
+    >>> distiller.pipeline().save_pretrained("my-sampler")
+
+    Args:
+        teacher: Anything that `distill` takes.
+        terms: By default, `default_terms()`. A resumed run needs the same ones again.
+        options: Those of `distill`. The budget only sizes the calibration and the learning rates, and by default is
+            600 updates. `resume_from_checkpoint` names a folder that `save_checkpoint` or a run wrote.
+
+    Attributes:
+        teacher, student, ema: The frozen noise predictor, the student that is trained, and its moving average.
+        updates: How many have been made.
+        source: The teacher as it was loaded, with its decoder and its origin.
+        data: The data set's rows as samples, if they are the reference.
+        shift: Of the teacher's noise levels, as measured. Validation follows it even where the recipe does not.
+    """
+
+    def __init__(self, teacher: Any = None, *, terms: Sequence[Term] | None = None, **options: Any) -> None:
+        request = teacher if isinstance(teacher, Request) else _own_request(teacher, options)
+        self.config, self.cluster, terms = request.config, Cluster.launched(), _checked(terms)
+        self.clock = Clock(self.cluster, request.started)
+        self.console = Console(self.cluster.is_main, self.config.quiet, self.config.report_to)
+        with self.settings():
+            checkpoint = Checkpoint.read(request.checkpoint) if request.checkpoint else None
+            self._load_inputs(request, checkpoint)
+            if checkpoint is None:
+                self.cluster.decide(lambda: rehearse(self.source, self.config, terms))
+            self._build(terms, checkpoint)
+        self.resumed = checkpoint and checkpoint._replace(parts={"validation": checkpoint.parts.get("validation", {})})
+
+    @contextmanager
+    def settings(self) -> Iterator[None]:
+        """Torch's global settings, for as long as we work and no longer."""
+        with ExitStack() as stack:
+            for each in (
+                standard_torch(),
+                advice_on_memory(MEMORY_REMEDY),
+                tf32(self.cluster.device),
+                no_swapping(self.cluster.device),
+            ):
+                stack.enter_context(each)
+            if self.config.compile:  # Score matching goes back through the critic twice, so its buffers must last.
+                from torch._functorch import config as functorch
+
+                stack.enter_context(functorch.patch(donated_buffer=False))
+            yield
+
+    def _load_inputs(self, request: Request, checkpoint: Checkpoint | None) -> None:
+        """The teacher and the data, checked against each other and against any stored run."""
+        config, cluster, console = self.config, self.cluster, self.console
+        if cluster.device.type == "cpu":
+            use_all_cores()
+        values = config.values(request.objects)
+        values["sampler"] = checkpoint.scheduler if checkpoint else None
+        usage = Usage(**{name: value for name, value in values.items() if name in Usage._fields})
+        self.source = source = load_teacher(request.teacher, usage, cluster.device, Choice.of(config, "--conditions"))
+        teacher, examples = source.denoiser, source.denoiser.conditioning.examples
+        _check_teacher(source, config, checkpoint)
+        console.say(
+            f"Distilling {source.origin.name} into {steps_text(config.step_counts)} with the {config.recipe} recipe, "
+            f"on {cluster.size} × {device_name(cluster.device)}."
+        )
+        console.say("\n".join(source.notes))
+        console.warn(" ".join(source.warnings))
+        self.dataset = (
+            source.open_dataset(config, values["dataset"], console.say, FEWEST_ROWS) if config.dataset else None
+        )
+        for rows in filter(None, [examples, self.dataset]):
+            console.say(str(rows))
+        self.inputs = _fingerprints(teacher.conditioning, self.dataset, checkpoint)
+
+        if checkpoint is None:
+            pictures = config.pictures
+            if teacher.latent or (
+                pictures is None and (config.image_range or (self.dataset and self.dataset.rows.are_pictures))
+            ):
+                pictures = True
+            teacher.pictures, teacher.clip, note = cluster.decide(lambda: measure_range(teacher, pictures))
+            console.say(note)
+            if self.dataset:
+                self.dataset.space = source.space
+        launcher = os.environ.get("ACCELERATE_MIXED_PRECISION", "no")
+        precision = cluster.decide(lambda: precision_for(teacher, config.mixed_precision, console.say, launcher))
+        has_overflowed = checkpoint and checkpoint.record.get("overflowed") and precision == "fp16"
+        set_precision(teacher, "no" if has_overflowed else precision)
+        self.overflowed = bool(has_overflowed)
+
+    def _build(self, terms: list[Term], checkpoint: Checkpoint | None) -> None:
+        """Calibrate, or load what a checkpoint holds of the calibration, and then build the trainer."""
+        config, cluster, teacher = self.config, self.cluster, self.source.denoiser
+        stored = checkpoint.record if checkpoint else {}
+        if missing := set(stored.get("terms", ())) - {term.name for term in terms}:
+            raise HSIVIError(f"Cannot resume: the run has a term called {min(missing)}. Pass the same terms= again.")
+        batch_size = stored["chosen"]["train_batch_size"] if stored else config.train_batch_size
+        self.budget, batch_size = plan_budget(teacher, config, batch_size, cluster, self.clock)
+        if not stored:
+            self.console.say(self.budget.forecast())
+        # Without a backward pass, twice the training batch fits in memory with room to spare.
+        self.sampling = BatchLimit(2 * batch_size, self.console.say)
+
+        self.findings = Findings.load(stored["findings"]) if "findings" in stored else self._inspect()
+        self.data = None
+        if self.dataset and not self.findings.unusable:
+            self.data = DataSamples(teacher, self.dataset, self.findings.labels)
+        samples = self.data or TeacherSamples(teacher)
+        if "recipe" in stored:
+            recipe = (PaperRecipe if config.recipe == "paper" else Recipe).load(stored["recipe"])
+            self.shift = Shift(*stored["shift"])
+        else:
+            recipe = self._calibrate(samples, batch_size)
+        student = _stored_student(teacher, recipe, checkpoint.scheduler) if checkpoint else self._new_student(recipe)
+        self.private = stored.get("private")
+
+        reference = RunReference(
+            teacher,
+            samples,
+            self.shift,
+            self.budget,
+            cluster,
+            self.sampling,
+            config.seed,
+            config.pretrained_features,
+            self.console.say,
+        )
+        limit, state = BatchLimit(batch_size, self.console.say), checkpoint.parts if checkpoint else None
+        super().__init__(teacher, student, recipe, terms, reference, cluster, limit, config.seed, state)
+        self.setbacks = stored.get("cost", {}).get("setbacks", 0)
+        networks: list[Any] = [each.network for each in self.denoisers if each is not self.ema.denoiser]
+        for network in networks:
+            if config.gradient_checkpointing:
+                network.enable_gradient_checkpointing()
+            if config.compile:
+                network.compile()
+
+    def _inspect(self) -> Findings:
+        """Check the data set against the teacher, tell the user, and give the teacher's classes their names."""
+        teacher, dataset, classes = self.source.denoiser, self.dataset, self.source.denoiser.conditioning.classes
+        if dataset is None:
+            return Findings()
+        allowance = self.budget.allowance("inspection", part=2 if classes else 1)
+        findings = self.cluster.decide(lambda: inspect_dataset(teacher, dataset, self.sampling, allowance))
+        self.console.say("\n".join(findings.notes))
+        if findings.unusable:
+            self.console.warn(
+                f"--dataset is not used, since {findings.unusable}. The reference is the teacher's own samples."
+            )
+        self.console.warn(" ".join(findings.warnings))
+        if classes and not classes.names and findings.names:
+            teacher.name_classes([findings.names.get(label, str(label)) for label in classes.labels])
+        return findings
+
+    def _calibrate(self, samples: Source, batch_size: int) -> Recipe:
+        teacher, is_paper = self.source.denoiser, self.config.recipe == "paper"
+        measured = self.cluster.decide(lambda: measure_teacher(teacher, samples, self.budget, self.sampling, is_paper))
+        self.shift = measured.shift
+        self.console.warn(schedule_note(teacher, self.shift))
+        recipe = make_recipe(measured._replace(batch_size=batch_size, processes=self.cluster.size), self.config)
+        if not is_paper and (left := 1 - recipe.joint_training_starts) < 0.5:
+            self.console.say(f"--warmup_ratio {recipe.warmup.ratio:g} leaves {left:.0%} of the run for joint training.")
+        return recipe
+
+    def _new_student(self, recipe: Recipe) -> Student:
+        config, teacher, (top, power, eta, variance) = self.config, self.source.denoiser, recipe.layout
+        levels = self.source.levels(config.num_steps, top, power, recipe.shift)
+        student = Student(teacher, levels, eta, variance, config.min_steps)
+        if config.init_from is not None:
+            _take_weights(student, config.init_from)
+        if config.fits_prior:
+            allowance = self.budget.allowance("prior", self.cluster.size)
+            if fitted := fit_prior(teacher, levels[-1], self.shift, self.cluster, self.sampling, allowance):
+                student.start_from(*fitted)
+            else:
+                self.console.say(
+                    f"The sampler starts from pure noise: a prior needs {FEWEST_CONDITIONS} distinct conditions."
+                )
+        return student
+
+    def step(self, progress: float) -> Losses:
+        """Make one update, and return each term's losses by name, as tensors on the device.
+
+        Args:
+            progress: The share of the run that is done, from 0 up to 1. The phases and the learning rates follow it.
+        """
+        if not 0 <= progress <= 1:
+            raise HSIVIError(f"progress cannot be {progress}. Pass the share of the run that is done: update / total.")
+        with self.settings():
+            losses = super().step(progress)
+        if self.updates % OVERFLOW_CHECKS == 0 and self.keeps_overflowing():
+            self.console.say(OVERFLOW)
+            self.leave_fp16()
+            self.overflowed = True
+        return losses
+
+    def ema_pipeline(self) -> HSIVIPipeline:
+        """It shares the EMA's network, so it changes as training goes on."""
+        private = self.private or (layout.UNCHECKED if self.dataset else None)
+        return HSIVIPipeline(self.ema.denoiser.network, self.ema.scheduler(private=private), self.source.decoder)
+
+    def pipeline(self) -> HSIVIPipeline:
+        """The sampler as it is now: a copy of the student's moving average, which further training leaves alone."""
+        shared = self.ema_pipeline()
+        return HSIVIPipeline(copy.deepcopy(shared.unet), shared.scheduler, shared.vqvae)
+
+    def record(self) -> Record:
+        """The part of `run.json` that does not come from validation."""
+        moments = [name for term in self.terms if isinstance(term, MomentTerm) for name in term.matched]
+        return {
+            "hsivi_diffusers": __version__,
+            "config": dataclasses.asdict(self.config),
+            "chosen": chosen_options(self.recipe) | {"mixed_precision": self.teacher.precision},
+            "recipe": self.recipe.record(),
+            "terms": [term.name for term in self.terms],
+            "encoders": moments,
+            "teacher": dataclasses.asdict(self.source.origin) | {"fingerprint": self.source.fingerprint},
+            "dataset": self.data.dataset.record if self.data else None,
+            "inputs": self.inputs,
+            "private": self.private,
+            "cost": {
+                "updates": self.updates,
+                "dropped_gradients": self.dropped_gradients,
+                "setbacks": self.setbacks,
+                "seconds": round(self.clock.seconds, 1),
+                "device": device_name(self.device),
+                "processes": self.cluster.size,
+            },
+        }
+
+    def checkpoint(self) -> tuple[Record, State]:
+        """What `state.json` holds, and the tensors. Every process must call this together."""
+        calibration = {"shift": self.shift, "findings": self.findings._asdict(), "overflowed": self.overflowed}
+        return self.record() | calibration | {"status": "running"}, self.state_dict()
+
+    def save_checkpoint(self, path: str | os.PathLike[str]) -> None:
+        """Write a folder for `resume_from_checkpoint`, with each term's state. All processes must call it together."""
+        folder, (record, parts) = Path(path).expanduser(), self.checkpoint()
+        if folder.exists() and not (folder / STATE).is_file() and (folder.is_file() or any(folder.iterdir())):
+            raise HSIVIError(f"{folder} exists and is no checkpoint, so it is not replaced. Name a new folder.")
+        if self.cluster.is_main:
+            with tempfile.TemporaryDirectory() as sampler:
+                self.ema_pipeline().save_pretrained(sampler)
+                write_checkpoint(folder, record, parts, Path(sampler))
+
+
+def _own_request(teacher: Any, options: dict[str, Any]) -> Request:
+    request = make_request(teacher, **options)
+    if (
+        request.config.max_minutes is None
+        and request.config.max_train_steps is None
+        and request.config.recipe != "paper"
+    ):
+        return dataclasses.replace(request, config=dataclasses.replace(request.config, max_train_steps=PLANNED_UPDATES))
+    return request
+
+
+def _checked(terms: Sequence[Term] | None) -> list[Term]:
+    terms, names = default_terms() if terms is None else list(terms), list(OWN_PARTS)
+    for term in terms:
+        if not isinstance(term, Term):
+            raise HSIVIError(f"terms holds {term!r}. Give instances of subclasses of hsivi_diffusers.Term.")
+        if term.name in names or not re.fullmatch(r"\w+(?<!_optimizer)", term.name):
+            raise HSIVIError(f"A term cannot be called {term.name!r}. Give it a `name` that is one word, and its own.")
+        names.append(term.name)
+    return terms
+
+
+def _check_teacher(source: Teacher, config: DistillConfig, checkpoint: Checkpoint | None) -> None:
+    examples, network = source.denoiser.conditioning.examples, source.denoiser.network
+    source.require_conditions()
+    source.levels(config.num_steps)
+    if examples is not None and len(examples) < 2:
+        raise HSIVIError("One condition cannot serve both training and validation. Set --conditions to several.")
+    can_recompute = getattr(
+        network, "_supports_gradient_checkpointing", hasattr(network, "enable_gradient_checkpointing")
+    )
+    if config.gradient_checkpointing and not can_recompute:
+        raise HSIVIError(
+            f"A {type(network).__name__} has no enable_gradient_checkpointing. Leave --gradient_checkpointing out."
+        )
+    if checkpoint and checkpoint.record["teacher"]["fingerprint"] != source.fingerprint:
+        raise HSIVIError(f"Cannot resume: --teacher is not the run's, {checkpoint.record['teacher']['name']}.")
+
+
+def _fingerprints(conditioning: Conditioning, dataset: Dataset | None, checkpoint: Checkpoint | None) -> dict[str, Any]:
+    """Of all that the run is given besides its teacher. A resumed run must be given the same."""
+
+    def digest(*parts: object) -> str:
+        return hashlib.sha256(ascii(parts).encode()).hexdigest()[:16]
+
+    nulls = {name: null if null is None else null.tolist() for name, null in sorted(conditioning.nulls.items())}
+    fingerprints = {
+        "dataset": dataset and dataset.record["fingerprint"],
+        "label_column": dataset and digest(dataset.labels_in_use),
+        "conditions": digest(conditioning.examples and conditioning.examples.fingerprint, conditioning.row_labels),
+        "null_condition": digest(nulls),
+    }
+    for name, fingerprint in checkpoint.record["inputs"].items() if checkpoint else ():
+        if fingerprint != fingerprints[name]:
+            raise HSIVIError(
+                f"Cannot resume: --{name} does not give what the run began with. Give it the very same, or start a new "
+                "run from this sampler with --init_from."
+            )
+    return fingerprints
+
+
+def _stored_student(teacher: Denoiser, recipe: Recipe, scheduler: Record) -> Student:
+    """With the layers and the prior of a stored sampler. Its weights are left for the checkpoint to fill."""
+    layers = HSIVIScheduler.from_config(scheduler).layers()
+    student = Student(
+        teacher, scheduler["levels"], layers.eta, recipe.layout.variance, layers.step_counts[0], layers.gain
+    )
+    if layers.prior is not None:
+        student.start_from(layers.prior, layers.regressions)
+    return student
+
+
+@torch.no_grad()
+def _take_weights(student: Student, source: str) -> None:
+    folder = locate_sampler(source)
+    scheduler = scheduler_config(folder)
+    try:
+        if scheduler["prediction_type"] != student.denoiser.schedule.prediction_type:
+            raise RuntimeError("it has another prediction_type")
+        load_stored(student.denoiser.network, folder)
+    except RuntimeError as error:
+        raise HSIVIError(
+            f"--init_from {source} does not fit this teacher ({first_line(error)}). Use a sampler distilled from it."
+        ) from error
+    log_gamma = torch.tensor(scheduler.get("log_gamma") or [])
+    if log_gamma.shape == student.log_gamma.weight.shape:
+        student.log_gamma.weight.copy_(log_gamma)

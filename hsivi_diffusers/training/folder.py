@@ -1,0 +1,128 @@
+"""The output folder: what may be written there, and the checkpoints that it holds. Needs no torch, so fails fast."""
+
+import itertools
+import os
+import re
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import atomic, optional_record, read_record, remove
+
+STATE = "state.json"  # In a checkpoint.
+ABANDONED = "abandoned"
+
+
+def checkpoints(folder: Path) -> dict[int, Path]:
+    """By number of updates, oldest first. One that is being written has another name."""
+    found = {path: re.fullmatch(r"checkpoint-(\d+)", path.name) for path in folder.glob("checkpoint-*")}
+    return dict(sorted((int(match[1]), path) for path, match in found.items() if match))
+
+
+def prune_checkpoints(folder: Path, keep: int) -> None:
+    for path in list(checkpoints(folder).values())[:-keep]:
+        discarded = path.with_name(".checkpoint.discarded")  # Renamed first, so that none is ever seen half gone.
+        remove(discarded)
+        remove(path.rename(discarded))
+
+
+def find_checkpoint(name: str, folder: Path) -> Path | None:
+    """The checkpoint that `--resume_from_checkpoint` names. None if there is no `latest` yet."""
+    if name == "latest":
+        return found[max(found)] if (found := checkpoints(folder)) else None
+    for path in (Path(name).expanduser(), folder / name):
+        if (path / STATE).is_file():
+            return path
+    raise HSIVIError(f"There is no checkpoint at {name}. Set --resume_from_checkpoint to a checkpoint-N or to latest.")
+
+
+def finished_verdict(checkpoint: Path) -> dict[str, Any] | None:
+    """That of the finished run whose last checkpoint this is."""
+    run = optional_record(checkpoint.parent / layout.RUN)
+    is_its_end = (
+        run.get("status") == "finished" and run["cost"]["updates"] == read_record(checkpoint / STATE)["cost"]["updates"]
+    )
+    return run["verdict"] if is_its_end else None
+
+
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system lets go of the lock if the process dies."""
+    made = [path for path in (folder.absolute(), *folder.absolute().parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise HSIVIError(f"Another run is writing to {folder}. Wait for it, or choose another --output_dir.") from None
+    except (OSError, NotImplementedError):
+        pass  # Some shared file systems have no locks.
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / ".lock").unlink()
+        lock.release()
+        with suppress(OSError):  # A run that was refused leaves nothing behind.
+            for path in made:
+                path.rmdir()
+
+
+def _ours(folder: Path) -> list[Path]:
+    """What is in the folder under the names that a run writes."""
+    names = (*layout.PIPELINE, *layout.CARD_FILES, layout.LOGS, layout.TABLE, layout.RUN)
+    saved = [*checkpoints(folder).values(), *folder.glob(f"{ABANDONED}-*checkpoint-*")]
+    return [*saved, *(folder / name for name in names if (folder / name).exists())]
+
+
+def check_output(folder: Path, inputs: Iterable[Path], may_write_over: bool) -> None:
+    """`inputs` are the folders of models that the run reads."""
+    parent = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise HSIVIError(f"Cannot write to {folder}: {parent} is a file or is read-only. Choose another --output_dir.")
+    taken = _ours(folder)
+    for path in (path.resolve() for path in inputs):
+        if folder.resolve().is_relative_to(path) or any(path.is_relative_to(each.resolve()) for each in taken):
+            raise HSIVIError(f"Writing to {folder} would change the model in {path}. Choose another --output_dir.")
+    if taken and not may_write_over:
+        resume = "continue it with --resume_from_checkpoint latest, " if checkpoints(folder) else ""
+        raise HSIVIError(
+            f"{folder} already holds {'a run' if (folder / layout.RUN).exists() else taken[0].name}. Choose another "
+            f"--output_dir, {resume}or replace it with --overwrite_output_dir."
+        )
+
+
+def make_way(folder: Path, checkpoint: Path | None, say: Callable[[str], object]) -> Path | None:
+    """Clear out another run, or set aside what resuming this one would outdate. Returns where the checkpoint is now."""
+    if checkpoint is None or checkpoint.resolve().parent != folder.resolve():
+        for path in _ours(folder):
+            remove(path)
+        return checkpoint
+    updates = read_record(checkpoint / STATE)["cost"]["updates"]
+    record = optional_record(folder / layout.RUN)
+    if record.get("status") == "finished" and record["cost"]["updates"] > updates:
+        aside = folder / layout.LOGS / f"finished-after-{record['cost']['updates']}-updates"
+        with atomic(aside) as draft:
+            draft.mkdir()
+            for path in (folder / name for name in (*layout.PIPELINE, *layout.CARD_FILES, layout.RUN)):
+                if path.exists():
+                    (shutil.copytree if path.is_dir() else shutil.copy)(path, draft / path.name)
+        say(f"{checkpoint.name} is from before the run's end, so the finished sampler is kept in {aside}.")
+    return _go_back(folder, checkpoint, updates, say)
+
+
+def _go_back(folder: Path, checkpoint: Path, updates: int, say: Callable[[str], object]) -> Path:
+    """Make it the folder's `latest`, also if it was itself abandoned. Later ones stay, under other names."""
+    later = [path for count, path in checkpoints(folder).items() if count >= updates and not path.samefile(checkpoint)]
+    if later:
+        prefix = next(name for k in itertools.count(1) if not any(folder.glob(f"{(name := f'{ABANDONED}-{k}')}-*")))
+        for path in reversed(later):
+            path.rename(folder / f"{prefix}-{path.name}")
+        say(f"The run goes back to {checkpoint.name}. Its later checkpoints are kept as {prefix}-checkpoint-N.")
+    return checkpoint.rename(folder / f"checkpoint-{updates}") if checkpoint.name.startswith(ABANDONED) else checkpoint

@@ -1,0 +1,80 @@
+"""A whole run in miniature, so that whatever would fail at a run's end fails before it has cost anything."""
+
+import copy
+import dataclasses
+import tempfile
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.budget import Budget
+from hsivi_diffusers.calibration.recipes import Measurements, make_recipe
+from hsivi_diffusers.calibration.reference import RunReference, TeacherSamples
+from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.evaluation.evaluator import Contender
+from hsivi_diffusers.evaluation.restoring import load_sampler
+from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.hardware.memory import BatchLimit, is_out_of_memory
+from hsivi_diffusers.method.critic import CriticTerm
+from hsivi_diffusers.method.recipe import Optimization, Recipe, Warmup
+from hsivi_diffusers.method.student import Student
+from hsivi_diffusers.method.terms import Term
+from hsivi_diffusers.method.trainer import State, Trainer
+from hsivi_diffusers.options.commands import DistillConfig
+from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.teachers.loading import Teacher
+from hsivi_diffusers.teachers.solvers import draw
+from hsivi_diffusers.training.checkpoints import load_parts, save_parts
+
+
+@contextmanager
+def _stage(teacher: Teacher, action: str, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except (HSIVIError, OSError):
+        raise
+    except Exception as error:  # The user's own code may raise anything.
+        frames = traceback.walk_tb(error.__traceback__)
+        owners = [frame.f_locals.get("self") for frame, _ in frames]
+        is_in_a_term = any(isinstance(each, Term) and not isinstance(each, CriticTerm) for each in owners)
+        if is_in_a_term or is_out_of_memory(error):  # Whoever writes a term wants its traceback.
+            raise
+        network, cause = type(teacher.denoiser.network).__name__, f"{type(error).__name__}: {first_line(error)}"
+        raise HSIVIError(f"The teacher's {network} cannot be {action} ({cause}). {remedy}") from error
+
+
+def rehearse(teacher: Teacher, config: DistillConfig, terms: Sequence[Term]) -> None:
+    """Update a student on copies of these terms, write and read its checkpoint, and sample from its saved files."""
+    denoiser, cluster, limit = teacher.denoiser, Cluster(teacher.denoiser.device), BatchLimit(2)
+    recipe = make_recipe(Measurements(batch_size=2), config)
+    recipe = dataclasses.replace(
+        recipe,
+        accumulation=1,
+        matching=recipe.matching._replace(moments=False),
+        warmup=Warmup(0),
+        student=Optimization(0),
+    )
+    reference = RunReference(denoiser, TeacherSamples(denoiser), Shift(), Budget(1, None), cluster, limit)
+
+    def trainer(state: State | None = None) -> Trainer:
+        student = Student(denoiser, teacher.levels(config.num_steps), 0.2, recipe.layout.variance, config.min_steps)
+        own_terms = copy.deepcopy(terms)
+        return Trainer(denoiser, student, Recipe(**vars(recipe)), own_terms, reference, cluster, limit, state=state)
+
+    with _stage(teacher, "trained", "Its backward pass must work in eval mode, for its input and its weights."):
+        first = trainer()
+        first.step(0.5)
+    with tempfile.TemporaryDirectory(
+        prefix=".rehearsal-", dir=config.folder if config.folder.is_dir() else None
+    ) as path:
+        folder = Path(path)
+        with _stage(teacher, "saved and loaded", "Its state_dict must hold only tensors, and load into a copy of it."):
+            parts = save_parts(first.state_dict(), folder)
+            del first
+            student = trainer(load_parts(parts, folder)).ema
+            HSIVIPipeline(student.denoiser.network, student.scheduler(), teacher.decoder).save_pretrained(folder)
+            pipeline = load_sampler(folder, teacher)
+        with _stage(teacher, "sampled once saved", "It must take a batch of any size, also of one sample."):
+            next(draw(Contender.of_pipeline(pipeline, config.step_counts).sample, denoiser, range(1), 0, limit))

@@ -1,0 +1,433 @@
+"""Validation is a small evaluation. During a run it chooses the weights to save, and at the end it judges them."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hsivi_diffusers.batches import flattened, nested
+from hsivi_diffusers.budget import SHARES, Allowance
+from hsivi_diffusers.errors import HSIVIError, steps_of
+from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, diagnosis_passes, read_originals
+from hsivi_diffusers.evaluation.evaluator import FEWEST, Contender, Evaluator, SampleSet
+from hsivi_diffusers.evaluation.features import FEATURES, Extractor
+from hsivi_diffusers.evaluation.restoring import load_sampler
+from hsivi_diffusers.evaluation.views import describe, sketch
+from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
+from hsivi_diffusers.hub.card import update_card
+from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
+from hsivi_diffusers.scoring.report import verdict_record
+from hsivi_diffusers.scoring.scores import Estimate, Role, Score
+from hsivi_diffusers.scoring.verdict import Verdict
+from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import Record, merge_into
+from hsivi_diffusers.storage.samplers import scheduler_config, set_status
+from hsivi_diffusers.teachers.solvers import candidates, search_cost
+from hsivi_diffusers.training.distiller import Distiller
+from hsivi_diffusers.training.previews import log_preview, save_previews
+
+PLANNED = 0.7  # Of validation's allowance, since a pass does not always take the same time.
+MOST = 1024  # Samples in a set.
+WORTH_DINOV2 = 24  # A run with fewer samples than this on DINOv2 takes the views, if they allow twice as many.
+COPY_CHECK = 32  # The fewest samples in which copies are looked for.
+PREVIEWS, PREVIEWED_VECTORS = 48, 1024
+WORSE = 1.5  # A student has diverged if it is surely this many times as far off as the saved one.
+
+
+class Plan(NamedTuple):
+    """The size of a run's validation.
+
+    Args:
+        features: Their name.
+        samples: In every set, the teacher's too, so that all of them hold the same classes. 0 for no validation.
+        validations: How often the student is validated, evenly over the run and last at its end.
+        solvers, search: How many settings of the stock solvers are tried, on how many samples at first.
+    """
+
+    features: str
+    samples: int = 0
+    validations: int = 0
+    teacher_steps: int = 0
+    solvers: int = 0
+    search: int = 0
+
+
+class Costs(NamedTuple):
+    """The passes of each part of a plan."""
+
+    baseline: float
+    validation: float
+    student: float
+    solver: float
+    search: float
+
+    def total(self, validations: int) -> float:
+        return sum(self) + validations * self.validation
+
+
+def plan_of_size(features: str, samples: int, most_steps: int, validations: int | None = None) -> Plan:
+    return Plan(
+        features,
+        samples,
+        validations=validations or (2 if samples < 32 else 4),
+        teacher_steps=max(12 if samples < 256 else 20 if samples < 512 else 50, 2 * most_steps),
+        solvers=min(28, samples, max(10, samples // 8)),
+        search=max(4, samples // 16),
+    )
+
+
+def is_best(distance: float, untrained: float, lowest: float, floor: float) -> bool:
+    """Whether weights beat the untrained student's, and are not clearly worse than the lowest distance so far.
+
+    `floor` is what chance alone adds to a distance. Two that differ by less than twice that count as equal, and
+    the later weights are kept: the lowest owes more to its luck with the few samples drawn than to its weights.
+    """
+    return distance < min(untrained, lowest + 2 * floor)
+
+
+class Validation:
+    """It keeps the best weights of the student's EMA in the output folder, which so is loadable throughout the run.
+
+    They live on disk alone: a copy in memory would be a fifth network.
+
+    Attributes:
+        history: Each validation's "updates", "seconds", "distance" and "distance_error".
+        saved: The entry whose weights are in the folder. Its distance is None if it was not validated.
+        seconds: The time that validation has taken.
+    """
+
+    def __init__(self, distiller: Distiller) -> None:
+        self.distiller, self.folder, self.counts = distiller, distiller.config.folder, distiller.config.step_counts
+        self.cluster, self.console, self.clock = distiller.cluster, distiller.console, distiller.clock
+        stored, parts = (distiller.resumed.record, distiller.resumed.parts) if distiller.resumed else ({}, {})
+        self.history: list[Record] = stored.get("history", [])
+        self.saved: Record = stored.get("shipped", {"updates": distiller.updates, "seconds": 0.0, "distance": None})
+        self.seconds: float = stored.get("cost", {}).get("judging_seconds", 0.0)
+        self._due_at: float = stored.get("validated_at", 0.0)  # The progress at which a validation was last due.
+
+        self.plan, extract = self._choose_plan(Plan(**stored["plan"]) if "plan" in stored else None)
+        previews = PREVIEWED_VECTORS if len(distiller.teacher.shape) == 1 else PREVIEWS
+        self.evaluator = Evaluator(
+            distiller.source,
+            FEATURES[self.plan.features],
+            extract,
+            distiller.shift,
+            distiller.seed,
+            self.cluster,
+            distiller.sampling,
+            previews=previews,
+        )
+        sets = nested(parts.get("validation", {}))
+        self.originals = sets["originals"]["values"] if "originals" in sets else None
+        if self.originals is None and distiller.dataset:
+            self.originals = read_originals(distiller.dataset, self.cluster, distiller.budget.allowance("originals"))
+        # The distances of the untrained student and of the best, as long as the reference stays the same.
+        self._untrained = self._lowest = Estimate(math.inf)
+        if "teachers" in sets and stored["plan"]["features"] == self.plan.features:
+            self.evaluator.teachers = SampleSet.load(sets["teachers"])
+            self.evaluator.reference = SampleSet.load(sets["real"]) if "real" in sets else self.evaluator.teachers
+            self._untrained, self._lowest = Estimate.load(stored, "untrained"), Estimate.load(stored, "lowest")
+
+    def _costs(self, plan: Plan) -> Costs:
+        teacher, features, most = self.distiller.teacher, FEATURES[plan.features], self.counts[-1]
+        describing = teacher.cost.passes_in(features.flops) + (2 if features.on_pictures and teacher.latent else 0)
+        diagnosing = min(plan.samples, DIAGNOSED) * diagnosis_passes(teacher.conditioning)
+        each_solved = most * teacher.passes + describing
+        return Costs(
+            baseline=plan.samples * (plan.teacher_steps * teacher.passes + 3 * describing) + diagnosing,
+            validation=plan.samples * (most + describing),
+            student=plan.samples * most + len(self.counts) * (plan.samples * describing + diagnosing),
+            solver=plan.samples * each_solved + diagnosing,
+            search=search_cost(plan.solvers, plan.search) * each_solved,
+        )
+
+    def _largest_plan(self, features: str) -> Plan:
+        asked, most = self.distiller.config.num_validation_images, self.counts[-1]
+        if asked is not None:
+            return plan_of_size(features, asked, most) if asked else Plan(features)
+        plans = [plan_of_size(features, samples, most) for samples in range(FEWEST, MOST + 1, 4)]
+        plans += [plan_of_size(features, MOST, most, validations) for validations in range(5, 51)]
+        passes = PLANNED * self.distiller.budget.allowance("validation", self.cluster.size).passes
+        return next(
+            (plan for plan in reversed(plans) if self._costs(plan).total(plan.validations) <= passes), Plan(features)
+        )
+
+    def _choose_plan(self, stored: Plan | None) -> tuple[Plan, Extractor]:
+        """On DINOv2 if the samples are pictures, the run is long enough and it can be had. Otherwise on the views."""
+        asked, plan, reason = self.distiller.config.validation_features, self._largest_plan("views"), None
+        wanted = stored if stored and stored.samples else plan
+        if wanted is plan and asked != "views":
+            on_dinov2 = self._largest_plan(
+                "dinov2-112" if max(self.distiller.source.space.image_shape) <= 128 else "dinov2"
+            )
+            if not self.distiller.teacher.pictures:
+                reason = "the samples are no pictures"
+            elif not asked and on_dinov2.samples < min(WORTH_DINOV2, plan.samples / 2):
+                reason = "the run is too short for DINOv2"
+            elif on_dinov2.samples:
+                wanted = on_dinov2
+        device, extract = self.cluster.device, None
+        try:
+            extract = FEATURES[wanted.features].load(device, DTYPES[choose_precision(device, 384)])
+        except HSIVIError:
+            if asked and not stored:
+                raise
+        if self.cluster.largest(extract is None)[0] or extract is None:
+            wanted, extract, reason = plan, describe, "DINOv2 cannot be downloaded"
+        if wanted.samples:
+            self.console.say(
+                f"Validation is on {FEATURES[wanted.features].method}{f', since {reason}' if reason else ''}."
+            )
+        return wanted, extract
+
+    def _allowance(self, passes: float) -> Allowance:
+        """For the part of the plan that takes these passes. A size that the user has set is never cut short."""
+        if self.distiller.config.num_validation_images:
+            return Allowance()
+        return self.distiller.budget.allowance(
+            "validation", part=passes / self._costs(self.plan).total(self.plan.validations)
+        )
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        started = self.clock.read()
+        yield
+        self.seconds += self.clock.read() - started
+
+    def begin(self) -> float:
+        """Draw the reference and measure the saved weights, unless that is done. Returns the seconds the end needs."""
+        evaluator, plan, distiller = self.evaluator, self.plan, self.distiller
+        if not plan.samples or evaluator.reference.size:
+            return 0
+        costs, has_data = self._costs(plan), distiller.data is not None and distiller.data.held_out_count > 0
+        with self._timed(), self.console.bar(desc="Sampling the teacher", total=plan.samples, leave=False) as bar:
+
+            def after_round(samples: int) -> None:
+                bar.update(min(samples, plan.samples - bar.n))
+                self.clock.read()
+                self.clock.stop_if_asked()
+
+            evaluator.after_round, purpose = after_round, "verdict" if has_data else "reference"
+            teacher, allowance = evaluator.many_steps(plan.teacher_steps), self._allowance(costs.baseline)
+            (teachers,) = evaluator.draw(teacher, plan.samples, purpose, allowance, diagnose=True).values()
+            self.plan = plan._replace(samples=teachers.size, search=max(4, plan.search * teachers.size // plan.samples))
+            reference = self._held_out(self._allowance(costs.baseline / 2)) if has_data else teachers
+            evaluator.teachers, evaluator.reference, evaluator.after_round = teachers, reference, lambda samples: None
+
+        before, costs = self.seconds, self._costs(self.plan)
+        self._untrained = self._lowest = distance = self._measure(self._saved_pipeline() if distiller.resumed else None)
+        self.saved = self.saved | distance.record("distance")
+        if self.saved["updates"]:  # An earlier launch measured the untrained student, against another reference.
+            self._untrained = Estimate(math.inf)
+        elif not self.history:
+            self.history.append(self.saved)
+        return 1.2 * (self.seconds - before) * (sum(costs) - costs.baseline) / costs.validation
+
+    def _held_out(self, allowance: Allowance) -> SampleSet:
+        data, evaluator, samples = self.distiller.data, self.evaluator, SampleSet()
+        assert data is not None
+
+        def describe_rows(numbers: range) -> dict[tuple[int, str], Tensor]:
+            x, labels = data.held_out(numbers)
+            x = evaluator.denoiser.clipped(x)
+            rows = {
+                "features": evaluator.features_of(x),
+                "values": sketch(x),
+                "group": torch.tensor(labels),
+                "preview": x,
+            }
+            return {(0, name): each for name, each in rows.items()}
+
+        # More would hardly lessen a set's sampling error, and a network's features are costly.
+        count = min(data.held_out_count, (2 if evaluator.features.flops else 8) * self.plan.samples)
+        evaluator.extend({0: samples}, describe_rows, count, allowance)
+        return samples
+
+    def _measure(self, pipeline: HSIVIPipeline | None = None) -> Estimate:
+        """The distance of this sampler, or else of the EMA, at the most steps."""
+        distiller, evaluator = self.distiller, self.evaluator
+        with self._timed():
+            student = Contender.of_pipeline(
+                pipeline or distiller.ema_pipeline(), self.counts[-1:], distiller.teacher.autocast
+            )
+            (samples,) = evaluator.draw(student, self.plan.samples, "validation").values()
+            distance = self.cluster.decide(lambda: evaluator.distance(samples.rows["features"]))
+        if self.cluster.is_main:
+            picture = log_preview(self.folder, evaluator, samples, distiller.updates)
+            self.console.log(distiller.updates, {"distance": distance.value}, picture)
+        return distance
+
+    @functools.cached_property
+    def _floor(self) -> float:
+        """What a perfect sampler would score."""
+        return self.cluster.decide(lambda: self.evaluator.distance.floor(self.plan.samples).value)
+
+    def validate(self) -> None:
+        """Measure the student, and save it if it is the best so far. Without a plan, any finite weights are."""
+        distiller = self.distiller
+        if self.saved["updates"] == distiller.updates or (
+            self.history and self.history[-1]["updates"] == distiller.updates
+        ):
+            return
+        entry: Record = {"updates": distiller.updates, "seconds": round(self.clock.seconds, 1), "distance": None}
+        is_better = all(weight.isfinite().all() for weight in distiller.ema.parameters())
+        if self.plan.samples:
+            distance, floor = self._measure(), max(self._floor, self._lowest.error)
+            is_better = is_better and is_best(distance.value, self._untrained.value, self._lowest.value, floor)
+            self._lowest, entry = min(self._lowest, distance), entry | distance.record("distance")
+            self.history.append(entry)
+        if is_better:
+            self.saved = entry
+            self.save(distiller.ema_pipeline())
+
+    def validate_if_due(self, progress: float, closing: float) -> bool:
+        """Returns whether it found that training has diverged. `closing` is the seconds that the end will need."""
+        count, seconds = self.plan.validations, self.distiller.budget.seconds
+        is_due, self._due_at = int(progress * count) > int(self._due_at * count), progress
+        # If validation has been slower than planned, this one makes way for the end of the run.
+        is_late = seconds is not None and self.seconds + closing > SHARES["validation"] * seconds
+        if not is_due or (is_late and not self.distiller.config.num_validation_images):
+            return False
+        self.validate()
+        last, saved = (Estimate.load(entry, "distance") for entry in (self.history[-1], self.saved))
+        return last.above(saved, 3, max((WORSE - 1) * saved.value, 2 * self._floor)) or last.value == math.inf
+
+    def standing(self) -> str:
+        """For the progress bar."""
+        if not self.history or not self.plan.samples:
+            return ""
+        last, best = (Estimate.load(entry, "distance").value for entry in (self.history[-1], self.saved))
+        return f", {self.evaluator.features.distance_name} {last:.3g} (saved {best:.3g})"
+
+    def save(self, pipeline: HSIVIPipeline) -> None:
+        if self.cluster.is_main:
+            with merge_into(self.folder) as draft:
+                pipeline.save_pretrained(draft)
+            if (self.folder / layout.CARD).exists():  # Its figures are of the weights that were there.
+                update_card(self.folder)
+
+    def _saved_pipeline(self) -> HSIVIPipeline:
+        """The sampler as it loads from its files. Only the first process reads those."""
+        source, config = self.distiller.source, self.cluster.decide(lambda: scheduler_config(self.folder))
+        if self.cluster.is_main:
+            pipeline = load_sampler(self.folder, source)
+        else:
+            network = source.denoiser.trainable_copy().network
+            pipeline = HSIVIPipeline(network, HSIVIScheduler.from_config(config), source.decoder)
+        self.cluster.broadcast_(pipeline.unet.state_dict().values())
+        return pipeline
+
+    def saved_student(self) -> dict[str, Tensor]:
+        """The saved weights, as the state of a student."""
+        pipeline = self._saved_pipeline()
+        weights = {f"denoiser.network.{name}": weight for name, weight in pipeline.unet.state_dict().items()}
+        log_gamma = torch.tensor(pipeline.scheduler.config.log_gamma)
+        return self.distiller.ema.state_dict() | weights | {"log_gamma.weight": log_gamma}
+
+    def conclude(self, earlier: Record | None) -> Record:
+        """Judge the saved sampler, and note the verdict in its files. `earlier` is the verdict of an extended run."""
+        distiller, evaluator = self.distiller, self.evaluator
+        evaluator.originals = None if self.originals is None else Originals(self.originals)
+        student = Contender.of_pipeline(self._saved_pipeline(), self.counts, distiller.teacher.autocast)
+        warnings = [*distiller.source.warnings, *distiller.findings.warnings]
+        with self._timed():
+            scores, sets = self._judge(student) if self.plan.samples else (self._look_for_copies(student), {})
+        verdict = Verdict(scores, self.counts[-1], warnings)
+        record = verdict_record(verdict, list(self._remarks(verdict, earlier)))
+        if self.cluster.is_main:
+            private = layout.COPIES if verdict.copies else distiller.private
+            warning = layout.WARNINGS.get(verdict.outcome)
+            set_status(self.folder, warning=warning, private=private, recommended_steps=record["recommended_steps"])
+            if sets:
+                save_previews(self.folder, evaluator, verdict, sets)
+        rows = {_row_key(score, self.counts[-1]): score.record() for score in scores if self.plan.samples}
+        samples = min((score.samples for score in verdict.of("student")), default=0)
+        return record | {"samples": samples, "titles": evaluator.features.titles, "rows": rows}
+
+    def _judge(self, student: Contender) -> tuple[list[Score], dict[tuple[Role, int], SampleSet]]:
+        """The student is drawn on fresh noise, since the distance that picked its weights out of several flatters them.
+
+        A stock solver is drawn only where it decides: at the count to recommend, and if that is no gain, at the fewest.
+        """
+        evaluator, plan, costs = self.evaluator, self.plan, self._costs(self.plan)
+        drawn = evaluator.draw(student, plan.samples, "verdict", self._allowance(costs.student), diagnose=True)
+        count = drawn[self.counts[-1]].size
+        if evaluator.originals:
+            evaluator.draw(student, COPY_CHECK, "verdict", diagnose=True, sets=drawn)
+        teacher = evaluator.many_steps(plan.teacher_steps)
+        scores = [evaluator.score(teacher, teacher.steps[0], evaluator.teachers, count)]
+        scores += [evaluator.score(student, steps, samples, count) for steps, samples in drawn.items()]
+        if evaluator.reference is not evaluator.teachers:
+            scores.append(evaluator.real_score(count))
+        sets: dict[tuple[Role, int], SampleSet] = {("student", steps): samples for steps, samples in drawn.items()}
+        sets["teacher", teacher.steps[0]] = evaluator.teachers
+
+        verdict = Verdict(scores, self.counts[-1])
+        deciding = [verdict.candidate.steps, verdict.sound[0].steps] if verdict.candidate else [self.counts[-1]]
+        for steps in dict.fromkeys(deciding):
+            field = candidates(evaluator.denoiser, steps)[: plan.solvers]
+            best = evaluator.best_solver(field, plan.search, self._allowance(costs.search))
+            solver = Contender.of_solver(best, evaluator.denoiser)
+            sets["solver", steps] = evaluator.draw(solver, count, "verdict", diagnose=True)[steps]
+            scores.append(evaluator.score(solver, steps, sets["solver", steps]))
+            if Verdict(scores, self.counts[-1]).outcome != "no gain":
+                break
+        return scores, sets
+
+    def _look_for_copies(self, student: Contender) -> list[Score]:
+        """A run with data does that, even if it validates nothing."""
+        if (originals := self.evaluator.originals) is None:
+            return []
+        scores = []
+        for steps, samples in self.evaluator.draw(student, COPY_CHECK, "verdict", diagnose=True).items():
+            values = samples.rows["values"]
+            distance = Estimate(0 if values.isfinite().all() else math.inf)  # Only whether it is finite is known.
+            copies = self.cluster.decide(functools.partial(originals.copies, values))
+            score = Score(role="student", sampler=student.name, steps=steps, samples=COPY_CHECK, distance=distance)
+            scores.append(dataclasses.replace(score, copies=copies, copies_by_chance=originals.chance))
+        return scores
+
+    def _remarks(self, verdict: Verdict, earlier: Record | None) -> Iterator[str]:
+        """On how the saved sampler came about."""
+        if verdict.outcome == "unjudged":
+            yield "Not judged: the run was too short to validate, or was told not to."
+            yield "Look at its samples with hsivi sample --grid, or give it a larger budget."
+        if setbacks := self.distiller.setbacks:
+            times = {1: "once", 2: "twice"}.get(setbacks, f"{setbacks} times")
+            yield f"Training diverged {times}, and went back to its best weights at a lower learning rate."
+        if not self.saved["updates"]:
+            remedy = "Lower --learning_rate" if setbacks else "A larger budget or a lower --learning_rate may help"
+            yield f"Training never beat the untrained student, so that is what is saved. {remedy}."
+        if earlier and self.plan.samples:
+            now = verdict.recommended or verdict.of("student")[-1]
+            then = Verdict([*map(Score.load, earlier["rows"].values())], self.counts[-1]).at("student", now.steps)
+            if then is None or earlier["titles"] != self.evaluator.features.titles:
+                yield "The run was extended, but its earlier verdict has no figure to compare with."
+                return
+            effect = "did harm" if now.distance.above(then.distance) else "made no clear difference"
+            effect = "helped" if then.distance.above(now.distance) else effect
+            change = f"the distance went from {then.distance.value:.3g} to {now.distance.value:.3g}"
+            yield f"The extension {effect}: at {steps_of(now.steps)}, {change}."
+
+    def checkpoint(self) -> tuple[Record, dict[str, Tensor]]:
+        """Its part of `state.json`, and its tensors."""
+        record = {"plan": self.plan._asdict(), "validated_at": self._due_at}
+        record |= self._untrained.record("untrained") | self._lowest.record("lowest")
+        evaluator, sets = self.evaluator, {} if self.originals is None else {"originals": {"values": self.originals}}
+        if evaluator.reference.size:
+            sets["teachers"] = evaluator.teachers.state_dict()
+            if evaluator.reference is not evaluator.teachers:
+                sets["real"] = evaluator.reference.state_dict()
+        return record, flattened(sets)
+
+
+def _row_key(score: Score, most_steps: int) -> str:
+    """Such as "student" at the most steps, and "student-2" at fewer."""
+    role = "data" if score.role == "real" else score.role
+    return f"{role}-{score.steps}" if score.role in ("student", "solver") and score.steps != most_steps else role

@@ -1,0 +1,1 @@
+../hsivi_diffusers/scheduling_hsivi.py

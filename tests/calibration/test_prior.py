@@ -1,0 +1,65 @@
+"""The prior, on Gaussian data, for which the top rung is known."""
+
+import pytest
+import torch
+from diffusers import DDPMScheduler
+from torch import nn
+from torch.testing import assert_close
+
+from hsivi_diffusers import distill
+from hsivi_diffusers.bridge import PAPER_ABAR
+from tests.models import QUICK, Normal, distilled, latents, seeded
+
+MEANS, MIXING = torch.randn(2, 40, 1, 4, 4, generator=seeded())
+CONDITIONS = {
+    "labels": (torch.arange(40), lambda rows: MEANS[rows]),
+    "vectors": (torch.randn(60, 3, generator=seeded()), lambda rows: (rows[..., None, None, None] * MIXING[:3]).sum(1)),
+    "maps": (torch.randn(60, 2, 4, 4, generator=seeded()), lambda rows: rows[:, :1] - rows[:, 1:] / 2),
+}
+
+
+class Exact(nn.Module):
+    def __init__(self, mean_of):
+        super().__init__()
+        self.mean_of, self.one = mean_of, nn.Parameter(torch.ones(()))
+
+    def forward(self, x, timesteps, c):
+        abar = PAPER_ABAR.float()[timesteps, None, None, None]
+        return self.one * (1 - abar).sqrt() * (x - abar.sqrt() * self.mean_of(c)) / (abar * 0.25 + 1 - abar)
+
+
+@pytest.mark.parametrize("name", CONDITIONS)
+def test_the_first_layer_starts_at_the_rungs_mean(name, tmp_path):
+    rows, mean_of = CONDITIONS[name]
+    teacher = Exact(mean_of), DDPMScheduler(clip_sample=False)
+    scheduler = distill(teacher, output_dir=tmp_path, sample_shape=(1, 4, 4), conditions={"c": rows}, **QUICK).scheduler
+    t, noise = scheduler.timesteps[0], torch.zeros(len(rows), 1, 4, 4)
+    starts = scheduler.scale_model_input(scheduler.condition_noise(noise, condition={"c": rows}), t)
+    exact = PAPER_ABAR[t].float().sqrt() * mean_of(rows)
+    assert_close(starts, exact, atol=0.2 * float(exact.abs().max()), rtol=0)
+    assert (starts - exact).norm() < 0.2 * exact.norm()
+
+
+@pytest.mark.parametrize("conditioned", [False, True])
+def test_it_has_the_variance_that_the_conditions_leave_open(conditioned, tmp_path):
+    network = Normal(4, (lambda c: 3 * c) if conditioned else 1.0, std=2.0)
+    options = {"conditions": {"c": torch.randn(40, 4, generator=seeded())}} if conditioned else {}
+    prior = distilled(network, (4,), tmp_path, **options).scheduler.config.prior
+    assert prior["variances"] == pytest.approx([4] * 4, rel=0.2)
+    assert conditioned or prior["mean"] == pytest.approx([1] * 4, abs=0.1)
+
+
+def test_the_saved_sampler_follows_conditions_in_any_unit(tmp_path):
+    def drawn(unit):
+        rows = unit * torch.randn(40, 2, generator=seeded())
+        pipe = distilled(Normal(2, lambda c: 2 * c / unit), (2,), tmp_path / str(unit), conditions={"c": rows})
+        return latents(pipe, condition={"c": rows})
+
+    assert_close(drawn(2.0**23), drawn(1.0), atol=1e-3, rtol=0)
+
+
+def test_many_classes_and_large_whole_numbers_leave_the_config_small(tmp_path):
+    for name, values in {"classes": torch.arange(40_000), "numbers": 65_000 + 3 * torch.arange(40)}.items():
+        pipe = distilled(Normal(2, lambda c: c[:, None] / 65_000), (2,), tmp_path / name, conditions={"c": values})
+        assert (tmp_path / name / "scheduler" / "scheduler_config.json").stat().st_size < 600_000
+        assert latents(pipe, condition={"c": values[-2:]}).isfinite().all()

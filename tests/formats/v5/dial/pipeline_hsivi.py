@@ -1,0 +1,523 @@
+"""The HSIVI community pipeline: a few-step sampler that needs only torch and Diffusers.
+
+    pipe = DiffusionPipeline.from_pretrained(repo_id, trust_remote_code=True)
+
+This file is saved with every sampler, as it is. Diffusers loads the scheduler from a file of its own, so nothing here
+imports that.
+"""
+
+import copy
+import json
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from diffusers import (
+    AutoencoderKL,
+    DiffusionPipeline,
+    DiTTransformer2DModel,
+    ImagePipelineOutput,
+    ModelMixin,
+    SchedulerMixin,
+    UNet1DModel,
+    UNet2DConditionModel,
+    UNet2DModel,
+    VQModel,
+)
+from diffusers.utils.torch_utils import randn_tensor
+from PIL import Image
+from safetensors.torch import save_file
+from torch import Tensor, nn
+
+# Diffusers' own networks take labels by the first name. The condition of the second joins their input's channels.
+LABELS, CHANNELS = "class_labels", "condition"
+STOCK_NETWORKS = ("UNet2DModel", "UNet2DConditionModel", "UNet1DModel", "DiTTransformer2DModel")
+
+
+def stock_class(thing: object) -> Any:
+    """Its class, or the nearest ancestor that is Diffusers' own."""
+    kind = type(getattr(thing, "_orig_mod", thing))
+    return next((each for each in kind.__mro__ if each.__module__.startswith("diffusers.")), kind)
+
+
+def stock_name(network: nn.Module) -> str | None:
+    """Which of the `STOCK_NETWORKS` it is or derives from. None for a plain module."""
+    kind = stock_class(network)
+    return kind.__name__ if kind.__name__ in STOCK_NETWORKS and kind.__module__.startswith("diffusers.") else None
+
+
+def call_network(
+    network: nn.Module, x: Tensor, timesteps: Tensor, conditions: Mapping[str, Tensor], condition_first: bool
+) -> Tensor:
+    """network(x, timesteps, **conditions) in float32, for x (N, ...) and timesteps (N,).
+
+    The network gets copies, since it may change its arguments in place.
+    """
+    x, timesteps = x.clone(), timesteps.clone()
+    inputs: dict[str, Any] = {name: rows.clone() for name, rows in conditions.items()}
+    if name := stock_name(network):
+        if (condition := inputs.pop(CHANNELS, None)) is not None:
+            x = torch.cat([condition, x] if condition_first else [x, condition], 1)
+        if added := {key: inputs.pop(key) for key in ("text_embeds", "time_ids", "image_embeds") if key in inputs}:
+            inputs["added_cond_kwargs"] = added
+        inputs = ({LABELS: None} if name == "UNet2DModel" else {}) | inputs | {"return_dict": False}
+    output = network(x, timesteps, **inputs)
+    return (output if isinstance(output, Tensor) else output.sample if hasattr(output, "sample") else output[0]).float()
+
+
+Images = Image.Image | np.ndarray | Tensor | Sequence[Image.Image | np.ndarray | Tensor]
+Autoencoder: TypeAlias = VQModel | AutoencoderKL | None
+
+
+def image_shape(shape: tuple[int, ...], vqvae: Autoencoder) -> tuple[int, ...]:
+    """(C, H, W) of the image that a sample of `shape` stands for."""
+    if vqvae is None:
+        return shape
+    factor = 2 ** (len(vqvae.config.block_out_channels) - 1)
+    return vqvae.config.in_channels, shape[1] * factor, shape[2] * factor
+
+
+def decode(x: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> Tensor:
+    """The end of a chain as images (N, C, H, W) in [0, 1]."""
+    black, white = image_range if vqvae is None else (-1, 1)
+    if vqvae is not None:
+        x = vqvae.decode((x / vqvae.config.scaling_factor + (vqvae.config.get("shift_factor") or 0)).to(vqvae.dtype))[0]
+    return ((x.float() - black) / (white - black)).clamp(0, 1)
+
+
+def encode(images: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> Tensor:
+    """The inverse of `decode`."""
+    if vqvae is None:
+        return image_range[0] + images * (image_range[1] - image_range[0])
+    code = vqvae.encode((2 * images - 1).to(vqvae.dtype))[0]
+    latents = code if isinstance(code, Tensor) else code.mode()
+    return (latents.float() - (vqvae.config.get("shift_factor") or 0)) * vqvae.config.scaling_factor
+
+
+Fit = Callable[[Image.Image, tuple[int, ...]], Tensor]
+
+
+def read_images(images: Images, shape: tuple[int, ...], name: str, fit: Fit) -> Tensor:
+    """As (N, C, H, W) in [0, 1]. PIL images are `fit` to `shape`. Arrays have their channels last."""
+    listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
+    if not listed or not all(isinstance(image, Image.Image | np.ndarray | Tensor) for image in listed):
+        raise ValueError(f"{name} must be a PIL image, an array, a tensor, or a list of them.")
+    return torch.cat([_as_batch(image, shape, name, fit) for image in listed])
+
+
+def _as_batch(image: Image.Image | np.ndarray | Tensor, shape: tuple[int, ...], name: str, fit: Fit) -> Tensor:
+    if isinstance(image, Image.Image):
+        return fit(image, shape)[None] / 255
+    x = _channels_first(image, shape).cpu()
+    if x.shape[-2:] != shape[1:] or x.ndim not in (3, 4):
+        raise ValueError(f"Each {name} must have (channels, height, width) {shape}, not {tuple(x.shape)}: resize it.")
+    x = x.reshape(-1, *x.shape[-3:])
+    x = x / 255 if x.dtype == torch.uint8 and x.max() > 1 else x.float()
+    if not ((x >= 0) & (x <= 1)).all():
+        raise ValueError(f"{name} has values from {float(x.min()):g} to {float(x.max()):g}. Scale them to [0, 1].")
+    if x.shape[1] == shape[0]:
+        return x
+    if x.shape[1] > 4 or shape[0] not in (1, 3, 4):
+        raise ValueError(f"Each {name} must have {shape[0]} channel(s), not {x.shape[1]}.")
+    pictures = (255 * x).round().byte().permute(0, 2, 3, 1).squeeze(3).numpy()
+    return torch.cat([_as_batch(Image.fromarray(picture), shape, name, fit) for picture in pictures])
+
+
+def _channels_first(x: np.ndarray | Tensor, shape: tuple[int, ...]) -> Tensor:
+    channels_last = isinstance(x, np.ndarray) and x.shape[-3:-1] == shape[1:] and x.shape[-1] <= max(4, shape[0])
+    x = torch.tensor(np.ascontiguousarray(x)) if isinstance(x, np.ndarray) else x
+    if channels_last:
+        return x.movedim(-1, -3)
+    return x.unsqueeze(-3) if x.ndim == 2 or (x.ndim == 3 and shape[0] == 1) else x
+
+
+def read_mask(mask: Images, size: tuple[int, ...], sample_size: tuple[int, ...], fit: Fit) -> Tensor:
+    """(N, 1, H, W) at a sample's size: true where the mask is white, and so is to be painted."""
+    gray = read_images(mask, (1, *size), "mask_image", fit)
+    painted = F.adaptive_max_pool2d((gray >= 0.5).float(), list(sample_size)).bool()
+    for alike, kept in ((painted, "nothing"), (~painted, "everything")):
+        if alike.flatten(1).all(1).any():
+            warnings.warn(f"A mask_image keeps {kept} of its image. White is painted, and black is kept.", stacklevel=5)
+    return painted
+
+
+def steps_at_strength(steps: int, strength: float) -> int:
+    """How many of the last steps are taken, as in Diffusers."""
+    if not 0 <= strength <= 1 or int(steps * strength + 1e-9) < 1:
+        raise ValueError(
+            f"strength cannot be {strength} with {steps} step(s). Set it from 1/{steps} to 1, or take more."
+        )
+    return int(steps * strength + 1e-9)
+
+
+class SamplerModule(nn.Module):
+    """It shares its networks with a pipeline. It draws no noise, and reads no value back from the device.
+
+    Attributes:
+        noise_shape: Of one sample's standard noise: (steps, *sample_shape).
+    """
+
+    timesteps: Tensor
+
+    def __init__(self, unet: nn.Module, vqvae: Any, scheduler: Any, decodes: bool) -> None:
+        super().__init__()
+        device = next(unet.parameters()).device
+        config, signature, timesteps = scheduler.config, scheduler.signature, scheduler.timesteps
+        self.unet, self.vqvae, self.layers = unet, vqvae if decodes else None, scheduler.layers().to(device)
+        self.register_buffer("timesteps", timesteps.to(device, copy=True))
+        self.noise_shape, self.training = (len(timesteps), *signature.shape), False
+        self._classes, self._conditions = signature.classes and signature.classes.name, list(signature.conditions)
+        self._condition_first, self._image_range = config.condition_first, config.image_range if decodes else None
+
+    def forward(
+        self, noise: Tensor, class_labels: Tensor | None = None, condition: Tensor | Mapping[str, Tensor] | None = None
+    ) -> Tensor:
+        """From noise (N, steps, *sample_shape), and one row for each sample of all that the pipeline takes."""
+        if noise.shape[1:] != self.noise_shape:
+            raise ValueError(f"noise must have shape (N, {', '.join(map(str, self.noise_shape))}).")
+        conditions, dtype = self._named_conditions(class_labels, condition), next(self.unet.parameters()).dtype
+        x = clean = self.layers.starting_noise(noise[:, 0].float(), conditions)
+        conditions = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in conditions.items()}
+        for step in range(self.noise_shape[0]):
+            i, times = self.layers.num_layers - 1 - step, self.timesteps[step].expand(x.shape[0])
+            inputs = self.layers.network_input(x, i).to(dtype)
+            layer, clean = self.layers(x, i, call_network(self.unet, inputs, times, conditions, self._condition_first))
+            if step + 1 < self.noise_shape[0]:
+                x = layer.draw(noise[:, step + 1].float())
+        return clean if self._image_range is None else decode(clean, self.vqvae, self._image_range)
+
+    def _named_conditions(self, class_labels: Tensor | None, condition: Any) -> dict[str, Tensor]:
+        only = self._conditions[0] if self._conditions else ""
+        conditions = {only: condition} if torch.is_tensor(condition) else dict(condition or {})
+        if class_labels is not None:
+            conditions[self._classes or ""] = class_labels
+        names = [self._classes, *self._conditions] if self._classes else self._conditions
+        if sorted(conditions) != sorted(names):
+            takes = ["class_labels" if name == self._classes else f"the condition {name}" for name in names]
+            raise ValueError(f"This sampler takes {' and '.join(['noise', *takes])}: pass those, and nothing else.")
+        return conditions
+
+
+def batch_shape(
+    shape: tuple[int, ...],
+    batch_size: int | None,
+    generator: object,
+    latents: Tensor | None,
+    conditions: Mapping[str, Any],
+) -> tuple[int, ...]:
+    """(N, *shape), with the N that all arguments agree on. One row of a condition serves every image."""
+    if latents is not None and latents.shape[1:] != shape:
+        raise ValueError(f"latents must have shape (N, {', '.join(map(str, shape))}), not {tuple(latents.shape)}.")
+    counts = {
+        "batch_size": batch_size,
+        "latents": None if latents is None else len(latents),
+        "generator": len(generator) if isinstance(generator, list) else None,
+        **{name: len(rows) for name, rows in conditions.items() if rows is not None and len(rows) != 1},
+    }
+    asked = {name: count for name, count in counts.items() if count is not None}
+    if len(set(asked.values())) > 1 or min(asked.values(), default=1) < 1:
+        raise ValueError(f"These must ask for the same number of images, one or more: {asked}.")
+    return max(asked.values(), default=1), *shape
+
+
+def _latest_class(thing: object) -> Any:
+    """Diffusers runs a stored sampler's code anew for each class that it loads, and pickle knows only the latest."""
+    return getattr(sys.modules.get(type(thing).__module__), type(thing).__qualname__, type(thing))
+
+
+class HSIVIPipeline(DiffusionPipeline):
+    """A few-step sampler, distilled by hierarchical semi-implicit variational inference (Yu et al., NeurIPS 2023).
+
+    Args:
+        unet: The network that all layers share: one of Diffusers', or any module.
+        scheduler: The layers' noise levels and variances.
+        vqvae: The decoder, if the teacher works on latents.
+    """
+
+    model_cpu_offload_seq = "unet->vqvae"
+    _optional_components: ClassVar[list[str]] = ["unet", "vqvae"]  # A custom one arrives as None unless it is passed.
+    _callback_tensor_inputs: ClassVar[list[str]] = ["latents", "pred_original_sample"]
+    _error: ClassVar[type[ValueError]] = ValueError
+
+    def __init__(
+        self,
+        # `from_pipe` passes on only the classes that are named here.
+        unet: UNet2DModel | UNet2DConditionModel | UNet1DModel | DiTTransformer2DModel | nn.Module,
+        scheduler: SchedulerMixin,
+        vqvae: VQModel | AutoencoderKL | None = None,
+    ) -> None:
+        super().__init__()
+        self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)
+        self._check_components()
+        if not isinstance(unet, ModelMixin):
+            unet.eval()  # Diffusers loads its own models so.
+        if scheduler.config.warning:
+            logging.getLogger(__name__).warning(scheduler.config.warning)
+
+    # Diffusers asks each component for its device and its type, which a plain module does not know.
+    @property
+    def device(self) -> torch.device:
+        return super().device if isinstance(self.unet, ModelMixin) else next(self.unet.parameters()).device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.unet.dtype if isinstance(self.unet, ModelMixin) else next(self.unet.parameters()).dtype
+
+    def to(self, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(getattr(self.unet, "_orig_mod", self.unet), ModelMixin):
+            return super().to(*args, **kwargs)
+        kwargs.pop("silence_dtype_warnings", None)
+        for model in (self.unet, self.vqvae):
+            if model is not None:
+                model.to(*args, **kwargs)
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (_latest_class(self),), vars(self)
+
+    def _check_components(self) -> None:
+        # By name, since each stored sampler has a copy of the class.
+        if "HSIVIScheduler" not in [kind.__name__ for kind in type(self.scheduler).__mro__]:
+            raise self._error(
+                f"An HSIVI sampler cannot run with a {type(self.scheduler).__name__}: its network is trained for the "
+                "levels and variances of its own scheduler, so keep that one. To make a sampler from a teacher, use "
+                "hsivi_diffusers.distill, or HSIVIPipeline.from_teacher for an untrained one."
+            )
+        for name in ("unet", *self.scheduler.config.custom_components):
+            if getattr(self, name) is None:
+                raise self._error(
+                    f"This sampler's {name} is of your own class or is patched, and code is not stored with it. Build "
+                    f"it as the teacher's was, load the weights in the subfolder `{name}`, and pass it as {name}=."
+                )
+
+    @torch.no_grad()
+    def __call__(
+        self,
+        batch_size: int | None = None,
+        generator: torch.Generator | list[torch.Generator] | None = None,
+        *,
+        num_inference_steps: int | None = None,
+        latents: Tensor | None = None,
+        class_labels: Tensor | Sequence[int | str] | int | str | None = None,
+        condition: Any = None,
+        image: Images | None = None,
+        mask_image: Images | None = None,
+        strength: float | None = None,
+        output_type: str = "pil",
+        return_dict: bool = True,
+        callback_on_step_end: Callable[..., dict[str, Tensor] | None] | None = None,
+        callback_on_step_end_tensor_inputs: Sequence[str] = ("latents",),
+    ) -> ImagePipelineOutput | tuple[Any]:
+        """Draw images.
+
+        Args:
+            batch_size: How many. By default, as many as there are latents, generators, labels or images, or one.
+            generator: With one generator per image, an image does not depend on the rest of its batch.
+            num_inference_steps: A number that the sampler was trained for. By default, the most.
+            latents: The starting noise, (N, *sample_shape).
+            class_labels: One class for all images, or one each, by number or by name. A sampler with classes needs it.
+            condition: A dict of all that the network takes, by name, or the only one by itself. Each is one row for
+                all samples, or one each. PIL images are prepared as the teacher's were; a tensor is used as it is.
+            image: One to vary, or one each. PIL images are fitted to the sampler's size; arrays (H, W, C) and tensors
+                (C, H, W) must have it, with values in [0, 1].
+            mask_image: Likewise. White, or a stroke on transparency, is painted anew; the rest is kept from `image`.
+            strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
+                starts from noise. By default 0.8, or 1 with a mask.
+            output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
+                chain's own values. Samples that are no pictures keep their shape and values in all but "pil".
+            return_dict: Whether to return an `ImagePipelineOutput`, or else a tuple.
+            callback_on_step_end: Called as `f(pipeline, step, timestep, tensors)`; may return {"latents": ...}.
+            callback_on_step_end_tensor_inputs: What `tensors` holds, of "latents" and "pred_original_sample".
+        """
+        self._check_components()
+        if output_type not in ("pil", "np", "pt", "latent"):
+            raise self._error(f'output_type must be "pil", "np", "pt" or "latent", not {output_type!r}.')
+        if output_type == "pil" and not self.draws_pictures:
+            raise self._error(
+                f'This sampler\'s samples, of shape {self.sample_shape}, are no pictures: pass output_type="latent".'
+            )
+        if set(callback_on_step_end_tensor_inputs) - set(self._callback_tensor_inputs):
+            raise self._error(f"callback_on_step_end_tensor_inputs can only hold {self._callback_tensor_inputs}.")
+        scheduler = copy.copy(self.scheduler)  # Another thread may ask the shared one for other steps.
+        device, dtype, config = self._execution_device, self.dtype, scheduler.config
+        try:
+            scheduler.set_timesteps(num_inference_steps)
+            timesteps, pixels, mask = self._check_editing(scheduler.timesteps, image, mask_image, strength)
+            conditions = scheduler.read_conditions(class_labels, condition)
+            counted = conditions | {"image": pixels, "mask_image": mask}
+            shape = batch_shape(self.sample_shape, batch_size, generator, latents, counted)
+        except ValueError as error:
+            raise self._error(str(error)) from None
+        self.scheduler.set_timesteps(num_inference_steps)  # For a callback to read, as in any pipeline.
+        conditions = {name: rows.to(device).expand(shape[0], *rows.shape[1:]) for name, rows in conditions.items()}
+        original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
+        mask = None if mask is None else mask.to(device)
+
+        def kept(x: Tensor, step: int) -> Tensor:
+            """With the original put back outside the mask, as noisy as that step takes it."""
+            if mask is None or original is None:
+                return x
+            if step == len(timesteps):
+                return x.where(mask, original)
+            noise, known = randn_tensor(shape, generator, device, torch.float32), original.masked_fill(mask, 0)
+            return x.where(mask, scheduler.add_noise(known, noise, timesteps[step]))
+
+        # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
+        x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
+        is_whole = len(timesteps) == len(scheduler.timesteps)
+        if is_whole or original is None:
+            x = kept(scheduler.condition_noise(x, condition=conditions), 0)
+        else:
+            x = scheduler.add_noise(original, x, timesteps[0])
+        conditions = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in conditions.items()}
+        for step, timestep in enumerate(self.progress_bar(timesteps)):
+            inputs, times = scheduler.scale_model_input(x, timestep).to(dtype), timestep.to(device).expand(len(x))
+            output = call_network(self.unet, inputs, times, conditions, config.condition_first)
+            stepped = scheduler.step(output, timestep, x, generator=generator)
+            x = kept(stepped.prev_sample, step + 1)
+            if callback_on_step_end is not None:
+                offered = {"latents": x, "pred_original_sample": stepped.pred_original_sample}
+                tensors = {name: offered[name] for name in callback_on_step_end_tensor_inputs}
+                x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
+
+        images = x if output_type == "latent" else self._convert(x, output_type)
+        self.maybe_free_model_hooks()
+        return ImagePipelineOutput(images=images) if return_dict else (images,)
+
+    def as_module(self, num_inference_steps: int | None = None, output_type: str | None = None) -> nn.Module:
+        """The whole sampler as a plain module, which is called as `module(noise, class_labels, condition)`.
+
+        Its noise has shape (N, *module.noise_shape): one draw for each step, in the order that the pipeline takes them.
+
+        Args:
+            num_inference_steps: A number that the sampler was trained for. By default, the most.
+            output_type: "pt" or "latent", as for the pipeline. By default "pt".
+        """
+        self._check_components()
+        if output_type not in (None, "pt", "latent"):
+            raise self._error(f'output_type cannot be {output_type!r} for a module. Use "pt" or "latent".')
+        scheduler = copy.copy(self.scheduler)
+        try:
+            scheduler.set_timesteps(num_inference_steps)
+        except ValueError as error:
+            raise self._error(str(error)) from None
+        return SamplerModule(self.unet, self.vqvae, scheduler, decodes=self.draws_pictures and output_type != "latent")
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """Of one sample, and of its starting noise: (C, H, W) for pictures."""
+        return self.scheduler.signature.shape
+
+    @property
+    def draws_pictures(self) -> bool:
+        return self.vqvae is not None or self.scheduler.config.pictures
+
+    def _convert(self, x: Tensor, output_type: str) -> Any:
+        if not self.draws_pictures:
+            return x if output_type == "pt" else x.cpu().numpy()
+        pixels = decode(x, self.vqvae, self.scheduler.config.image_range)
+        if output_type == "pt":
+            return pixels.to(self.dtype)
+        array = pixels.permute(0, 2, 3, 1).cpu().numpy()
+        return self.numpy_to_pil(array) if output_type == "pil" else array
+
+    def _check_editing(
+        self, timesteps: Tensor, image: Images | None, mask_image: Images | None, strength: float | None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The timesteps to take, the images, and where to paint them."""
+        shape, preparation = image_shape(self.sample_shape, self.vqvae), self.scheduler.preparation
+        if image is None:
+            if mask_image is not None or strength is not None:
+                raise ValueError("mask_image and strength say how to change an image: pass image too.")
+            return timesteps, None, None
+        if not self.draws_pictures:
+            raise ValueError(f"Samples of shape {shape} are no pictures: leave image out.")
+        mask = (
+            None
+            if mask_image is None
+            else read_mask(mask_image, shape[1:], self.sample_shape[1:], preparation.mask_pixels)
+        )
+        steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
+        return timesteps[-steps:], read_images(image, shape, "image", preparation.pixels), mask
+
+    def push_to_hub(self, repo_id: str, *args: Any, push_user_data: bool = False, **kwargs: Any) -> str:
+        if (reason := self.scheduler.config.private) and not push_user_data:
+            raise self._error(
+                f"This sampler is not pushed, since {reason}. To push it anyway, pass push_user_data=True."
+            )
+        return super().push_to_hub(repo_id, *args, **kwargs)
+
+    def save_pretrained(
+        self,
+        save_directory: str | os.PathLike[str],
+        safe_serialization: bool = True,
+        variant: str | None = None,
+        max_shard_size: int | str | None = None,
+    ) -> None:
+        """Save the sampler with its code, for `DiffusionPipeline.from_pretrained(..., trust_remote_code=True)`."""
+        if not safe_serialization:
+            raise self._error("HSIVI samplers are stored as safetensors only: leave safe_serialization out.")
+        self._check_components()
+        folder = Path(save_directory)
+        if variant is None and any((folder / name).exists() for name in ("evaluation.json", "run.json", "samples.png")):
+            raise self._error(f"{folder} holds the figures of the weights that are there. Save into another folder.")
+        self.scheduler.save_pretrained(folder / "scheduler")
+        self.save_config(folder)
+        # Diffusers looks for a pipeline's code at the top, and for a component's code in that component's folder.
+        code = {
+            folder / "pipeline_hsivi.py": Path(__file__).read_bytes(),
+            folder / "scheduler" / "scheduling_hsivi.py": Path(self.scheduler.source_file).read_bytes(),
+        }
+        for path, source in code.items():
+            path.write_bytes(source)
+        index: dict[str, Any] = {
+            "_class_name": ["pipeline_hsivi", "HSIVIPipeline"],
+            "scheduler": ["scheduling_hsivi", "HSIVIScheduler"],
+        }
+        for name in ("unet", "vqvae"):
+            if (model := getattr(self, name)) is not None:
+                _save_model(getattr(model, "_orig_mod", model), folder / name, variant, max_shard_size)
+                is_custom = name in self.scheduler.config.custom_components
+                index[name] = [None, None] if is_custom else ["diffusers", stock_class(model).__name__]
+        _edit_config(folder / self.config_name, index)
+
+
+def _save_model(model: Any, folder: Path, variant: str | None, max_shard_size: int | str | None) -> None:
+    """Under its own keys, in place of any weights of that variant."""
+    stem = ".".join(filter(None, ["diffusion_pytorch_model", variant]))
+    index = ".".join(filter(None, ["diffusion_pytorch_model.safetensors.index", variant, "json"]))
+    for pattern in (f"{stem}.safetensors", f"{stem}-*.safetensors", index):
+        for file in folder.glob(pattern):
+            file.unlink()
+    weights = untied(model.state_dict())
+    if isinstance(model, ModelMixin):
+        model = copy.copy(model)
+        model.state_dict = lambda: weights  # Diffusers' own saving refuses tied weights.
+        model.save_pretrained(folder, variant=variant, **{"max_shard_size": max_shard_size} if max_shard_size else {})
+        _edit_config(folder / "config.json", {})
+    else:
+        folder.mkdir(exist_ok=True)
+        save_file(weights, folder / f"{stem}.safetensors")
+
+
+def untied(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """As safetensors needs them: on the CPU, contiguous, and with a copy of any tensor that shares its memory."""
+    separate, seen = {}, set()
+    for name, tensor in tensors.items():
+        address = tensor.untyped_storage().data_ptr()
+        separate[name] = tensor.detach().to("cpu", copy=address in seen).contiguous()
+        seen.add(address)
+    return separate
+
+
+def _edit_config(path: Path, changes: dict[str, Any]) -> None:
+    config = json.loads(path.read_text(encoding="utf-8")) | changes
+    config.pop("_name_or_path", None)  # A path on the author's machine has no place in a published model.
+    path.write_text(json.dumps(config, indent=2, sort_keys=True) + "\n", encoding="utf-8")

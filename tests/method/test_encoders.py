@@ -1,0 +1,71 @@
+"""The encoder of grain, and what else a recipe changes for a large network of colour pictures."""
+
+import math
+from unittest.mock import Mock
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from hsivi_diffusers import distill
+from hsivi_diffusers.calibration import reference
+from hsivi_diffusers.calibration.recipes import LARGE_NETWORK, Measurements
+from hsivi_diffusers.calibration.reference import effort_within
+from hsivi_diffusers.method.encoders import FLAT, fit_grain, grain
+from hsivi_diffusers.method.moments import Moments
+from tests.models import QUICK, fast_recipe, save_teacher, seeded
+
+
+def test_grain_is_the_log_power_of_detail_in_each_direction_and_scale():
+    """Gray stripes of ±a have the second difference 4a across them, and vanish at half the size."""
+    stripes = (0.1 * (-1) ** torch.arange(8.0)).expand(1, 3, 8, 8)
+    expected = torch.full((2, 3, 4), math.log(FLAT**2))  # Scale, direction, and brightness before the three colours.
+    expected[0, 1, 0] = math.log(0.4**2 + FLAT**2)
+    torch.testing.assert_close(grain(stripes).view(2, 3, 4), expected)
+
+
+@pytest.mark.parametrize("colours", [3, 1], ids=["colour", "gray in three channels"])
+def test_matching_it_takes_speckle_away(colours):
+    generator, shapes = seeded(), torch.rand(128, colours, 4, 4, generator=seeded())
+    clean = F.interpolate(shapes, 16, mode="bilinear").expand(-1, 3, -1, -1)
+    moments = Moments(fit_grain([grain(clean[:64])], 64))
+    x = speckled = clean[64:] + 0.03 * torch.randn(64, 3, 16, 16, generator=generator)
+    for _ in range(60):
+        rows = grain(x.requires_grad_())
+        (gradient,) = torch.autograd.grad(rows, x, moments.gradient(rows, torch.ones(64, 1)))
+        x = (x - 0.002 * gradient / gradient.std().clamp(min=1e-9)).detach()
+        moments.advance()
+    before, after = ((each - clean[64:]).detach().diff(2).var() for each in (speckled, x))
+    assert after < before / 2
+
+
+def test_a_reference_gets_enough_samples_first_and_then_more_steps():
+    efforts = [effort_within(Mock(passes=10), passes) for passes in (300, 960, 1440, 50_000)]
+    assert efforts == [1, 1, 1.5, 2] and effort_within(Mock(passes=0), 50_000) == 1
+
+
+@pytest.mark.parametrize(("channels", "steps"), [(3, 20), (1, 10)])
+def test_only_a_reference_of_colour_pictures_takes_those_steps(channels, steps, tmp_path, monkeypatch):
+    monkeypatch.setattr(reference, "ENOUGH", 0.01)
+    monkeypatch.setattr(reference, "reference_solver", solver := Mock(wraps=reference.reference_solver))
+    teacher = save_teacher(tmp_path / "teacher", in_channels=channels, out_channels=channels)
+    distill(teacher, output_dir=tmp_path / "out", pretrained_features=False, **QUICK)
+    assert solver.call_args.args[1] == steps
+
+
+def test_a_large_network_goes_as_far_in_a_short_run_and_starts_lower_only_from_a_prior():
+    def recipe(weights, updates=600, **options):
+        return fast_recipe(5, measured=Measurements(weights=weights, updates=updates), min_steps=1, **options)
+
+    small, short, usual, long = recipe(1), *(recipe(LARGE_NETWORK, updates) for updates in (150, 600, 2400))
+    assert [each.student.learning_rate / small.student.learning_rate for each in (short, usual, long)] == pytest.approx(
+        [4, 1, 0.5]
+    )
+    warm_starts = [each.student.learning_rate * each.warmup.boost for each in (short, usual)]
+    assert warm_starts[0] == pytest.approx(2 * warm_starts[1])
+    assert usual.layout.top < small.layout.top == recipe(LARGE_NETWORK, prior="noise").layout.top
+
+
+def test_a_large_transformer_keeps_its_orthogonalised_steps():
+    kinds = [fast_recipe(measured=Measurements(weights=LARGE_NETWORK, convolutional=each)) for each in (True, False)]
+    assert [each.student.kernels_only for each in kinds] == [True, False]
