@@ -90,3 +90,11 @@ def test_the_wheel_carries_what_the_package_reads(tmp_path):
     names = {name.removeprefix("hsivi_diffusers/") for name in zipfile.ZipFile(*tmp_path.glob("*.whl")).namelist()}
     teacher = "assets/fashion_mnist/unet/diffusion_pytorch_model.safetensors"
     assert {"py.typed", "hub/model_card_template.md", teacher} <= names
+
+
+def test_one_npz_holds_the_same_pictures_as_rgb_bytes(finished_run, tmp_path, hsivi):
+    for kind in ("pil", "npz"):
+        hsivi("sample", finished_run, "--num_samples=3", "--output_dir", tmp_path / kind, "--output_type", kind)
+    expected = np.stack([Image.open(path).convert("RGB") for path in sorted(tmp_path.glob("pil/*"))])
+    with np.load(tmp_path / "npz" / "samples.npz") as stored:
+        assert stored.files == ["arr_0"] and stored["arr_0"].dtype == np.uint8 and (stored["arr_0"] == expected).all()

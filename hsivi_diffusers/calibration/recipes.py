@@ -165,7 +165,7 @@ def _fast(measured: Measurements, config: DistillConfig) -> Recipe:
             frozen=measured.student_frozen,
         )
         critic = critic._replace(kernels_only=measured.convolutional, frozen=measured.critic_frozen)
-        matching = matching._replace(persistence=0.5)  # The first layers need the updates most.
+        matching = matching._replace(persistence=0.8)  # The first layers need the updates most.
         warmup = warmup._replace(boost=warmup.boost / haste)
         if config.fits_prior and fewest_steps == 1:
             top = LARGE_TOP

@@ -19,7 +19,7 @@ from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.errors import first_line
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
-from hsivi_diffusers.method.encoders import ResNetFeatures
+from hsivi_diffusers.method.encoders import RESNETS, ResNetFeatures
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.solvers import draw, reference_solver
 
@@ -31,7 +31,6 @@ FEWEST_HELD_OUT = 8
 FEWEST_REFERENCES, MOST_REFERENCES = 16, 4096
 MOST_ROWS = 6 * MOST_REFERENCES  # Of one encoder, over all levels: they are held in memory together.
 ENCODER_PASSES = 0.35  # For each sample, at each level.
-RESNET = "timm/resnet18.a1_in1k"
 Batches = Iterator[tuple[Tensor, Conditions]]
 
 
@@ -191,22 +190,23 @@ class RunReference:
 
         return joined(list(self.cluster.in_rounds(rows, range(count), FEWEST_REFERENCES, self.limit.size, allowance)))
 
-    def pretrained_features(self) -> ResNetFeatures | None:
-        """Every process gets the network, or none does."""
+    def pretrained_networks(self, names: Sequence[str]) -> dict[str, ResNetFeatures]:
+        """Every process gets a network, or none does."""
 
-        def download() -> dict | str:
+        def download(repo_id: str) -> dict | str:
             try:
-                return load_file(hf_hub_download(RESNET, "model.safetensors"))
+                return load_file(hf_hub_download(repo_id, "model.safetensors"))
             except Exception as error:  # The client lets the errors of its HTTP library through.
                 return first_line(error)
 
-        if not (self.may_use_pretrained and self.teacher.in_colour):
-            return None
-        weights = self.cluster.decide(download)
-        if isinstance(weights, str):
-            self.say(f"Cannot download {RESNET} ({weights}). The run goes on without its features.")
-            return None
-        self.say(
-            f"The reference is also matched on the features of {RESNET}. --no_pretrained_features leaves them out."
-        )
-        return ResNetFeatures(weights, self.teacher.schedule.image_range, self.teacher.device)
+        networks, teacher = {}, self.teacher
+        for name in names if self.may_use_pretrained and teacher.in_colour else ():
+            weights = self.cluster.decide(functools.partial(download, RESNETS[name].repo_id))
+            if isinstance(weights, str):
+                self.say(f"Cannot download {RESNETS[name].repo_id} ({weights}). The run goes on without its features.")
+            else:
+                networks[name] = ResNetFeatures(RESNETS[name], weights, teacher.schedule.image_range, teacher.device)
+        if networks:
+            repos = " and ".join(RESNETS[name].repo_id for name in networks)
+            self.say(f"Training also matches the features of {repos}. --no_pretrained_features leaves them out.")
+        return networks

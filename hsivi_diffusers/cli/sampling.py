@@ -11,7 +11,7 @@ from hsivi_diffusers.errors import HSIVIError, say
 from hsivi_diffusers.options.commands import SampleConfig
 from hsivi_diffusers.options.declaring import parse_options
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import write_text
+from hsivi_diffusers.storage.files import atomic, write_text
 from hsivi_diffusers.storage.samplers import chosen_steps, locate_sampler, scheduler_config
 
 if TYPE_CHECKING:
@@ -23,8 +23,12 @@ if TYPE_CHECKING:
 def sample(sampler: str, **flags: Any) -> None:
     options, folder = SampleConfig(**parse_options(SampleConfig, flags)), locate_sampler(sampler)
     chosen_steps(scheduler_config(folder), [steps] if (steps := options.num_inference_steps) else [])
-    output_dir, suffix = Path(options.output_dir).expanduser(), ".npy" if options.output_type == "latent" else ".png"
-    names = ["grid"] if options.grid else [f"{i:05}" for i in range(options.num_samples)]
+    output_dir = Path(options.output_dir).expanduser()
+    suffix = {"pil": ".png", "latent": ".npy", "npz": ".npz"}[options.output_type]
+    is_one_file = options.grid or options.output_type == "npz"
+    names = [f"{i:05}" for i in range(options.num_samples)]
+    if is_one_file:
+        names = ["grid" if options.grid else "samples"]
     paths = [output_dir / f"{name}{suffix}" for name in names]
     _check_free(paths, options)
 
@@ -45,7 +49,7 @@ def sample(sampler: str, **flags: Any) -> None:
             "them as arrays, or --grid for a plot."
         )
     labels, listing = _labels(pipeline, options), output_dir / "metadata.csv"
-    if labels and not options.grid:
+    if labels and not is_one_file:
         _check_free([listing], options)
     samples, marks = _samples(pipeline, labels, options), PngImagePlugin.PngInfo()
     marks.add_text("Software", layout.SOFTWARE)
@@ -59,13 +63,18 @@ def sample(sampler: str, **flags: Any) -> None:
             pictures.by_class(list(samples), labels, titles, len(labels)).save(paths[0], pnginfo=marks)
         elif options.grid:
             pictures.grid(list(samples)).save(paths[0], pnginfo=marks)
+        elif options.output_type == "npz":
+            # As OpenAI's evaluator reads them: RGB bytes (N, H, W, 3) in arr_0, and any labels in arr_1.
+            images = np.stack([np.asarray(pictures.to_pil(x).convert("RGB")) for x in samples])
+            with atomic(paths[0]) as draft, draft.open("wb") as file:
+                np.savez(file, *([images, np.array(labels)] if labels else [images]))
         else:
             for x, path in zip(samples, paths, strict=True):
                 if options.output_type == "latent":
                     np.save(path, x.numpy())
                 else:
                     pictures.to_pil(x).save(path, pnginfo=marks)
-    if classes and not options.grid:
+    if classes and not is_one_file:
         rows = [(path.name, as_cell(classes.title(label))) for path, label in zip(paths, labels, strict=True)]
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows([("file_name", "label"), *rows])
         write_text(listing, text.getvalue())

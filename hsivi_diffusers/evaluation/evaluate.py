@@ -1,5 +1,6 @@
 """`evaluate`: a sampler beside its teacher and the stock solvers, in one table for its card."""
 
+import dataclasses
 import functools
 import hashlib
 import os
@@ -25,7 +26,14 @@ from hsivi_diffusers.errors import HSIVIError, say, steps_of
 from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, diagnosis_passes, read_originals
 from hsivi_diffusers.evaluation.distances import KEPT_ROWS
 from hsivi_diffusers.evaluation.evaluator import FEWEST, Contender, Evaluator, SampleSet
-from hsivi_diffusers.evaluation.features import FEATURES, Features, own_features, published_statistics
+from hsivi_diffusers.evaluation.features import (
+    FEATURES,
+    Features,
+    array_names,
+    own_features,
+    published_statistics,
+    read_statistics,
+)
 from hsivi_diffusers.evaluation.restoring import find_teacher, load_sampler, restore_teacher, stored_usage, trained_on
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import best_device, device_name, use_all_cores
@@ -36,7 +44,7 @@ from hsivi_diffusers.options.commands import IN_MEMORY, EvaluateConfig
 from hsivi_diffusers.options.declaring import parse_options, set_objects_aside
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.pipeline_hsivi import untied
-from hsivi_diffusers.scoring.report import evaluation_report, verdict_record
+from hsivi_diffusers.scoring.report import as_text, evaluation_report, verdict_record
 from hsivi_diffusers.scoring.scores import Score
 from hsivi_diffusers.scoring.verdict import Verdict
 from hsivi_diffusers.storage import layout
@@ -90,6 +98,10 @@ def evaluate(sampler: Any, *, teacher: Any = None, **options: Any) -> dict[str, 
     if "features" in objects:
         options["features"] = None
     config, folder = EvaluateConfig(**parse_options(EvaluateConfig, options)), None
+    if config.dataset and (arrays := array_names(config.dataset)) >= {"mu", "sigma"}:
+        # OpenAI's reference files hold some of their images too.
+        images: dict[str, Any] = {"image_column": "arr_0"} if "arr_0" in arrays else {"dataset": None}
+        config = dataclasses.replace(config, statistics=config.statistics or config.dataset, **images)
     if isinstance(sampler, str | os.PathLike):
         if not (folder := Path(sampler).expanduser()).is_dir():
             raise HSIVIError(f"There is no folder {folder}. For a repo, first run: hf download REPO_ID --local-dir DIR")
@@ -180,8 +192,11 @@ class _Evaluation:
         self.data = None if options.dataset is None else teacher.open_dataset(options, values["dataset"], say)
         for each in filter(None, [examples, self.data]):
             say(str(each))
-        name, features = _choose_features(values["features"], denoiser)
-        notes = _sample_size_notes(options, features.width, len(self.data.rows) if self.data else None)
+        name, features = _choose_features(values["features"], options, denoiser)
+        self.statistics = read_statistics(options.statistics, features.width) if options.statistics else None
+        notes = _sample_size_notes(
+            options, features.width, len(self.data.rows) if self.data and not self.statistics else None
+        )
         if usage.guidance_scale != 1:
             notes.append(f"Every row has guidance scale {usage.guidance_scale:g}, which doubles a solver's passes.")
         set_precision(denoiser, precision_for(denoiser, options.mixed_precision, say))
@@ -193,7 +208,8 @@ class _Evaluation:
         inputs = usage._replace(conditions=None, null_condition=None, sampler=None), examples and examples.stamp
         conditions = _digest(*inputs, denoiser.conditioning.classes, denoiser.conditioning.nulls)
         known = trained_on(run, teacher) or self.data
-        identity = FORMAT_VERSION, name, autocast, teacher.behaviour, denoiser.clip, conditions, denoiser.precision
+        network = name, options.inception_weights and _file_digest(options.inception_weights), autocast
+        identity = FORMAT_VERSION, network, teacher.behaviour, denoiser.clip, conditions, denoiser.precision
         self.identity = (*identity, options.seed, options.batch_size, device_name(device)) if name in FEATURES else None
         self.data_key = self.data and _digest(
             self.data.rows.stamp, self.data.fitted.preparation, self.data.fitted.levels
@@ -209,12 +225,15 @@ class _Evaluation:
         self.evaluator = Evaluator(
             teacher, features, extract, Shift(*shift), options.seed, cluster, limit, originals, thorough=True
         )
-        self.published = None
-        if self.data and self.data.rows.on_hub and features.statistics:
+        path: str | Path | None = options.statistics
+        if not path and self.data and self.data.rows.on_hub and features.statistics:
             rows = self.data.rows
-            self.published = published_statistics(rows.name, rows.split, self.data.fitted.shape, features.statistics)
-        if self.published:
-            notes.append("FID is against clean-fid's published statistics.")
+            if path := published_statistics(rows.name, rows.split, self.data.fitted.shape, features.statistics):
+                self.statistics = read_statistics(path, features.width)
+        statistics = [_file_digest(options.statistics)] if options.statistics else []
+        if path:
+            file = as_text(Path(path).name)
+            notes.append(f"{features.frechet_name} is against the statistics in {file}, and not the reference above.")
         self.record: Record = {
             "weights": sampler_fingerprint(sampler) if isinstance(sampler, Path) else None,
             "features": name,
@@ -223,7 +242,7 @@ class _Evaluation:
             "batch_size": limit.size,
             "seed": options.seed,
             "device": device_name(device) + ("" if denoiser.precision == "no" else f", in {denoiser.precision}"),
-            "reference": self._reference_record() | {"key": _digest(conditions, self.data_key)},
+            "reference": self._reference_record() | {"key": _digest(conditions, self.data_key, *statistics)},
             "notes": notes,
         }
 
@@ -240,7 +259,11 @@ class _Evaluation:
         }
 
     def _path(self, key: tuple | None, suffix: str) -> Path | None:
-        return cache_folder() / f"{key[0]}-{_digest(self.identity, key)}.{suffix}" if self.identity and key else None
+        if not (self.identity and key):
+            return None
+        # Real pictures' features are the same for every teacher and every seed.
+        identity = self.identity[:2] if key[0] == "pictures" else self.identity
+        return cache_folder() / f"{key[0]}-{_digest(identity, key)}.{suffix}"
 
     def _cached(self, key: tuple, make: Callable[[], Sequence[Any]]) -> Sequence[Any]:
         """A few plain values. A cache that cannot be written to only costs the next evaluation its time."""
@@ -299,17 +322,18 @@ class _Evaluation:
         """In a fixed random order, since data sets are often sorted by class and only some of one may be used."""
         evaluator, sets, count = self.evaluator, {0: SampleSet()}, len(data.rows)
         order = torch.randperm(count, generator=torch.Generator().manual_seed(0)).tolist()
-        count = min(count, KEPT_ROWS) if self.published else count
+        count = min(count, KEPT_ROWS) if self.statistics else count
+
+        are_pictures = data.rows.are_pictures and evaluator.features.on_pictures
+        key = "pictures" if are_pictures else "reference", self.data_key, data.fitted.shape
 
         def describe(numbers: range) -> dict[tuple[int, str], Tensor]:
             x = data.fitted.read(order[numbers.start : numbers.stop])
-            if data.rows.are_pictures and evaluator.features.on_pictures:  # As they are, and not through a decoder.
+            if are_pictures:  # As they are, and not through a decoder.
                 return {(0, "features"): evaluator.picture_features(x)}
             return {(0, "features"): evaluator.features_of(data.samples(x, data.fitted))}
 
-        self._drawn(
-            ("reference", self.data_key), "Real samples", sets, count, lambda: evaluator.extend(sets, describe, count)
-        )
+        self._drawn(key, "Real samples", sets, count, lambda: evaluator.extend(sets, describe, count))
         return sets[0]
 
     def _passes(self, contender: Contender, count: int, purpose: str = "row") -> int:
@@ -362,8 +386,8 @@ class _Evaluation:
         evaluator.teachers = teacher_sets[-1]
         evaluator.reference = self._real_samples(self.data) if self.data else evaluator.teachers
         summary = evaluator.reference.summary()
-        if self.published:
-            summary = summary._replace(mean=self.published[0], covariance=self.published[1])
+        if self.statistics:
+            summary = summary._replace(mean=self.statistics[0], covariance=self.statistics[1])
         score = functools.partial(evaluator.score, reference=summary)
 
         scores = [evaluator.real_score(compared)] if self.data else []
@@ -381,15 +405,27 @@ class _Evaluation:
         return scores
 
 
-def _choose_features(asked: Any, teacher: Denoiser) -> tuple[str, Features]:
+def _file_digest(path: str) -> str:
+    with Path(path).expanduser().open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _choose_features(asked: Any, options: EvaluateConfig, teacher: Denoiser) -> tuple[str, Features]:
     if callable(asked):
         return "custom", own_features(asked, teacher.pictures)
     if not isinstance(asked, str | None):
         raise HSIVIError(f"features cannot be a {type(asked).__name__}. Give a name, or a function of a batch.")
-    name = asked or ("inception" if teacher.pictures else "views")
+    name = asked or ("inception-legacy" if options.statistics else "inception" if teacher.pictures else "views")
     if FEATURES[name].on_pictures and not teacher.pictures:
         raise HSIVIError("This teacher's samples are no pictures. Use --features views, or in Python a function.")
-    return name, FEATURES[name]
+    features = FEATURES[name]
+    if options.inception_weights:
+        if not (path := Path(options.inception_weights).expanduser()).is_file():
+            raise HSIVIError(f"There is no file {path}. Set --inception_weights to inception-2015-12-05.pt.")
+        if not name.startswith("inception"):
+            raise HSIVIError(f"--features {name} needs no --inception_weights. Leave one of them out.")
+        features = features._replace(load=functools.partial(features.load, weights=path))  # type: ignore[call-arg]
+    return name, features
 
 
 def _sample_size_notes(options: EvaluateConfig, width: int, references: int | None) -> list[str]:

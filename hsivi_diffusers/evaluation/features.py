@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable
 from http.client import HTTPException
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ from hsivi_diffusers.storage.files import write_bytes
 Extractor = Callable[[Tensor], Tensor]
 
 DINOV2 = "facebook/dinov2-small"
+INCEPTION_SIZE = 299
 STATISTICS_URL = "https://www.cs.cmu.edu/~clean-fid/stats"
 
 
@@ -82,32 +83,53 @@ def _rgb(images: Tensor, device: torch.device, size: int | None = None) -> Tenso
     return x if size is None else F.interpolate(x, size, mode="bicubic", antialias=True).clamp(0, 255)
 
 
-def _inception(device: torch.device, autocast: object, legacy: bool = False) -> Extractor:
-    """It ignores `autocast`: a FID is only comparable with others' in float32."""
-    with needs_eval_extra():
-        from cleanfid import downloads_helper, fid, inception_torchscript
+def _legacy_resizing(size: int) -> Tensor:
+    """TensorFlow 1's bilinear resizing of one axis, which has no half-pixel offset, as a (299, size) matrix."""
+    places = (torch.arange(INCEPTION_SIZE) * size / INCEPTION_SIZE).clamp(max=size - 1)
+    return (1 - (places[:, None] - torch.arange(size)).abs()).clamp(min=0)
 
-    url = downloads_helper.inception_url
-    try:
-        weights = _download(url)
-    except OSError as error:
-        raise HSIVIError(
-            f"Cannot download the Inception weights ({first_line(error)}). Fetch {url} some other way and put it in "
-            f"{cache_folder()}, or use --features dinov2."
-        ) from error
+
+def _inception_layers(weights: Path | None) -> Any:
+    """From a TorchScript file, the part that takes resized pictures in [-1, 1]."""
+    if weights is None:
+        with needs_eval_extra():
+            from cleanfid.downloads_helper import inception_url
+        try:
+            weights = _download(inception_url)
+        except OSError as error:
+            raise HSIVIError(
+                f"Cannot download the Inception weights ({first_line(error)}). Fetch {inception_url} some other way "
+                "and name it with --inception_weights, or use --features dinov2."
+            ) from error
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*torch.jit.load")  # The weights are published as TorchScript alone.
-            network = inception_torchscript.InceptionV3W(str(weights.parent), False, legacy).to(device).eval()
-    except (RuntimeError, ValueError, AttributeError) as error:
+            network = torch.jit.load(weights, "cpu").eval()
+        return next(module for name, module in network.named_modules() if name.rpartition(".")[2] == "layers")
+    except (RuntimeError, ValueError, StopIteration) as error:
         raise HSIVIError(
-            f"Cannot load {weights} ({first_line(error)}). Delete it, to download it again. It is TorchScript, which "
-            "torch does not support from Python 3.14 on: there, use an older Python or --features dinov2."
+            f"Cannot load {weights} ({first_line(error)}). It must be a whole copy of inception-2015-12-05.pt, so "
+            "delete or replace it. It is TorchScript, which torch does not support from Python 3.14 on: there, use an "
+            "older Python or --features dinov2."
         ) from error
 
+
+def _inception(device: torch.device, autocast: object, legacy: bool = False, weights: Path | None = None) -> Extractor:
+    """It ignores `autocast`: a FID is only comparable with others' in float32."""
+    layers = _inception_layers(weights).to(device)
+
+    def features(images: Tensor) -> Tensor:
+        if legacy:
+            rows, columns = (_legacy_resizing(size).to(device) for size in images.shape[2:])
+            x = rows @ _rgb(images, device) @ columns.T
+        else:  # What clean-fid's resizer gives, one image at a time through Pillow.
+            x = _rgb(images, device, INCEPTION_SIZE)
+        return layers.forward(((x - 128) / 128).contiguous(memory_format=torch.channels_last)).flatten(1).cpu()
+
+    @torch.no_grad()
     def extract(images: Tensor) -> Tensor:
-        # What clean-fid's resizer gives, one image at a time through Pillow. The legacy network resizes for itself.
-        return torch.from_numpy(fid.get_batch_features(_rgb(images, device, None if legacy else 299), network, device))
+        # On a CPU, a few enlarged pictures at a time stay in the cache.
+        return torch.cat([*map(features, images.split(2 if device.type == "cpu" else len(images)))])
 
     return extract
 
@@ -186,14 +208,33 @@ def own_features(function: Extractor, on_pictures: bool) -> Features:
     )
 
 
-def published_statistics(
-    dataset: str, split: str | None, shape: tuple[int, ...], mode: str = "clean"
-) -> tuple[Tensor, Tensor] | None:
-    """clean-fid's mean and covariance of Inception features, if it has them and they can be downloaded."""
+def array_names(path: str) -> set[str]:
+    """Of a `.npz` file. Any other file has none."""
+    if not (path.lower().endswith(".npz") and zipfile.is_zipfile(file := Path(path).expanduser())):
+        return set()
+    with zipfile.ZipFile(file) as archive:
+        return {name.removesuffix(".npy") for name in archive.namelist()}
+
+
+def read_statistics(path: str | Path, width: int) -> tuple[Tensor, Tensor]:
+    """The mean and the covariance of a reference's features, as papers publish them."""
+    if not array_names(str(path)) >= {"mu", "sigma"}:
+        raise HSIVIError(f"{path} is no .npz file with the arrays mu and sigma. Set --statistics to one.")
+    with np.load(Path(path).expanduser()) as stored:
+        mean, covariance = (torch.from_numpy(stored[name].astype(np.float64)) for name in ("mu", "sigma"))
+    if (mean.numel(), covariance.shape) != (width, (width, width)):
+        raise HSIVIError(
+            f"{path} is of {mean.numel():,} features, and those of --features are {width or 'no fixed number'}. "
+            "Papers publish statistics of --features inception-legacy."
+        )
+    return mean.flatten(), covariance
+
+
+def published_statistics(dataset: str, split: str | None, shape: tuple[int, ...], mode: str) -> Path | None:
+    """clean-fid's file of them, if it has one and that can be downloaded."""
     if dataset != "uoft-cs/cifar10" or shape != (3, 32, 32):
         return None
     try:
-        with np.load(_download(f"{STATISTICS_URL}/cifar10_{mode}_{split}_32.npz"), allow_pickle=False) as stored:
-            return torch.from_numpy(stored["mu"]).double(), torch.from_numpy(stored["sigma"]).double()
+        return _download(f"{STATISTICS_URL}/cifar10_{mode}_{split}_32.npz")
     except OSError:
         return None

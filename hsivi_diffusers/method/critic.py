@@ -1,13 +1,14 @@
 """The critic's term, which is HSIVI itself: each layer's marginal is matched to its rung of the bridge."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hsivi_diffusers.batches import normal
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.method.objectives import conditional_noise, critic_loss, lower_bound_loss, score_matching_loss
+from hsivi_diffusers.method.optimizer import Optimizer
 from hsivi_diffusers.method.student import Student
 from hsivi_diffusers.method.terms import Batch, Losses, Term
 from hsivi_diffusers.method.trainer import Trainer
@@ -16,6 +17,7 @@ from hsivi_diffusers.scheduling_hsivi import Gaussian, diffuse, per_sample
 # Re-noising goes a share u^SKEW of the way to the standard timestep REACH, with u uniform. It leans high, since low
 # levels exert almost no force on brightness and other low frequencies.
 REACH, SKEW = 850, 0.75
+EMBEDDING_BOOST = 30  # How much faster than its network the critic's layer embedding learns.
 
 
 class Draw(NamedTuple):
@@ -87,6 +89,28 @@ class Renoising(AtOwnLevel):
         return evened * kept.pow(-0.375) * (standard / self.abar[draw.timesteps]).sqrt()
 
 
+class LayerEmbedding(nn.Module):
+    """It tells the critic which layer each sample is from, by a learned bias on the output of one of its modules.
+
+    Re-noised layers share their levels, so the critic would otherwise learn their mixture, where errors can cancel.
+
+    Attributes:
+        index: The layer of each sample in the next pass, or one for all.
+    """
+
+    def __init__(self, module: Any, layers: int) -> None:
+        super().__init__()
+        weight, self.layers = module.weight, layers
+        self.biases = nn.Parameter(weight.new_zeros(layers * len(weight)))  # Flat, so that it takes Adam's steps.
+        self.index = torch.zeros(1, dtype=torch.long, device=weight.device)
+        module.register_forward_hook(self._add)
+
+    def _add(self, module: nn.Module, inputs: object, output: Tensor) -> Tensor:
+        biases = self.biases.view(self.layers, -1).index_select(0, self.index).to(output.dtype)
+        biases = biases.view(*biases.shape, *[1] * (output.ndim - 2))
+        return output + (biases.movedim(1, -1) if isinstance(module, nn.Linear) else biases)
+
+
 class CriticTerm(Term):
     """The body of Algorithm 2. A copy of the teacher, the critic, learns the score of the layers' marginals, and the
     student closes the gap between that score and the teacher's.
@@ -100,7 +124,12 @@ class CriticTerm(Term):
     def setup(self, trainer: Trainer) -> None:
         recipe, self.trainer = trainer.recipe, trainer
         self.denoiser = trainer.teacher.trainable_copy()
-        self.optimizer = trainer.make_optimizer(self.denoiser.trained_weights(recipe.critic.frozen), recipe.critic)
+        groups: list[Any] = [(self.denoiser.trained_weights(recipe.critic.frozen), 1.0)]
+        self.embedding, layers = None, trainer.student.num_layers
+        if recipe.matching.renoise and layers > 1 and (name := trainer.teacher.time_layer) is not None:
+            self.embedding = LayerEmbedding(self.denoiser.network.get_submodule(name), layers)
+            groups.append((self.embedding.parameters(), EMBEDDING_BOOST))
+        self.optimizer = Optimizer(groups, recipe.critic, trainer.cluster, trainer.teacher.autocast)
         self.objective, self.levels = recipe.matching.objective, AtOwnLevel(trainer.student)
         if recipe.matching.renoise:
             self.levels = Renoising(trainer.student, recipe.shift, recipe.matching.gap_floor)
@@ -110,6 +139,8 @@ class CriticTerm(Term):
         # The gradient of HSIVI-SM flows through the critic and the teacher. That of HSIVI-LB flows through neither.
         through_networks = batch.phase.trains_student and self.objective == "sm"
         y = draw.y if through_networks else draw.y.detach()
+        if self.embedding is not None:
+            self.embedding.index = batch.index
         critic = self.denoiser(y, draw.timesteps, batch.conditions)
 
         if batch.phase.trains_terms:
@@ -130,3 +161,5 @@ class CriticTerm(Term):
 
     def reset(self) -> None:
         self.denoiser.load_state_dict(self.trainer.teacher.state_dict())
+        if self.embedding is not None:
+            nn.init.zeros_(self.embedding.biases)

@@ -78,7 +78,7 @@ class _TeacherEncoder:
 
 
 def make_encoders(
-    teacher: Denoiser, student: Student, shift: Shift, pretrained: Callable[[Tensor], list[Tensor]] | None = None
+    teacher: Denoiser, student: Student, shift: Shift, pretrained: Mapping[str, Callable[[Tensor], list[Tensor]]]
 ) -> dict[str, Encoder]:
     """By name. Those for pictures see only the layers that end clean."""
     (black, white), every = teacher.schedule.image_range, range(student.num_layers)
@@ -88,42 +88,63 @@ def make_encoders(
         encoders["teacher"] = Encoder(_TeacherEncoder(teacher, student, shift), every)
     if teacher.in_colour and min(teacher.shape[1:]) >= 8:
         encoders["grain"] = Encoder(lambda x, *_: grain(x / (white - black)), clean, fit_grain)
-    if pretrained is not None:
-        encoders["pretrained"] = Encoder(lambda x, *_: pretrained(x)[-1].mean((2, 3)), clean)
-        encoders["textures"] = Encoder(lambda x, *_: _channel_moments(pretrained(x)), clean, fit_whitened_targets)
+    if shallow := pretrained.get("textures"):
+        encoders["textures"] = Encoder(lambda x, *_: _channel_moments(shallow(x)), clean, fit_whitened_targets)
+    if deep := pretrained.get("pretrained"):
+        encoders["pretrained"] = Encoder(lambda x, *_: deep(x)[-1].mean((2, 3)), clean, fit_whitened_targets)
     return encoders
 
 
 MEAN, STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's.
-SIDE = 64  # Smaller pictures are enlarged to this.
+
+
+class ResNet(NamedTuple):
+    """The first `stages` of a network on the Hub. Pictures that are smaller than `side` are enlarged to that."""
+
+    repo_id: str
+    stages: int
+    side: int
+
+
+RESNETS = {"textures": ResNet("timm/resnet18.a1_in1k", 3, 64), "pretrained": ResNet("timm/resnet50.a1_in1k", 4, 96)}
 
 
 class ResNetFeatures:
-    """Pictures (N, 3, H, W) with values in `image_range` -> the maps of ImageNet's ResNet-18's first three stages.
+    """Pictures (N, 3, H, W) with values in `image_range` -> the maps of each stage of an ImageNet ResNet.
 
     It is run straight from its weights. timm and torchvision have it too, but both need a torchvision that matches the
     torch build, and a default must not depend on that.
     """
 
-    def __init__(self, weights: Mapping[str, Tensor], image_range: tuple[float, float], device: torch.device) -> None:
-        used = ("conv1", "bn1", "layer1", "layer2", "layer3")
+    def __init__(
+        self, resnet: ResNet, weights: Mapping[str, Tensor], image_range: tuple[float, float], device: torch.device
+    ) -> None:
+        stages = [f"layer{stage + 1}" for stage in range(resnet.stages)]
+        used, self.side = ("conv1", "bn1", *stages), resnet.side
         self.weights = {name: weight.float().to(device) for name, weight in weights.items() if name.startswith(used)}
+        blocks = sorted(name.removesuffix(".conv1.weight") for name in weights if name.endswith(".conv1.weight"))
+        self.stages = [[block for block in blocks if block.startswith(stage)] for stage in stages]
         (black, white), (mean, std) = image_range, torch.tensor([MEAN, STD], device=device)[..., None, None]
         self.mean, self.std = black + (white - black) * mean, (white - black) * std
 
     def __call__(self, x: Tensor) -> list[Tensor]:
-        x = F.interpolate(x, [max(size, SIDE) for size in x.shape[2:]], mode="bilinear")
+        x = F.interpolate(x, [max(size, self.side) for size in x.shape[2:]], mode="bilinear")
         x = F.max_pool2d(self._normed((x - self.mean) / self.std, "conv1", "bn1", 2).relu(), 3, 2, 1)
-        maps = []
-        for stage in (1, 2, 3):
-            x = self._block(self._block(x, f"layer{stage}.0", min(stage, 2)), f"layer{stage}.1", 1)
+        maps: list[Tensor] = []
+        for blocks in self.stages:
+            for block in blocks:
+                x = self._block(x, block, stride=2 if maps and block == blocks[0] else 1)
             maps.append(x)
         return maps
 
     def _block(self, x: Tensor, name: str, stride: int) -> Tensor:
-        inner = self._normed(x, f"{name}.conv1", f"{name}.bn1", stride).relu()
-        skip = x if stride == 1 else self._normed(x, f"{name}.downsample.0", f"{name}.downsample.1", stride)
-        return (skip + self._normed(inner, f"{name}.conv2", f"{name}.bn2", 1)).relu()
+        """A basic block has two convolutions, and a bottleneck three. The one before the last has the stride."""
+        depth, inner = 3 if f"{name}.conv3.weight" in self.weights else 2, x
+        for k in range(1, depth):
+            inner = self._normed(inner, f"{name}.conv{k}", f"{name}.bn{k}", stride if k == depth - 1 else 1).relu()
+        if f"{name}.downsample.0.weight" in self.weights:
+            x = self._normed(x, f"{name}.downsample.0", f"{name}.downsample.1", stride)
+        return (x + self._normed(inner, f"{name}.conv{depth}", f"{name}.bn{depth}", 1)).relu()
 
     def _normed(self, x: Tensor, convolution: str, norm: str, stride: int) -> Tensor:
         kernel = self.weights[f"{convolution}.weight"]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hsivi_diffusers.batches import normal
-from hsivi_diffusers.method.encoders import Encoder, make_encoders
+from hsivi_diffusers.method.encoders import RESNETS, Encoder, make_encoders
 from hsivi_diffusers.method.moments import Moments, MomentTarget, Saturate
 from hsivi_diffusers.method.recipe import Phase
 from hsivi_diffusers.method.terms import Batch, Losses, Term
@@ -15,7 +15,7 @@ from hsivi_diffusers.method.trainer import Trainer
 from hsivi_diffusers.scheduling_hsivi import per_sample
 
 # The size of each encoder's gradient, as a multiple of the critic's.
-ENCODER_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "grain": 1.0, "pretrained": 1.0, "textures": 1.5}
+ENCODER_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "grain": 2.0, "textures": 3.0, "pretrained": 3.0}
 SAMPLES_PER_AXIS, MOST_AXES = 8, 64  # The reference needs so many samples for each direction that is matched.
 DECAY = 0.96  # Of the running size of an encoder's gradient, in each update.
 
@@ -81,9 +81,7 @@ class MomentTerm(Term):
         self.trainer, self.encoders, self.trust = trainer, dict[str, Encoder](), 0.0
         self.register_buffer("count", torch.tensor(0))
         if trainer.recipe.matching.moments:
-            pretrained = (
-                trainer.reference.pretrained_features() if {"pretrained", "textures"} & {*self.weights} else None
-            )
+            pretrained = trainer.reference.pretrained_networks([name for name in RESNETS if name in self.weights])
             encoders = make_encoders(trainer.teacher, trainer.student, trainer.recipe.shift, pretrained)
             self.encoders = {name: encoders[name] for name in encoders if name in self.weights}
         # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
@@ -106,12 +104,13 @@ class MomentTerm(Term):
             return rows
 
         def fit_targets() -> dict[str, MomentTarget]:
-            return {
-                name: encoder.fit(
-                    [rows[name, ends[i]] for i in encoder.layers], min(count // SAMPLES_PER_AXIS, MOST_AXES)
-                )
-                for name, encoder in self.encoders.items()
-            }
+            targets, rank = {}, min(count // SAMPLES_PER_AXIS, MOST_AXES)
+            for name, encoder in self.encoders.items():
+                levels = sorted({ends[i] for i in encoder.layers})
+                target = encoder.fit([rows[name, level] for level in levels], rank)
+                places = [levels.index(ends[i]) for i in encoder.layers]
+                targets[name] = MomentTarget(*(part[places] for part in target))
+            return targets
 
         rows = trainer.reference.summarise(encode, len(set(ends)))
         count = min(map(len, rows.values()))

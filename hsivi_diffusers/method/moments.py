@@ -15,6 +15,7 @@ from torch import Tensor, nn
 MEAN_DECAY, COVARIANCE_DECAY = 0.9, 0.98
 CROSS_WEIGHT = 0.3  # Of the covariances between directions, which are many, and mostly noise.
 MULTIPLIER_RATE, MULTIPLIER_BOUND = 0.01, 2
+PULL_DECAY = 0.995  # Of κ, so that it stays bounded where a layer cannot move its mean.
 ERROR_BOUND = 4  # Where the reference hardly varies, a variance's relative error would otherwise drown all else.
 ANCHOR = 0.1  # The running mean counts as this many samples of an update, so that a lone sample has a spread too.
 
@@ -72,13 +73,14 @@ def fit_whitened_targets(references: Sequence[Tensor], rank: int) -> MomentTarge
 class Moments(nn.Module):
     """Let a layer's z have the running mean m and covariance C, and the reference's the variances s. The gradient is
 
-        m + (z - m) (W ∘ (C - diag s) / (sᵢ + sⱼ) + diag λ).
+        m + κ + (z - m) (W ∘ (C - diag s) / (sᵢ + sⱼ) + diag λ).
 
-    With W = 1 and λ = 0, that is the gradient of half the Fréchet distance, to first order. It is linear in C, so the
-    noise of a few samples does not bias it, and it needs no matrix root, for which the host would wait.
+    With W = 1 and κ = λ = 0, that is the gradient of half the Fréchet distance, to first order. It is linear in C, so
+    the noise of a few samples does not bias it, and it needs no matrix root, for which the host would wait.
 
-    A distance alone would settle where the reverse KL pulls back as hard, with too little variance. So each λ sums its
-    variance's error over the updates, like a Lagrange multiplier, until there is none.
+    A distance alone would settle where the reverse KL pulls back as hard: with too little variance, and with the
+    teacher's errors in the mean. So κ sums the mean's error over the updates, and λ the variances', like Lagrange
+    multipliers, until there is none.
 
     Attributes:
         pending: The first rows of each layer's sum of (1, z)(1, z)ᵀ in the present update, until `advance` takes it in.
@@ -94,6 +96,7 @@ class Moments(nn.Module):
     scatter: Tensor
     freedom: Tensor
     multipliers: Tensor
+    pulls: Tensor
 
     def __init__(self, target: MomentTarget) -> None:
         super().__init__()
@@ -102,7 +105,7 @@ class Moments(nn.Module):
         (layers, rank), axes = target.variances.shape, target.basis.shape[2]
         self.rank = rank
         sizes = {"sums": (1, axes + 1), "scatter": (rank, rank), "freedom": (1, 1), "multipliers": (rank,)}
-        for name, size in (sizes | {"pending": (rank + 1, axes + 1)}).items():
+        for name, size in (sizes | {"pulls": (1, axes), "pending": (rank + 1, axes + 1)}).items():
             self.register_buffer(name, target.variances.new_zeros(layers, *size), persistent=name != "pending")
 
     @property
@@ -122,7 +125,7 @@ class Moments(nn.Module):
         return (self._mean.square().sum((1, 2)) + spreads.sum(1)).mean()
 
     def forget(self) -> None:
-        for running in (self.sums, self.scatter, self.freedom, self.multipliers):
+        for running in (self.sums, self.scatter, self.freedom, self.multipliers, self.pulls):
             running.zero_()
 
     @torch.no_grad()
@@ -138,7 +141,7 @@ class Moments(nn.Module):
         mean, (errors, own) = self._mean, self._errors()
         gains = CROSS_WEIGHT * errors + ((1 - CROSS_WEIGHT) * own + self.multipliers).diag_embed()
         spreading = F.pad((z - mean)[..., : self.rank] @ gains, (0, z.shape[2] - self.rank))
-        return ((members * (mean + spreading)) @ self.basis.mT).sum(0)
+        return ((members * (mean + self.pulls + spreading)) @ self.basis.mT).sum(0)
 
     def advance(self) -> None:
         count, products = self.pending[:, :1, :1], self.pending[..., 1 : self.rank + 1]
@@ -149,6 +152,7 @@ class Moments(nn.Module):
         self.freedom.mul_(COVARIANCE_DECAY).add_(count - count / (count + ANCHOR))
         self.sums.mul_(MEAN_DECAY).add_(self.pending[:, :1])
         self.pending.zero_()
+        self.pulls.mul_(PULL_DECAY).add_(MULTIPLIER_RATE * self._mean)
         own = self._errors()[1]
         self.multipliers.add_(MULTIPLIER_RATE * own / (1 + own)).clamp_(-MULTIPLIER_BOUND, MULTIPLIER_BOUND)
 

@@ -1,7 +1,7 @@
 """A term of the student's loss, and the batch that it is given. Subclass `Term` to add a loss of your own."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -28,8 +28,8 @@ class Reference(Protocol):
     def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]], levels: int) -> dict[Any, Tensor]:
         """The rows that `encode` gives, for as many samples as the budget allows if it sees each at so many levels."""
 
-    def pretrained_features(self) -> Callable[[Tensor], list[Tensor]] | None:
-        """An ImageNet network's maps, if the samples are colour pictures and the run may use one."""
+    def pretrained_networks(self, names: Sequence[str]) -> Mapping[str, Callable[[Tensor], list[Tensor]]]:
+        """Those of the `RESNETS` that can be had, if the samples are colour pictures and the run may use them."""
 
 
 @dataclass

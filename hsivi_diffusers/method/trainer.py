@@ -29,7 +29,7 @@ class Trainer:
     Args:
         reference: Where terms get real samples.
         limit: How much of a batch fits in memory at once.
-        state: What `state_dict` gave, to go on from. Terms that it lacks start afresh.
+        state: What `state_dict` gave, to go on from. Whatever it lacks starts afresh.
 
     Attributes:
         done: How many updates of each phase.
@@ -210,7 +210,7 @@ class Trainer:
     def _load(self, state: State) -> None:
         for name, module in self._modules().items():
             if name in state:
-                module.load_state_dict(state[name])
+                module.load_state_dict(module.state_dict() | state[name])
         for name, optimizer in self.optimizers.items():
             if f"{name}_optimizer" in state:
                 optimizer.load_state_dict(state[f"{name}_optimizer"])

@@ -96,7 +96,7 @@ class DistillConfig(DataOptions):
     pretrained_features: bool = option(
         True,
         "data",
-        "For colour pictures, also match the reference on ResNet-18's features, which are downloaded. Default: on.",
+        "For colour pictures, also match the features of two ImageNet ResNets, which are downloaded. Default: on.",
         fixed=True,
     )
 
@@ -249,9 +249,14 @@ class EvaluateConfig(DataOptions):
     features: Literal["inception", "inception-legacy", "dinov2", "views"] | None = option(
         None,
         "table",
-        "Only Inception's give a FID. Default: inception, or views if the samples are no pictures.",
+        "Only Inception's give a FID. Default: inception, inception-legacy with --statistics, or views if the samples "
+        "are no pictures.",
         objects=True,
     )
+    inception_weights: str | None = option(
+        None, "table", "Your copy of inception-2015-12-05.pt. Default: it is downloaded, from where clean-fid does."
+    )
+    statistics: str | None = option(None, "table", "A .npz file of the reference's mu and sigma, for the FID.")
     num_samples: int = option(50_000, "table", "For each of the sampler's own rows.", low=1)
     num_teacher_samples: int = option(
         10_000, "table", "The most for each rival's row, and for a reference of the teacher's own samples.", low=1
@@ -291,10 +296,14 @@ class SampleConfig:
     output_dir: str = option(
         "samples", "files", "With classes, it also gets a metadata.csv of labels, for imagefolder."
     )
-    output_type: Literal["pil", "latent"] = option("pil", "files", "latent writes the raw values as .npy files.")
+    output_type: Literal["pil", "latent", "npz"] = option(
+        "pil", "files", "latent writes the raw values as .npy files, and npz all pictures as one samples.npz."
+    )
     grid: bool = option(False, "files", "Write grid.png in place of one file for each image.")
     overwrite_output_dir: bool = option(False, "files", "Replace files of the same names.")
 
     def __post_init__(self) -> None:
-        if self.grid and self.output_type == "latent":
-            raise HSIVIError("A grid is a picture, and latents are arrays. Leave --grid or --output_type out.")
+        if self.grid and self.output_type != "pil":
+            raise HSIVIError(
+                f"A grid is a picture, and {self.output_type} gives arrays. Leave --grid or --output_type out."
+            )

@@ -127,13 +127,20 @@ class Denoiser(nn.Module):
             return torch.lerp(predict(self.conditioning.without(conditions)), output, self.conditioning.guidance_scale)
         return output
 
+    def _probe(self) -> Tensor:
+        """A pass on one sample, whose gradient is asked for."""
+        (x, conditions), timesteps = self.blank(1), torch.zeros(1, dtype=torch.long, device=self.device)
+        return self.output(x.requires_grad_(), timesteps, conditions, guided=False)
+
     @functools.cached_property
     def blocks(self) -> list[tuple[nn.Module, int]]:
         """Those whose outputs are a teacher's inner features."""
-        (x, conditions), timesteps = self.blank(1), torch.zeros(1, dtype=torch.long, device=self.device)
-        return kind_of(self.network).blocks(
-            lambda: self.output(x.requires_grad_(), timesteps, conditions, guided=False)
-        )
+        return kind_of(self.network).blocks(self._probe)
+
+    @property
+    def time_layer(self) -> str | None:
+        """The name of the layer that a teacher's timestep enters."""
+        return kind_of(self.network).time_layer(self._probe)
 
     def features(self, x: Tensor, timesteps: Tensor, conditions: Conditions) -> list[Tensor]:
         """What the first part of the network makes of x: a few maps (N, C, ...)."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import statistics
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -45,22 +46,34 @@ class Kind:
         """The channels of a typical layer, or for a UNet of its narrowest."""
         return int(statistics.median([len(weight) for weight in self.network.parameters() if weight.ndim > 1] or [0]))
 
-    def blocks(self, forward: Callable[[], object]) -> Blocks:
-        """Up to four layers in the first half of those that see the sample, which `forward` gives a gradient."""
-        seen: list[nn.Module] = []
+    def _layers(self, forward: Callable[[], object]) -> dict[nn.Module, bool]:
+        """Those that `forward` runs once on its one sample, in order, and whether each sees that sample's gradient."""
+        ran: list[tuple[nn.Module, bool]] = []
 
         def note(module: nn.Module, inputs: object, output: Tensor) -> None:
-            if isinstance(output, Tensor) and output.requires_grad and len(output) == 1:
-                seen.append(module)
+            if isinstance(output, Tensor) and output.ndim > 1 and len(output) == 1:
+                ran.append((module, output.requires_grad))
 
         with contextlib.ExitStack() as hooks, torch.enable_grad():
             for module in self.network.modules():
                 if isinstance(module, (nn.Linear, *CONVOLUTIONS)):
                     hooks.enter_context(module.register_forward_hook(note))
             forward()
-        half = [module for module in seen[: len(seen) // 2 + 1] if seen.count(module) == 1]
+        runs = Counter(module for module, _ in ran)
+        return {module: sees_sample for module, sees_sample in ran if runs[module] == 1}
+
+    def blocks(self, forward: Callable[[], object]) -> Blocks:
+        """Up to four layers in the first half of those that see the sample."""
+        seeing = [module for module, sees_sample in self._layers(forward).items() if sees_sample]
+        half = seeing[: len(seeing) // 2 + 1]
         chosen = dict.fromkeys(half[-(-k * len(half) // 4) - 1] for k in range(1, 5)) if half else {}
         return [(module, -1 if isinstance(module, nn.Linear) else 1) for module in chosen]
+
+    def time_layer(self, forward: Callable[[], object]) -> str | None:
+        """The name of the first layer that does not see the sample, or else of the first of all."""
+        layers = self._layers(forward)
+        first = min(layers, key=lambda module: layers[module], default=None)
+        return next((name for name, module in self.network.named_modules() if module is first), None)
 
 
 class _Stock(Kind):

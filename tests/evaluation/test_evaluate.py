@@ -18,7 +18,7 @@ from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.evaluation import features
 from hsivi_diffusers.evaluation.evaluator import Evaluator, SampleSet
-from hsivi_diffusers.evaluation.features import FEATURES
+from hsivi_diffusers.evaluation.features import FEATURES, read_statistics
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.pictures import to_bytes, to_pil
 from hsivi_diffusers.scoring.verdict import Verdict
@@ -85,13 +85,41 @@ def test_our_inception_features_are_clean_fids_own(inception, real):
     assert np.allclose(ours, theirs, atol=1e-5)
 
 
-def test_the_legacy_fid_leaves_the_resizing_to_the_network(inception, real, sampler, hsivi):
-    ours = extractor("inception-legacy")(pixels(real))
-    network = inception_torchscript.InceptionV3W(str(cache_folder()), download=False, resize_inside=True)
-    options = {"num_workers": 0, "device": "cpu", "verbose": False, "mode": "legacy_tensorflow"}
-    assert np.allclose(ours, fid.get_folder_features(str(real), network, **options), atol=1e-5)
+def test_the_legacy_fid_resizes_as_tensorflow_does(inception, real, sampler, hsivi):
+    """It has no half-pixel offset, so output k of a ramp is its value at k · size / 299, up to the last pixel."""
+    ramp = (torch.arange(8)[:, None] * 20 + torch.arange(6) * 10).byte().expand(1, 1, 8, 6)
+    rows, columns = ((torch.arange(299) * size / 299).clamp(max=size - 1) for size in (8, 6))
+    resized = (rows[:, None] * 20 + columns * 10).expand(1, 3, 299, 299)
+    torch.testing.assert_close(extractor("inception-legacy")(ramp), StandInInception()((resized - 128) / 128))
     hsivi("evaluate", sampler, "--dataset", real, "--num_samples=8", "--baselines=none", "--features=inception-legacy")
     assert "Legacy FID ↓" in table(sampler)[0]
+
+
+def test_inceptions_weights_come_from_a_named_file_and_the_cache_knows_which(sampler, real, tmp_path, monkeypatch):
+    def measured(scale):
+        network = StandInInception()
+        network.layers[2].weight.data *= scale
+        torch.jit.save(torch.jit.script(network), path := tmp_path / "my weights.pt")
+        return evaluate(sampler, dataset=real, inception_weights=path, num_samples=8, baselines="none")["rows"][0]
+
+    monkeypatch.setitem(sys.modules, "cleanfid", None)
+    assert measured(2)["frechet"] == pytest.approx(4 * measured(1)["frechet"], rel=1e-3)
+    for path, message in ((real / "0.png", "whole copy of inception"), (tmp_path / "none.pt", "There is no file")):
+        with pytest.raises(HSIVIError, match=message):
+            evaluate(sampler, inception_weights=path, num_samples=8)
+
+
+@pytest.mark.parametrize("flag", ["statistics", "dataset"])
+def test_a_file_of_mu_and_sigma_gives_the_fid_of_the_images_that_it_is_of(flag, inception, sampler, real, tmp_path):
+    rows = extractor("inception-legacy")(pixels(real)).double()
+    np.savez(path := tmp_path / "reference.npz", mu=rows.mean(0), sigma=rows.T.cov())
+    options = {"num_samples": 8, "baselines": "none"}
+    expected = evaluate(sampler, dataset=real, features="inception-legacy", **options)["rows"][0]["frechet"]
+    assert evaluate(sampler, **{flag: path}, **options)["rows"][0]["frechet"] == pytest.approx(expected, rel=1e-3)
+    assert "Legacy FID is against the statistics in reference.npz" in (sampler / "README.md").read_text()
+    np.savez(path, mu=np.zeros(3), sigma=np.eye(3))
+    with pytest.raises(HSIVIError, match="is of 3 features"):
+        evaluate(sampler, **{flag: path}, **options)
 
 
 @pytest.fixture
@@ -274,10 +302,12 @@ def test_a_second_sampler_draws_only_its_own_row(dinov2, one_setting, sampler, t
 def test_published_statistics_are_used_for_cifar10_alone(files):
     np.savez(stored := io.BytesIO(), mu=np.ones(2), sigma=np.eye(2))
     files.commit({"cifar10_clean_train_32.npz": stored.getvalue()})
-    mean, covariance = features.published_statistics("uoft-cs/cifar10", "train", (3, 32, 32))
+    mean, covariance = read_statistics(
+        features.published_statistics("uoft-cs/cifar10", "train", (3, 32, 32), "clean"), 2
+    )
     assert mean.tolist() == [1, 1] and covariance.trace() == 2
-    assert features.published_statistics("uoft-cs/cifar10", "train", (3, 64, 64)) is None
-    assert features.published_statistics("org/other", "train", (3, 32, 32)) is None
+    assert features.published_statistics("uoft-cs/cifar10", "train", (3, 64, 64), "clean") is None
+    assert features.published_statistics("org/other", "train", (3, 32, 32), "clean") is None
 
 
 @pytest.mark.parametrize(
@@ -292,7 +322,7 @@ def test_a_failed_download_is_not_blamed_on_the_disk(fault, cause, inception, mo
 
 def test_a_web_page_in_place_of_a_download_is_not_kept(files):
     files.commit({"cifar10_clean_train_32.npz": b"<html>Sign in to the network</html>"})
-    assert features.published_statistics("uoft-cs/cifar10", "train", (3, 32, 32)) is None
+    assert features.published_statistics("uoft-cs/cifar10", "train", (3, 32, 32), "clean") is None
     assert not list(cache_folder().iterdir())
 
 
@@ -304,7 +334,7 @@ def test_a_cache_that_cannot_be_written_costs_only_time(sampler, tmp_path, monke
 
 def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_path, hsivi, monkeypatch):
     monkeypatch.setattr(Evaluator, "extend", lambda *_: pytest.fail("It sampled."))
-    assert "or use --features dinov2" in hsivi("evaluate", sampler, fails=True)
+    assert "name it with --inception_weights" in hsivi("evaluate", sampler, fails=True)
     assert not list(cache_folder().iterdir())
     assert "Raise --num_samples" in hsivi("evaluate", sampler, "--num_samples", 3, fails=True)
     assert "Raise --num_teacher_samples" in hsivi("evaluate", sampler, "--num_teacher_samples", 3, fails=True)
@@ -313,7 +343,7 @@ def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_pat
     assert "is not the model" in hsivi("evaluate", sampler, "--teacher", other, fails=True)
     with pytest.raises(HSIVIError, match="none, best, all"):
         evaluate(sampler, baselines="some")
-    monkeypatch.setitem(sys.modules, "cleanfid", None)
+    monkeypatch.setitem(sys.modules, "cleanfid.downloads_helper", None)
     assert 'pip install ".[eval]"' in hsivi("evaluate", sampler, fails=True)
 
 

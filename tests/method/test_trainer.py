@@ -18,14 +18,16 @@ from hsivi_diffusers.calibration.sensitivity import measure_sensitivity
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.memory import BatchLimit
 from hsivi_diffusers.method.critic import CriticTerm
-from hsivi_diffusers.method.encoders import ResNetFeatures
+from hsivi_diffusers.method.encoders import RESNETS, ResNetFeatures
 from hsivi_diffusers.method.moment_term import ENCODER_WEIGHTS, MomentTerm
 from hsivi_diffusers.method.moments import Saturate
 from hsivi_diffusers.method.optimizer import Optimizer
 from hsivi_diffusers.method.recipe import Optimization, PaperRecipe, Phase
 from hsivi_diffusers.method.student import Inputs, Student, roll_out
+from hsivi_diffusers.method.terms import Batch
 from hsivi_diffusers.method.trainer import Trainer
 from hsivi_diffusers.method.warm_start import WarmStart, solve
+from hsivi_diffusers.scheduling_hsivi import Gaussian
 from tests.models import QUICK, fast_recipe, mixture_teacher, paper_recipe, resnet18, seeded, tiny_unet
 
 CPU = Cluster(torch.device("cpu"))
@@ -119,7 +121,7 @@ def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
     recipe = fast_recipe(5, 256, measured, learning_rate=1e-3, critic_learning_rate=2e-2)
     top, power, eta, variance = recipe.layout
     student = Student(teacher, place_levels(teacher.abar, 5, top, power), eta, variance)
-    reference = Mock(summarise=lambda encode, levels: encode(real))
+    reference = Mock(summarise=lambda encode, levels: encode(real), pretrained_networks=lambda names: {})
     training = trainer_of(teacher, student, recipe, [CriticTerm(), MomentTerm({"coarse": 0.3})], reference)
     assert marginal(training.ema, 0).abs().mean() < 0.9
     phases = train(training, 1000)
@@ -214,8 +216,8 @@ class HostReads(TorchDispatchMode):
 @pytest.mark.parametrize("options", [{"min_steps": 1}, {"objective": "sm"}, {"recipe": "paper"}], ids=str)
 def test_no_update_reads_a_value_back_from_the_device(options, monkeypatch):
     monkeypatch.setattr(PaperRecipe, "ROUND_LENGTH", 2)
-    features = ResNetFeatures(resnet18().state_dict(), (-1, 1), torch.device("cpu"))
-    monkeypatch.setattr(RunReference, "pretrained_features", lambda _: features)
+    features = ResNetFeatures(RESNETS["textures"], resnet18().state_dict(), (-1, 1), torch.device("cpu"))
+    monkeypatch.setattr(RunReference, "pretrained_networks", lambda _, names: dict.fromkeys(names, features))
     teacher = tiny_unet(num_class_embeds=3, in_channels=3, out_channels=3), DDPMScheduler()
     training = Distiller(teacher, warmup_ratio=0.35, **QUICK | options)
     assert "recipe" in options or set(training.terms[1].matched) == set(ENCODER_WEIGHTS)
@@ -263,3 +265,18 @@ def test_a_saturated_value_is_pulled_back_but_not_pushed_further():
     clamped = Saturate.apply(x, torch.tensor(1.0))
     clamped.backward(torch.tensor([1.0, -1.0] * 3))
     assert clamped.tolist() == [-1, -1, 0.5, 0.5, 1, 1] and x.grad.tolist() == [0, -1, 1, -1, 1, 0]
+
+
+def test_the_critic_learns_each_layers_own_score_and_not_their_mixtures():
+    """One layer draws N(-1, 1) and the other N(1, 1). At 0, their scores are opposite, and their mixture's is 0."""
+    teacher, generator = mixture_teacher([[0.0]], 1.0), seeded()
+    training = new_training(teacher, min_steps=1, critic=at(1e-2))
+    (term,), index = training.terms, torch.arange(512) % 2
+    for update in range(300):
+        layers = Gaussian(2 * index[:, None] - 1 + torch.randn(512, 1, generator=generator), torch.tensor(0.01))
+        term.optimizer.gradient.zero_()
+        term(Batch(training, Phase.CRITIC, layers, index, {}, 1, generator, ""))
+        term.optimizer.step(0.3 * (1 - update / 300))
+    term.embedding.index, abar = index[:2], teacher.abar[300]
+    estimates = term.denoiser(torch.zeros(2, 1), torch.tensor([300, 300]), {}).flatten()
+    assert_close(estimates, (abar * (1 - abar)).sqrt() * torch.tensor([1, -1]), atol=0.1, rtol=0)
