@@ -10,6 +10,7 @@ from hsivi_diffusers.errors import HSIVIError
 
 if TYPE_CHECKING:
     from hsivi_diffusers.evaluation.evaluate import evaluate
+    from hsivi_diffusers.evaluation.metrics import Draw, energy_score
     from hsivi_diffusers.method.critic import CriticTerm
     from hsivi_diffusers.method.moment_term import MomentTerm
     from hsivi_diffusers.method.terms import Batch, Term
@@ -23,6 +24,7 @@ __all__ = [
     "Batch",
     "CriticTerm",
     "Distiller",
+    "Draw",
     "HSIVIError",
     "HSIVIPipeline",
     "HSIVIScheduler",
@@ -30,6 +32,7 @@ __all__ = [
     "Term",
     "default_terms",
     "distill",
+    "energy_score",
     "evaluate",
 ]
 
@@ -38,12 +41,14 @@ _MODULES = {
     "Batch": "method.terms",
     "CriticTerm": "method.critic",
     "Distiller": "training.distiller",
+    "Draw": "evaluation.metrics",
     "HSIVIPipeline": "pipeline",
     "HSIVIScheduler": "scheduling_hsivi",
     "MomentTerm": "method.moment_term",
     "Term": "method.terms",
     "default_terms": "training.distiller",
     "distill": "training.run",
+    "energy_score": "evaluation.metrics",
     "evaluate": "evaluation.evaluate",
 }
 

@@ -10,7 +10,7 @@ import torch
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 
 Conditions = Mapping[str, Tensor]  # By name, one row for each sample. It is empty for an unconditional network.
 Generators = torch.Generator | list[torch.Generator]

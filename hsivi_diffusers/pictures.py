@@ -50,6 +50,9 @@ def as_pictures(x: Tensor, like: Tensor) -> Tensor:
             pen.point([(across, PLOT - up) for across, up in rows.tolist()], COLOURS[0])
         for line, colour in zip(rows.tolist() if x.ndim == 3 else [], COLOURS, strict=False):
             pen.line([(PLOT * (k + 0.5) / len(line), PLOT - up) for k, up in enumerate(line)], colour)
+        for value, height, anchor in ((high, 0.1, "ld"), (low, 0.9, "la")):  # The scale, which is alike on both axes.
+            pen.line([(0, height * PLOT), (4, height * PLOT)], "gray")
+            pen.text((3, height * PLOT), f"{value:.3g}", "gray", ImageFont.load_default(9), anchor)
         plots.append(torch.from_numpy(np.array(plot)).permute(2, 0, 1) / 255)
     return torch.stack(plots)
 

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import os
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -101,23 +102,34 @@ class HSIVIPipeline(pipeline_hsivi.HSIVIPipeline):
         return (self._run or {}).get("history", [])
 
     @classmethod
-    def from_teacher(cls, teacher: Any, num_steps: int = 5, *, eta: float = 0.2, condition_first: bool = False) -> Self:
+    def from_teacher(
+        cls,
+        teacher: Any,
+        num_steps: int = 5,
+        *,
+        eta: float = 0.2,
+        condition_first: bool = False,
+        sample_shape: Sequence[int] | None = None,
+        conditions: Any = None,
+    ) -> Self:
         """The untrained sampler: DDIM with noise level `eta` on the paper's levels.
 
         Args:
             teacher: A folder, a Hub repo id, a loaded pipeline, or a `(unet, scheduler)` pair, which is copied.
             condition_first: Whether the network takes a condition before the noisy sample, and not after it.
+            sample_shape, conditions: For a module of your own, as for `distill`.
         """
-        from hsivi_diffusers.calibration.value_range import measure_range
+        from hsivi_diffusers.calibration.examination import examine
         from hsivi_diffusers.teachers.conditioning import Usage
         from hsivi_diffusers.teachers.loading import load_teacher
 
         if not 0 <= eta <= 1:
             raise HSIVIError(f"eta cannot be {eta}. Set it from 0 (deterministic DDIM) to 1 (as noisy as DDPM).")
-        loaded = load_teacher(teacher, Usage(condition_first=condition_first))
-        said = None if loaded.decoder is None else True
-        loaded.denoiser.pictures, loaded.denoiser.clip, _ = measure_range(loaded.denoiser, said)
-        return cls(loaded.denoiser.network, loaded.denoiser.scheduler(loaded.levels(num_steps), eta), loaded.decoder)
+        loaded = load_teacher(teacher, Usage(conditions, condition_first, sample_shape=sample_shape))
+        found = examine(loaded.denoiser, None if loaded.decoder is None else True)
+        loaded.denoiser.pictures, loaded.denoiser.clip = found.pictures, found.clip
+        scheduler = loaded.denoiser.scheduler(loaded.levels(num_steps), eta, warning=found.warning)
+        return cls(loaded.denoiser.network, scheduler, loaded.decoder)
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: str | os.PathLike[str], **kwargs: Any) -> Self:

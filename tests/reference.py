@@ -12,6 +12,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 METHODS = {
     "Batch": ("real", "balanced"),
     "Distiller": ("step", "pipeline", "save_checkpoint", "make_optimizer"),
+    "Draw": ("__call__",),
     "Term": ("setup", "fit", "forward", "finish_update", "reset"),
     "HSIVIPipeline": ("from_pretrained", "from_teacher", "__call__", "as_module", "save_pretrained", "push_to_hub"),
     "HSIVIScheduler": ("set_timesteps", "condition_noise", "scale_model_input", "step"),

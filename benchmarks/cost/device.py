@@ -1,7 +1,7 @@
 """Check the rules for precision and batch on your own device: an update's time, memory and overflows.
 
 The networks are Google's architectures for 32 and 256 pixels, with random weights, so nothing is downloaded and
-ResNet-18's features are left out. "At once" is below the batch if that did not fit in memory. "Overflows" counts the
+the ResNets' features are left out. "At once" is below the batch if that did not fit in memory. "Overflows" counts the
 gradients that were dropped, and a trained network's may differ. On a CPU, the memory is the whole process's peak.
 """
 

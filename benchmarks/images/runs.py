@@ -23,8 +23,7 @@ from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.data.rows import Choice, Fitted
 from hsivi_diffusers.errors import without_bars
 from hsivi_diffusers.evaluation.evaluator import Contender
-from hsivi_diffusers.hardware.devices import best_device, use_all_cores
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit, best_device, use_all_cores
 from hsivi_diffusers.options.commands import DEMO_TEACHER
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import atomic, read_record

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from benchmarks.report import arguments, keep_rows, save_table
 from benchmarks.vectors.teachers import Perceptron, trained_teacher
-from hsivi_diffusers import distill
+from hsivi_diffusers import Draw, distill
 
 TIMES = torch.linspace(0, 1, 16)
 MIDDLE = slice(7, 9)
@@ -40,14 +40,24 @@ def paths(scenes: Tensor) -> Tensor:
     return torch.stack([(2 * TIMES - 1).expand_as(up), up], 1)
 
 
+def hits(x: Tensor, scenes: Tensor) -> Tensor:
+    """Whether each of a scene's paths (scenes, paths, 2, 16) touches its obstacle."""
+    return (torch.hypot(x[:, :, 0], x[:, :, 1] - scenes[:, None, :1]) < scenes[:, None, 1:2]).any(2)
+
+
+def collisions(draw: Draw) -> Tensor:
+    """The metric by which each run chooses its weights, on scenes that it held out."""
+    return hits(draw(), draw.conditions["scene"]).float().mean(1)
+
+
 def scores(plan: Callable[[Tensor], Tensor], scenes: Tensor) -> dict[str, float]:
-    given = scenes.repeat_interleave(DRAWS, 0)
-    x = plan(given)
-    offsets = (x[:, 1, MIDDLE].mean(1) - given[:, 0]).view(SCENES, DRAWS)
-    hits = (torch.hypot(x[:, 0], x[:, 1] - given[:, :1]) < given[:, 1:2]).any(1).view(SCENES, DRAWS)
-    groups = [row[(row * side > 0) & ~hit] for row, hit in zip(offsets, hits, strict=True) for side in (1, -1)]
+    repeated = scenes.repeat_interleave(DRAWS, 0)
+    x = plan(repeated)
+    offsets = (x[:, 1, MIDDLE].mean(1) - repeated[:, 0]).view(SCENES, DRAWS)
+    touching = hits(x.unflatten(0, (SCENES, DRAWS)), scenes)
+    groups = [row[(row * side > 0) & ~hit] for row, hit in zip(offsets, touching, strict=True) for side in (1, -1)]
     return {
-        "collisions": float(hits.float().mean()),
+        "collisions": float(touching.float().mean()),
         "sides": float(((offsets > 0).float().mean(1) - chance_above(scenes)).square().mean().sqrt()),
         "berth": float(torch.stack([group.var() for group in groups if len(group) > 8]).mean().sqrt()),
     }
@@ -84,7 +94,7 @@ def main() -> None:
         | scores(lambda s, n=n: solved(teacher, n, s), unseen)
         for n in (100, 2)
     ]
-    name = ", ".join(["HSIVI", *["with paths"] * options.with_paths, *(f"`{each}`" for each in options.set)])
+    name = ", ".join(["HSIVI, with paths" if options.with_paths else "HSIVI", *(f"`{each}`" for each in options.set)])
     for seed in options.seeds:
         pipe = distill(
             teacher,
@@ -92,6 +102,7 @@ def main() -> None:
             conditions={"scene": known},
             dataset=true if options.with_paths else None,
             **{"num_steps": 4, "min_steps": 1} | dict(setting.split("=") for setting in options.set),
+            metric=collisions,
             max_train_steps=options.max_train_steps,
             seed=seed,
             output_dir=options.output_dir / folder / f"run-{seed}",

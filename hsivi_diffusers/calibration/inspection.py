@@ -17,7 +17,7 @@ from hsivi_diffusers.calibration.shift import measure_shift
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.rows import Fitted
 from hsivi_diffusers.errors import listed
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.scheduling_hsivi import Classes
 from hsivi_diffusers.teachers.conditioning import Conditioning
 from hsivi_diffusers.teachers.denoiser import Denoiser

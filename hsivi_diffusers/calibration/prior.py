@@ -16,10 +16,10 @@ from hsivi_diffusers.batches import in_batches, joined, normal, spread
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.moments import leading_axes
 from hsivi_diffusers.method.warm_start import solve
-from hsivi_diffusers.scheduling_hsivi import Prior, Regression, coarse_shape, pooled, regressors
+from hsivi_diffusers.scheduling_hsivi import Prior, Regression, coarse_shape, only_known, pooled, regressors
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
 START, STEPS = 950, 4  # The standard timestep at which the flow starts, and its solver steps.
@@ -107,6 +107,8 @@ def _flow_pairs(
                 rows[classes.name] = conditions[classes.name]
         for name, table in tables.items():
             conditions[name] = torch.stack([_synthetic(table, specs[name], teacher.shape, each) for each in generators])
+        conditions = dict(only_known(conditions))
+        for name, table in tables.items():
             if _is_map(table.shape[1:], teacher.shape):
                 rows[name] = regressors(conditions[name], table.shape[1], blocks)
             else:

@@ -19,8 +19,13 @@ from hsivi_diffusers.calibration.sensitivity import (
 )
 from hsivi_diffusers.calibration.shift import DETAIL_PASSES, MOST_SAMPLES, measure_shift, regroup
 from hsivi_diffusers.hardware.cluster import Clock, Cluster
-from hsivi_diffusers.hardware.devices import SMALLEST_BATCH, accelerator_batch_size, capacity, cpu_batch_size
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import (
+    SMALLEST_BATCH,
+    BatchLimit,
+    accelerator_batch_size,
+    capacity,
+    cpu_batch_size,
+)
 from hsivi_diffusers.hardware.precision import rounding_error
 from hsivi_diffusers.method.recipe import Layout, Matching, Optimization, PaperRecipe, Recipe, Warmup
 from hsivi_diffusers.options.commands import DistillConfig

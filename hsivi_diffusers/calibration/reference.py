@@ -18,7 +18,7 @@ from hsivi_diffusers.budget import Budget
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.errors import first_line
 from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.encoders import RESNETS, ResNetFeatures
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.solvers import draw, reference_solver
@@ -166,6 +166,10 @@ class RunReference:
     seed: int = 0
     may_use_pretrained: bool = False
     say: Callable[[str], object] = print
+
+    @property
+    def has_data(self) -> bool:
+        return isinstance(self.source, DataSamples)
 
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         first = random.Random(seed).randrange(int(min(self.source.size, MOST_REFERENCES)))

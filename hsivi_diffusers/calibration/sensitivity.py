@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hsivi_diffusers.batches import Conditions
 from hsivi_diffusers.budget import Allowance
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.optimizer import Matrices
 from hsivi_diffusers.method.student import Inputs
 from hsivi_diffusers.teachers.denoiser import Denoiser

@@ -11,7 +11,7 @@ from hsivi_diffusers.batches import Conditions, joined, taken
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.calibration.reference import Source
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
 MOST_SAMPLES = 64

@@ -37,8 +37,7 @@ def sample(sampler: str, **flags: Any) -> None:
     from PIL import PngImagePlugin
 
     from hsivi_diffusers import pictures
-    from hsivi_diffusers.hardware.devices import best_device
-    from hsivi_diffusers.hardware.memory import advice_on_memory
+    from hsivi_diffusers.hardware.devices import advice_on_memory, best_device
     from hsivi_diffusers.pipeline import HSIVIPipeline
 
     pipeline = HSIVIPipeline.from_pretrained(folder).to(best_device())
@@ -114,7 +113,7 @@ def _samples(pipeline: "HSIVIPipeline", labels: list[int], options: SampleConfig
     from hsivi_diffusers.batches import in_batches
     from hsivi_diffusers.data.conditions import open_conditions
     from hsivi_diffusers.data.rows import Choice
-    from hsivi_diffusers.hardware.memory import BatchLimit
+    from hsivi_diffusers.hardware.devices import BatchLimit
 
     shape, _, specs = pipeline.scheduler.signature
     if bool(specs) != (options.conditions is not None):

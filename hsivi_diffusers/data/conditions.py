@@ -17,7 +17,7 @@ from hsivi_diffusers.data.arrays import array_format, open_arrays
 from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.data.rows import Choice, Fitted, Rows
 from hsivi_diffusers.errors import HSIVIError, listed
-from hsivi_diffusers.scheduling_hsivi import Preparation
+from hsivi_diffusers.scheduling_hsivi import Preparation, only_known
 
 FLAG = "--conditions"
 MOST_HELD_OUT, MOST_FINGERPRINTED = 1024, 8192
@@ -63,12 +63,12 @@ class ConditionTable:
         return min(math.ceil(len(self) / 10), MOST_HELD_OUT)
 
     def read(self, indices: Sequence[int]) -> dict[str, Tensor]:
-        given = {}
+        conditions = {}
         for name, column in self.columns.items():
             rows, (black, white) = column.read(indices), column.preparation.condition_range
             rows = black + (white - black) * rows if column.rows.are_pictures else rows
-            given[name] = rows.to(getattr(torch, self.specs[name]["dtype"]))
-        return given
+            conditions[name] = rows.to(getattr(torch, self.specs[name]["dtype"]))
+        return dict(only_known(conditions))
 
 
 def open_conditions(
@@ -106,7 +106,7 @@ def open_conditions(
 
 def _by_name(source: Any, expected: list[str], choice: Choice) -> Mapping[str, Any]:
     if isinstance(source, Mapping) and not type(source).__module__.startswith("datasets."):
-        if not source or not all(isinstance(name, str) and name.isidentifier() for name in source):
+        if not source or not all(isinstance(name, str) and name.replace(".", "_").isidentifier() for name in source):
             raise HSIVIError(f"{FLAG} must name each condition as the network's forward does, such as {{'y': labels}}.")
         return source
     if isinstance(source, str | os.PathLike) and array_format(path := Path(source).expanduser()) and not choice.column:

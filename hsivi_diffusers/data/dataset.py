@@ -16,6 +16,7 @@ from hsivi_diffusers.batches import spread
 from hsivi_diffusers.data.conditions import ConditionTable
 from hsivi_diffusers.data.rows import Fitted, Rows, natural
 from hsivi_diffusers.errors import HSIVIError, listed
+from hsivi_diffusers.pipeline_hsivi import KNOWN_MASK
 from hsivi_diffusers.scheduling_hsivi import Preparation
 
 MOST_TRAINED, MOST_HELD_OUT = 4096, 1024
@@ -62,6 +63,7 @@ class Dataset:
         self.fitted, self.space = Fitted(rows, shape, "--dataset", space.preparation, levels), space
         self.rows, self._say, self._unreadable, self._by_class = rows, say, set[int](), by_class
         self.condition_of = _pairing(rows, conditions.rows) if conditions and len(conditions) == len(rows) else None
+        self._masks = conditions.columns.get(KNOWN_MASK) if conditions else None
         if conditions and self.condition_of:
             row_of = {condition: row for row, condition in enumerate(self.condition_of)}
             order = [row_of[condition] for condition in spread(range(len(rows)), len(rows))]
@@ -113,7 +115,10 @@ class Dataset:
             raise HSIVIError(f"{TRIES} rows of --dataset, one after another, cannot be read. The last: {failure}")
 
         rows, indices = zip(*fitted.each(readable, places), strict=True)
-        return self.samples(torch.stack(rows).float(), fitted), list(indices)
+        x = self.samples(torch.stack(rows).float(), fitted)
+        if self.condition_of and self._masks:  # Entries that are given count in no loss and no distance.
+            x = x.masked_fill(self._masks.read([self.condition_of[index] for index in indices]).to(x.device) != 0, 0)
+        return x, list(indices)
 
     def parts(self, rows: Sequence[int], size: int, fitted: Fitted | None = None) -> Iterator[tuple[Tensor, list[int]]]:
         """These rows, read `size` at a time."""

@@ -34,16 +34,16 @@ from hsivi_diffusers.evaluation.features import (
     published_statistics,
     read_statistics,
 )
+from hsivi_diffusers.evaluation.metrics import choose_metric
 from hsivi_diffusers.evaluation.restoring import find_teacher, load_sampler, restore_teacher, stored_usage, trained_on
 from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.hardware.devices import best_device, device_name, use_all_cores
-from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory
+from hsivi_diffusers.hardware.devices import BatchLimit, advice_on_memory, best_device, device_name, use_all_cores
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision, standard_torch
 from hsivi_diffusers.hub.card import update_card
 from hsivi_diffusers.options.commands import IN_MEMORY, EvaluateConfig
 from hsivi_diffusers.options.declaring import parse_options, set_objects_aside
 from hsivi_diffusers.pipeline import HSIVIPipeline
-from hsivi_diffusers.pipeline_hsivi import untied
+from hsivi_diffusers.pipeline_hsivi import KNOWN_MASK, untied
 from hsivi_diffusers.scoring.report import as_text, evaluation_report, verdict_record
 from hsivi_diffusers.scoring.scores import Score
 from hsivi_diffusers.scoring.verdict import Verdict
@@ -90,6 +90,7 @@ def evaluate(sampler: Any, *, teacher: Any = None, **options: Any) -> dict[str, 
         options: Any other flag of `hsivi evaluate`, such as `dataset="uoft-cs/cifar10"` or `teacher_steps=[20, 50]`.
             Data may be objects, as for `distill`. `features` may be a function from a batch to one row for each
             sample. It is given pictures (N, C, H, W) in uint8, and other samples as they are.
+            `metric` may be a function of a `Draw`.
 
     Raises:
         HSIVIError: For bad input, with the cause and the remedy.
@@ -118,7 +119,7 @@ def evaluate(sampler: Any, *, teacher: Any = None, **options: Any) -> dict[str, 
         evaluation = _Evaluation(folder or sampler, run, source, config, objects)
         record, scores = evaluation.record, evaluation.scores(steps)
     scores += _still_holding(earlier, record, scores)
-    verdict = Verdict(_comparable(scores, config.seed), step_counts(stored)[-1])
+    verdict = Verdict(_comparable(scores, config.seed), step_counts(stored)[-1], metric=record["titles"].get("metric"))
     scores.sort(
         key=lambda score: (["student", "solver", "teacher", "real"].index(score.role), -score.steps, -score.samples)
     )
@@ -221,9 +222,20 @@ class _Evaluation:
         shift = self._cached(
             ("shift", count), lambda: measure_shift(denoiser, TeacherSamples(denoiser), count, limit)[0]
         )
+        metric = choose_metric(values["metric"], denoiser, self.data)
         originals = Originals(read_originals(known, cluster)) if known else None
         self.evaluator = Evaluator(
-            teacher, features, extract, Shift(*shift), options.seed, cluster, limit, originals, thorough=True
+            teacher,
+            features,
+            extract,
+            Shift(*shift),
+            options.seed,
+            cluster,
+            limit,
+            originals,
+            thorough=True,
+            metric=metric,
+            data=self.data,
         )
         path: str | Path | None = options.statistics
         if not path and self.data and self.data.rows.on_hub and features.statistics:
@@ -237,7 +249,7 @@ class _Evaluation:
         self.record: Record = {
             "weights": sampler_fingerprint(sampler) if isinstance(sampler, Path) else None,
             "features": name,
-            "titles": features.titles,
+            "titles": self.evaluator.titles,
             "num_samples": options.num_samples,
             "batch_size": limit.size,
             "seed": options.seed,
@@ -265,7 +277,7 @@ class _Evaluation:
         identity = self.identity[:2] if key[0] == "pictures" else self.identity
         return cache_folder() / f"{key[0]}-{_digest(identity, key)}.{suffix}"
 
-    def _cached(self, key: tuple, make: Callable[[], Sequence[Any]]) -> Sequence[Any]:
+    def _cached(self, key: tuple | None, make: Callable[[], Sequence[Any]]) -> Sequence[Any]:
         """A few plain values. A cache that cannot be written to only costs the next evaluation its time."""
         if (path := self._path(key, "json")) and path.is_file():
             return read_json(path)["values"]
@@ -325,13 +337,14 @@ class _Evaluation:
         count = min(count, KEPT_ROWS) if self.statistics else count
 
         are_pictures = data.rows.are_pictures and evaluator.features.on_pictures
+        are_pictures = are_pictures and KNOWN_MASK not in evaluator.denoiser.conditioning.specs
         key = "pictures" if are_pictures else "reference", self.data_key, data.fitted.shape
 
         def describe(numbers: range) -> dict[tuple[int, str], Tensor]:
-            x = data.fitted.read(order[numbers.start : numbers.stop])
             if are_pictures:  # As they are, and not through a decoder.
+                x = data.fitted.read(order[numbers.start : numbers.stop])
                 return {(0, "features"): evaluator.picture_features(x)}
-            return {(0, "features"): evaluator.features_of(data.samples(x, data.fitted))}
+            return {(0, "features"): evaluator.features_of(data.read([(order, number) for number in numbers])[0])}
 
         self._drawn(key, "Real samples", sets, count, lambda: evaluator.extend(sets, describe, count))
         return sets[0]
@@ -370,8 +383,9 @@ class _Evaluation:
         ]
         first = min(max(FEWEST_IN_SEARCH, compared // 32), 256)
 
-        def search_key(field: list[Solver]) -> tuple:
-            return "solver", field, self.data_key, compared
+        def search_key(field: list[Solver]) -> tuple | None:
+            """A metric's function may have changed, so what it chose is not cached."""
+            return None if evaluator.metric else ("solver", field, self.data_key, compared)
 
         def search(field: list[Solver]) -> list[int]:
             return [field.index(evaluator.best_solver(field, first))]
@@ -380,7 +394,8 @@ class _Evaluation:
         for field in fields:
             if not ((path := self._path(search_key(field), "json")) and path.is_file()):
                 passes += (search_cost(len(field), first) + compared) * field[0].steps * denoiser.passes
-        say(f"This takes {passes:,} passes through the network. If it is interrupted, it goes on where it stopped.")
+        more = ", and the metric's" if evaluator.metric else ""
+        say(f"This takes {passes:,} passes through the network{more}. If interrupted, it goes on where it stopped.")
 
         teacher_sets = [self._sets(*each)[each[0].steps[0]] for each in teachers]
         evaluator.teachers = teacher_sets[-1]
@@ -390,7 +405,7 @@ class _Evaluation:
             summary = summary._replace(mean=self.statistics[0], covariance=self.statistics[1])
         score = functools.partial(evaluator.score, reference=summary)
 
-        scores = [evaluator.real_score(compared)] if self.data else []
+        scores = [evaluator.real_score(compared)] if self.data and not evaluator.metric else []
         scores += [
             score(each[0], each[0].steps[0], samples) for each, samples in zip(teachers, teacher_sets, strict=True)
         ]

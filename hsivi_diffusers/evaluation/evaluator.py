@@ -1,9 +1,11 @@
 """The evaluator: it draws sets of samples from any sampler of a teacher, and scores them against a reference."""
 
 import copy
+import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +16,7 @@ from hsivi_diffusers import budget
 from hsivi_diffusers.batches import Conditions, joined, taken
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
+from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, keeps, share, variety, weakest_class
 from hsivi_diffusers.evaluation.distances import (
     KEPT_ROWS,
@@ -25,11 +28,13 @@ from hsivi_diffusers.evaluation.distances import (
     summarise,
 )
 from hsivi_diffusers.evaluation.features import Extractor, Features
+from hsivi_diffusers.evaluation.metrics import DRAWS, Draw, Metric
 from hsivi_diffusers.evaluation.views import sketch
 from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.pictures import to_bytes
 from hsivi_diffusers.pipeline import HSIVIPipeline
+from hsivi_diffusers.pipeline_hsivi import with_known
 from hsivi_diffusers.scoring.scores import Estimate, Role, Score
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.loading import Teacher
@@ -137,6 +142,8 @@ class Evaluator:
         originals: The real samples that a sampler might copy.
         previews: How many of a set's first samples are kept as they are.
         thorough: Whether scores also have the figures that need many samples: the Fréchet distance and precision.
+        metric: It then stands in for the distance.
+        data: The data set, if its rows go with the conditions.
         after_round: Hears of the number of samples in each round of drawing.
 
     Attributes:
@@ -154,6 +161,8 @@ class Evaluator:
     originals: Originals | None = None
     previews: int = 0
     thorough: bool = False
+    metric: Metric | None = None
+    data: Dataset | None = None
     after_round: Callable[[int], object] = lambda count: None
     reference: SampleSet = field(default_factory=SampleSet)
     teachers: SampleSet = field(default_factory=SampleSet)
@@ -161,6 +170,13 @@ class Evaluator:
     @property
     def denoiser(self) -> Denoiser:
         return self.teacher.denoiser
+
+    @property
+    def titles(self) -> dict[str, str]:
+        """What a table needs to know of the features and the metric."""
+        return self.features.titles | (
+            {"distance": self.metric.name, "metric": self.metric.name} if self.metric else {}
+        )
 
     def conditions(self, numbers: range) -> Conditions:
         """Samples 2k and 2k + 1 share theirs, so that variety shows within one condition."""
@@ -231,11 +247,12 @@ class Evaluator:
             ):
                 some, numbers = numbers[: len(batches[0])], numbers[len(batches[0]) :]
                 part: dict[tuple[int, str], Tensor] = {}
-                for steps, x in zip(contender.steps, map(self.denoiser.clipped, batches), strict=True):
+                for steps, batch in zip(contender.steps, batches, strict=True):
+                    x = self.denoiser.masked(self.denoiser.clipped(batch), conditions)
                     times = torch.full((len(x),), seconds * steps / contender.steps[-1])
                     rows = {"features": self.features_of(x), "seconds": times}
                     if size < self.previews:
-                        rows["preview"] = x.cpu()
+                        rows["preview"] = with_known(x, conditions).cpu()
                     if size < DIAGNOSED and diagnose:
                         rows |= self._diagnosis(x, conditions, some)
                     part |= {(steps, name): each for name, each in rows.items()}
@@ -252,12 +269,51 @@ class Evaluator:
     def distance(self) -> KernelDistance | SlicedDistance:
         return self._distance_from(self.reference.rows["features"])
 
+    def _held_out(self, count: int) -> tuple[Conditions, Tensor | None]:
+        """Conditions on the CPU, and their real rows."""
+        conditioning, data = self.denoiser.conditioning, self.data
+        conditions = conditioning.numbered(range(count), torch.device("cpu"))
+        if data is None or data.condition_of is None:
+            return conditions, None
+        row_of = {condition: row for row, condition in enumerate(data.condition_of)}
+        rows = [row_of[condition] for condition in conditioning.indices(range(count))]
+        return conditions, with_known(torch.cat([x.cpu() for x, _ in data.parts(rows, 64)]), conditions)
+
+    def by_metric(self, contender: Contender, steps: int, count: int, purpose: str) -> Estimate:
+        """On about `count` samples. The first process draws them all, since the metric's code is the user's."""
+        denoiser, rows = self.denoiser, max(count // DRAWS, 2)
+        if examples := denoiser.conditioning.examples:  # A condition that came twice would understate the error.
+            rows = min(rows, examples.held_out if denoiser.conditioning.hold_out else len(examples))
+
+        def measured() -> Estimate:
+            assert self.metric is not None
+            held_out = self._held_out(rows)
+            return self.metric(
+                lambda repeat: Draw(*held_out, rows, functools.partial(sample, repeat, itertools.count()))
+            )
+
+        def sample(repeat: int, calls: Iterator[int], conditions: Conditions, total: int) -> Tensor:
+            def conditions_of(numbers: range) -> Conditions:
+                return {
+                    name: each[numbers.start : numbers.stop].to(denoiser.device) for name, each in conditions.items()
+                }
+
+            seed, place = f"{self.seed} {purpose} {repeat} {next(calls)}", contender.steps.index(steps)
+            batches = draw(contender.sample, denoiser, range(total), seed, self.limit, conditions_of)
+            return torch.cat([with_known(denoiser.clipped(x[place]), own).cpu() for x, own in batches])
+
+        with torch.compiler.set_stance("force_eager"):
+            return self.cluster.decide(measured)
+
     def best_solver(self, solvers: Sequence[Solver], first: int, allowance: Allowance = Allowance()) -> Solver:
         """By successive halving, from the `first` few samples of each."""
         distance, sets = self._distance_from(self.reference.rows["features"][:2000]), dict[Solver, Any]()
 
         def distance_of(solver: Solver, count: int) -> float:
-            sets[solver] = self.draw(Contender.of_solver(solver, self.denoiser), count, "search", sets=sets.get(solver))
+            contender = Contender.of_solver(solver, self.denoiser)
+            if self.metric:
+                return self.by_metric(contender, solver.steps, count, "search").value
+            sets[solver] = self.draw(contender, count, "search", sets=sets.get(solver))
             return self.cluster.decide(lambda: distance.value(sets[solver][solver.steps].rows["features"]))
 
         return ranked_solvers(solvers, distance_of, first, lambda: self.cluster.is_over(allowance))[0]
@@ -320,7 +376,10 @@ class Evaluator:
             names: dict[str, Any] = {"role": contender.role, "sampler": contender.name, "settings": contender.settings}
             return Score(**names, steps=steps, seed=self.seed, images_per_second=1 / samples.seconds, **figures)
 
-        return self.cluster.decide(measured)
+        score = self.cluster.decide(measured)
+        if self.metric:
+            return dataclasses.replace(score, distance=self.by_metric(contender, steps, score.samples, "verdict"))
+        return score
 
     def real_score(self, count: int) -> Score:
         """Real samples against other real samples, which is what a perfect sampler would score."""

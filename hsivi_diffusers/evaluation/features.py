@@ -1,5 +1,6 @@
 """What sets of samples are compared on. A run's validation and `evaluate` both choose from `FEATURES`."""
 
+import copy
 import functools
 import io
 import urllib.request
@@ -191,6 +192,9 @@ FEATURES = {
 
 def own_features(function: Extractor, on_pictures: bool) -> Features:
     """A user's function, from a batch to one row for each sample."""
+
+    if isinstance(function, torch.nn.Module):  # A copy, so that the user's keeps its mode and its statistics.
+        function = copy.deepcopy(function).eval()
 
     @torch.no_grad()
     def extract(x: Tensor, device: torch.device) -> Tensor:

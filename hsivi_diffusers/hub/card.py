@@ -75,7 +75,7 @@ def _results(evaluation: Record, task: str, steps: int) -> list[EvalResult]:
             dataset_type=reference["id"],
             dataset_name=reference["name"],
             dataset_split=reference["split"],
-            metric_type=name.lower().rpartition(" ")[2],
+            metric_type=name.lower().removeprefix("clean ").removeprefix("legacy ").replace(" ", "_"),
             metric_name=f"{name} at {steps_of(steps)}",
             metric_config=SOURCE,
             metric_value=round(row[key], 4),

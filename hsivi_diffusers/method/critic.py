@@ -149,7 +149,10 @@ class CriticTerm(Term):
             losses["critic"] = loss.detach()
 
         if batch.phase.trains_student:
-            target = self.trainer.teacher(y, draw.timesteps, batch.conditions)
+            with torch.set_grad_enabled(through_networks):
+                target = self.trainer.teacher(y, draw.timesteps, batch.conditions)
+            if not self.trainer.teacher.sees_mean:  # Then neither network's estimate of it means anything.
+                target = target + per_sample((critic - target).flatten(1).mean(1), target)
             if self.objective == "sm":
                 per_sample_loss = score_matching_loss(critic, target, draw.conditional)
             else:

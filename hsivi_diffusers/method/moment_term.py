@@ -15,9 +15,15 @@ from hsivi_diffusers.method.trainer import Trainer
 from hsivi_diffusers.scheduling_hsivi import per_sample
 
 # The size of each encoder's gradient, as a multiple of the critic's.
-ENCODER_WEIGHTS = {"coarse": 0.3, "teacher": 0.75, "grain": 2.0, "textures": 3.0, "pretrained": 3.0}
+ENCODER_WEIGHTS = {"coarse": 0.3, "brightness": 0.5, "teacher": 0.75, "grain": 2.0, "textures": 3.0, "pretrained": 3.0}
 SAMPLES_PER_AXIS, MOST_AXES = 8, 64  # The reference needs so many samples for each direction that is matched.
 DECAY = 0.96  # Of the running size of an encoder's gradient, in each update.
+
+
+def _share_within_pairs(rows: Tensor) -> float:
+    """Of the rows' variance. The teacher draws rows 2k and 2k + 1 under the same conditions."""
+    pairs = rows[: len(rows) // 2 * 2].unflatten(0, (-1, 2))
+    return min(float(pairs.var(1).sum(1).mean() / rows.var(0).sum().clamp(min=1e-30)), 1)
 
 
 class _EncoderMoments(nn.Module):
@@ -66,11 +72,12 @@ class MomentTerm(Term):
         weights: By encoder. One that is left out, or that does not suit the samples, is not used.
 
     Attributes:
-        count: The size of the reference. A student would learn a small one's sampling error, so that counts for less.
+        trust: A factor on all weights. A student would learn a small reference's sampling error. It would also spread
+            its samples to make up for any difference between the reference's conditions and its own.
     """
 
     name = "moments"
-    count: Tensor
+    trust: Tensor
 
     def __init__(self, weights: Mapping[str, float] | None = None) -> None:
         super().__init__()
@@ -78,11 +85,13 @@ class MomentTerm(Term):
         self.matched = nn.ModuleDict()
 
     def setup(self, trainer: Trainer) -> None:
-        self.trainer, self.encoders, self.trust = trainer, dict[str, Encoder](), 0.0
-        self.register_buffer("count", torch.tensor(0))
+        self.trainer, self.encoders = trainer, dict[str, Encoder]()
+        self.register_buffer("trust", torch.zeros(()))
         if trainer.recipe.matching.moments:
             pretrained = trainer.reference.pretrained_networks([name for name in RESNETS if name in self.weights])
-            encoders = make_encoders(trainer.teacher, trainer.student, trainer.recipe.shift, pretrained)
+            encoders = make_encoders(
+                trainer.teacher, trainer.student, trainer.recipe.shift, pretrained, trainer.reference.has_data
+            )
             self.encoders = {name: encoders[name] for name in encoders if name in self.weights}
         # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
         self.bounds = torch.where(trainer.student.ends > 0, torch.inf, trainer.teacher.clip or torch.inf)
@@ -114,12 +123,12 @@ class MomentTerm(Term):
 
         rows = trainer.reference.summarise(encode, len(set(ends)))
         count = min(map(len, rows.values()))
-        self._match_to(trainer.cluster.decide(fit_targets), count)
+        self._match_to(trainer.cluster.decide(fit_targets))
+        share = _share_within_pairs(next(iter(rows.values()))) if trainer.teacher.conditioning.specs else 1
+        self.trust.fill_(share * count / (count + 64))
 
-    def _match_to(self, targets: Mapping[str, MomentTarget], count: int) -> None:
+    def _match_to(self, targets: Mapping[str, MomentTarget]) -> None:
         self.matched = nn.ModuleDict({name: _EncoderMoments(self.encoders[name], targets[name]) for name in targets})
-        self.trust = count / (count + 64)
-        self.count.fill_(count)
         self.to(self.trainer.device)
 
     def load_state_dict(self, state: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
@@ -129,7 +138,7 @@ class MomentTerm(Term):
             for name in self.encoders
             if f"matched.{name}.size" in state
         }
-        self._match_to(targets, int(state["count"]))
+        self._match_to(targets)
         return super().load_state_dict({key: state[key] for key in self.state_dict()})
 
     @property

@@ -176,7 +176,7 @@ class Chains:
     def load_state_dict(self, state: dict[str, Tensor], rank: int) -> None:
         own: list[dict[str, Tensor]] = [{} for _ in range(self.count)]
         for key, rows in state.items():
-            k, name = key.split(".")
+            k, name = key.split(".", 1)
             own[int(k)][name] = rows[rank * self.batch_size :][: self.batch_size].to(self.student.abar.device)
         if len(own[0].get("x", ())):  # A process that the stored run did not have rolls out chains of its own.
             self.batches = [

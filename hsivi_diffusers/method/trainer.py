@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.optimizer import Groups, Optimizer
 from hsivi_diffusers.method.recipe import Optimization, Phase, Recipe
 from hsivi_diffusers.method.student import Chains, Inputs, Student

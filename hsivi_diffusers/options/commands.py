@@ -43,6 +43,13 @@ class DataOptions:
     null_condition: str | None = option(
         None, "data", "For guidance, what stood for no condition: a number, or a file of arrays.", objects=True
     )
+    metric: str | None = option(
+        None,
+        "data",
+        "energy, or in Python a function, to judge by in place of a distance. Default: energy, if the data go with the "
+        "conditions and are no pictures.",
+        objects=True,
+    )
 
     def __post_init__(self) -> None:
         check_range("dataset_range", self.dataset_range)

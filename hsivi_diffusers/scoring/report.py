@@ -88,6 +88,8 @@ def score_table(scores: Sequence[Score], titles: Mapping[str, str], names: Seque
         return "".join(f"|{gap}{text.ljust(n) if left else text.rjust(n)}{gap}" for text, n, left in columns) + "|"
 
     legend = [f"Features: {titles['method']}."]
+    if "metric" in titles:
+        legend.insert(0, f"The metric is {titles['metric']}.")
     if any(score.role == "real" for score in scores):
         legend.append("Real data: a part of the reference against the rest, as a perfect sampler would score.")
     legend += [f"{COLUMNS[name][0]}: {COLUMNS[name][1]}." for name in names if COLUMNS[name][1]]
@@ -133,16 +135,18 @@ def _on_outcome(verdict: Verdict) -> str:
         return "It did not work."
     if ours is None or (solver := verdict.at("solver", ours.steps)) is None:
         return ""
-    goal = "the real data" if verdict.of("real") else "the teacher's samples"
+    closer = "is closer to the real data" if verdict.of("real") else "is closer to the teacher's samples"
+    if verdict.metric:
+        closer = f"has a lower {verdict.metric}"
     rival = f"the best stock solver at {steps_of(ours.steps)}, {solver.sampler} ({solver.settings})"
     remedy = "that solver, train for longer, or lower --num_steps"
     if outcome == "lost":
-        return f"It did not work: {rival}, is surely closer to {goal}. Use {remedy}."
+        return f"It did not work: {rival}, {closer}. Use {remedy}."
     if gain is None:
         return f"No clear gain over {rival}. If their samples look alike, use {remedy}."
     if outcome == "behind":
         return f"It is not yet as good as its teacher, nor halfway there from {rival}. {LONGER}."
-    better = f"is closer to {goal}" if gain.kind == "distance" else f"keeps its {gain.kind} better"
+    better = closer if gain.kind == "distance" else f"keeps its {gain.kind} better"
     return f"It worked: HSIVI {better} than the best stock solver at {steps_of(gain.steps)}."
 
 
@@ -152,10 +156,10 @@ def _on_quality(verdict: Verdict) -> Iterator[str]:
         return
     if ours.distance.above(teacher.distance):
         standing = "is behind"
-    elif verdict.of("real") and teacher.distance.above(ours.distance):  # Only real data can show that.
-        standing = "is closer to the data than"
+    elif teacher.distance.above(ours.distance) and (verdict.metric or verdict.of("real")):  # Nothing else shows that.
+        standing = f"has a lower {verdict.metric} than" if verdict.metric else "is closer to the data than"
     else:
-        standing = "is level with" if is_as_good(ours, teacher, 0) else "cannot be told apart in distance from"
+        standing = "is level with" if is_as_good(ours, teacher, 0) else "cannot be told apart from"
     speed = f", and is {ours.speedup:.1f} times as fast" if ours.speedup else ""
     yield f"Use {steps_of(ours.steps)}. There, HSIVI {standing} its teacher at {steps_of(teacher.steps)}{speed}."
     if ours.variety and Estimate(1).above(ours.variety, margin=0.1):
@@ -198,6 +202,8 @@ def run_report(verdict: Mapping[str, Any]) -> str:
         return wrapped(verdict["message"])
     reference = "held-out data" if any(score.role == "real" for score in scores) else "the teacher's own samples"
     method = f"Each row is {verdict['samples']:,} samples, against {reference}. No figure here is a FID."
+    if "metric" in verdict["titles"]:
+        method = f"Each row is about {verdict['samples']:,} samples, on conditions that were held out."
     return "\n\n".join([score_table(scores, verdict["titles"], BRIEF), wrapped(method), wrapped(verdict["message"])])
 
 

@@ -42,7 +42,7 @@ def is_as_good(score: Score, other: Score, scale: float) -> bool:
     if score.variety and other.variety:
         coverage.append((min(score.variety.value, 1), min(other.variety.value, 1)))
     covers = all(own is None or theirs is None or own >= theirs - LOST_COVERAGE for own, theirs in coverage)
-    return covers and gap.value + errors * gap.error <= AS_GOOD * max(other.distance.value, scale)
+    return covers and gap.value + errors * gap.error <= AS_GOOD * max(abs(other.distance.value), abs(scale))
 
 
 def _loses(score: Score, other: Score) -> list[Literal["class", "condition"]]:
@@ -62,11 +62,13 @@ class Verdict:
         scores: At most one for each role and step count. They may lack solvers, or even the teacher.
         most_steps: That the sampler takes. Without a score there, no fewer can be recommended.
         warnings: Why the data or the teacher's options may be wrong.
+        metric: The name of the user's own, if that stands in for the distance.
     """
 
     scores: Sequence[Score]
     most_steps: int
     warnings: Sequence[str] = ()
+    metric: str | None = None
 
     def of(self, role: Role) -> list[Score]:
         """From the fewest steps."""

@@ -15,7 +15,7 @@ from hsivi_diffusers.data.arrays import as_row, open_arrays
 from hsivi_diffusers.data.conditions import ConditionTable, open_conditions
 from hsivi_diffusers.data.rows import Choice
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.pipeline_hsivi import CHANNELS, LABELS, stock_name
+from hsivi_diffusers.pipeline_hsivi import CHANNELS, KNOWN_MASK, KNOWN_VALUES, LABELS, stock_name
 from hsivi_diffusers.scheduling_hsivi import Classes, Preparation, Signature
 from hsivi_diffusers.teachers.kinds import Kind
 
@@ -164,6 +164,12 @@ def make_conditioning(kind: Kind, signature: Signature, usage: Usage, choice: Ch
             classes, labels = found
             del specs[classes.name]
             examples = examples if specs else None
+    shapes = [specs[name]["shape"] for name in (KNOWN_MASK, KNOWN_VALUES) if name in specs]
+    if shapes and shapes != [list(signature.shape)] * 2:
+        raise HSIVIError(
+            f"Given entries need both {KNOWN_MASK} and {KNOWN_VALUES}, and each row must have a sample's shape, "
+            f"{signature.shape}. Give the conditions so."
+        )
     embedding = kind.network.config.get("class_embed_type") if is_stock else None
     if embedding and LABELS not in specs and (embedding == "identity" or not classes):
         raise HSIVIError(

@@ -88,7 +88,8 @@ def own_copy(module: Any) -> Any:
             "torch.view_as_real(weight), and use torch.view_as_complex in forward."
         )
     try:
-        own = copy.deepcopy(module).float()
+        own = copy.deepcopy(module)
+        own.float()
     except (RuntimeError, TypeError) as error:
         raise HSIVIError(
             f"The teacher's {type(module).__name__} cannot be copied ({first_line(error)}). Build it again from its "
@@ -121,10 +122,10 @@ def _merged(module: Any) -> Any:
 
 
 @torch.no_grad()
-def trial(denoiser: Denoiser) -> Tensor:
-    """The network's output for two samples, at a low level and a high one."""
-    x, conditions = denoiser.blank(2)
-    timesteps = torch.tensor([len(denoiser.abar) // 4, len(denoiser.abar) - 1], device=denoiser.device)
+def trial(denoiser: Denoiser, count: int = 2) -> Tensor:
+    """The network's output for a sample at a low level, and by default for another at a high one."""
+    x, conditions = denoiser.blank(count)
+    timesteps = torch.tensor([len(denoiser.abar) // 4, len(denoiser.abar) - 1][:count], device=denoiser.device)
     try:
         output = denoiser.output(x, timesteps, conditions)
     except (torch.OutOfMemoryError, HSIVIError):
@@ -137,17 +138,28 @@ def trial(denoiser: Denoiser) -> Tensor:
                 f"The teacher's UNet cannot take its sample_size of {denoiser.shape[1:]}. Set that in its config to "
                 f"the size it was trained on, a multiple of {stride}."
             ) from error
-        raise _cannot_call(denoiser, f"{type(error).__name__}: {first_line(error)}") from error
+        raise _cannot_call(denoiser, count, f"{type(error).__name__}: {first_line(error)}") from error
     if output.shape != x.shape:
-        raise _cannot_call(denoiser, f"it gave shape {tuple(output.shape)}")
+        raise _cannot_call(denoiser, count, f"it gave shape {tuple(output.shape)}")
     return output
 
 
-def _cannot_call(denoiser: Denoiser, reason: str) -> HSIVIError:
-    x, conditions = denoiser.blank(2)
+def allow_backward(denoiser: Denoiser) -> None:
+    """A backward pass of the network's own, as in OpenAI's attention, may need all its weights to ask for gradients."""
+    x, conditions = denoiser.blank(1)
+    timesteps = torch.zeros(1, dtype=torch.long, device=denoiser.device)
+    try:
+        with torch.enable_grad():
+            torch.autograd.grad(denoiser.output(x.requires_grad_(), timesteps, conditions).sum(), x, allow_unused=True)
+    except RuntimeError:
+        denoiser.requires_grad_(True)  # If that is not the cause, the run's rehearsal names it.
+
+
+def _cannot_call(denoiser: Denoiser, count: int, reason: str) -> HSIVIError:
+    x, conditions = denoiser.blank(count)
     arguments = [
         f"x {tuple(x.shape)}",
-        "timesteps (2,)",
+        f"timesteps ({count},)",
         *(f"{name}={tuple(rows.shape)}" for name, rows in conditions.items()),
     ]
     return HSIVIError(

@@ -13,7 +13,7 @@ from hsivi_diffusers.batches import Conditions
 from hsivi_diffusers.bridge import PAPER_ABAR
 from hsivi_diffusers.hardware.devices import Cost, count_cost
 from hsivi_diffusers.hardware.precision import DTYPES
-from hsivi_diffusers.pipeline_hsivi import CHANNELS, call_network, stock_name
+from hsivi_diffusers.pipeline_hsivi import CHANNELS, KNOWN_MASK, call_network, stock_name
 from hsivi_diffusers.scheduling_hsivi import PREDICTION_TYPES, HSIVIScheduler, per_sample, predicted_mix
 from hsivi_diffusers.teachers.conditioning import Conditioning
 from hsivi_diffusers.teachers.kinds import CONVOLUTIONS, inner_features, kind_of
@@ -31,6 +31,7 @@ class Denoiser(nn.Module):
     Attributes:
         pictures: Whether the samples are pictures, or their latents.
         latent: Whether they are latents.
+        sees_mean: Whether the network's output depends on its input's mean.
         guided: Whether it applies the conditioning's guidance, at the cost of a second pass.
         custom: The components, "unet" or "vqvae", that do something which their config and weights do not record.
     """
@@ -44,11 +45,12 @@ class Denoiser(nn.Module):
         clip: float | None = None,
     ) -> None:
         super().__init__()
-        self.network = network.eval()  # Also in training: the student that is trained must be the one that samples.
+        self.network = network
+        network.eval()  # Also in training: the student that is trained must be the one that samples.
         self.schedule, self.shape, self.conditioning = schedule, shape, conditioning
         self.clip, self.guided = clip, conditioning.guidance_scale != 1
         self.pictures = len(shape) == 3 and shape[0] in (1, 3, 4)
-        self.latent = False
+        self.latent, self.sees_mean = False, True
         self.autocast: torch.dtype | None = None
         self._trained = [name for name, weight in network.named_parameters() if weight.requires_grad]
         self.custom: tuple[str, ...] = ()
@@ -113,7 +115,10 @@ class Denoiser(nn.Module):
         return of_x * x + of_output * self.output(x, timesteps, conditions, guided)
 
     def output(self, x: Tensor, timesteps: Tensor, conditions: Conditions, guided: bool = True) -> Tensor:
-        """The network's own prediction, without any learned variance."""
+        """The network's own prediction, without any learned variance.
+
+        Where an entry is given, it is the exact prediction of a zero. So such entries count in no loss and no distance.
+        """
         scaled = per_sample(self.schedule.input_scales[timesteps], x) * x
         times = self.schedule.network_timesteps[timesteps]
 
@@ -124,13 +129,29 @@ class Denoiser(nn.Module):
 
         output = predict(conditions)
         if self.guided and guided:
-            return torch.lerp(predict(self.conditioning.without(conditions)), output, self.conditioning.guidance_scale)
-        return output
+            output = torch.lerp(
+                predict(self.conditioning.without(conditions)), output, self.conditioning.guidance_scale
+            )
+        if KNOWN_MASK not in conditions:
+            return output
+        of_x, of_output = self.schedule.noise_maps[timesteps].unbind(1)
+        exact = per_sample(((1 - self.abar[timesteps]).rsqrt() - of_x) / of_output, x) * x
+        return torch.where(conditions[KNOWN_MASK].bool(), exact, output)
+
+    def masked(self, x: Tensor, conditions: Conditions) -> Tensor:
+        """With zeros where entries are given."""
+        return x.masked_fill(conditions[KNOWN_MASK].bool(), 0) if KNOWN_MASK in conditions else x
 
     def _probe(self) -> Tensor:
-        """A pass on one sample, whose gradient is asked for."""
+        """A pass in which only its one sample asks for a gradient."""
         (x, conditions), timesteps = self.blank(1), torch.zeros(1, dtype=torch.long, device=self.device)
-        return self.output(x.requires_grad_(), timesteps, conditions, guided=False)
+        trained = [weight for weight in self.parameters() if weight.requires_grad]
+        try:
+            self.requires_grad_(False)
+            return self.output(x.requires_grad_(), timesteps, conditions, guided=False)
+        finally:
+            for weight in trained:
+                weight.requires_grad_(True)
 
     @functools.cached_property
     def blocks(self) -> list[tuple[nn.Module, int]]:

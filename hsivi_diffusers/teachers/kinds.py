@@ -14,9 +14,10 @@ from hsivi_diffusers.pipeline_hsivi import CHANNELS, LABELS, stock_name
 from hsivi_diffusers.scheduling_hsivi import Classes, Signature
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+CONVENTIONS = "See docs/teachers.md#another-convention, and the wrappers in examples/."
 WRAPPER = (
     "It must be a module that is called as network(x, timesteps, **conditions), with one timestep for each sample, and "
-    "that returns a tensor. For another convention, write a wrapper: see docs/teachers.md#another-convention."
+    f"that returns a tensor. For another convention, write a wrapper. {CONVENTIONS}"
 )
 Blocks = list[tuple[nn.Module, int]]  # Each with the axis of its output's channels.
 

@@ -26,7 +26,7 @@ from hsivi_diffusers.teachers import copies
 from hsivi_diffusers.teachers.conditioning import Usage, make_conditioning
 from hsivi_diffusers.teachers.copies import load_model, trial
 from hsivi_diffusers.teachers.denoiser import Denoiser
-from hsivi_diffusers.teachers.kinds import WRAPPER, kind_of
+from hsivi_diffusers.teachers.kinds import CONVENTIONS, WRAPPER, kind_of
 from hsivi_diffusers.teachers.schedule import make_schedule
 from hsivi_diffusers.teachers.source import (
     BARE_WEIGHTS,
@@ -35,6 +35,7 @@ from hsivi_diffusers.teachers.source import (
     check_decoder,
     left_behind,
     locate,
+    network_name,
     schedule_options,
     trace,
 )
@@ -145,14 +146,19 @@ class _Parts(NamedTuple):
 def load_teacher(
     source: Any, usage: Usage = Usage(), device: torch.device | None = None, choice: Choice = Choice()
 ) -> Teacher:
-    """From a folder, a repo id, a pipeline or a `(network, scheduler)` pair. Objects are copied, never changed."""
+    """From a folder, a repo id, a pipeline or `(network, scheduler)` and any decoder. Objects are never changed."""
     parts = _find_parts(source)
     denoiser = _denoiser(parts, usage, choice)
     denoiser.requires_grad_(False).to(device or next(parts.unet.parameters()).device)
     notes = [*parts.notes, *_prepare_decoder(parts.decoder, usage.latent_scale, denoiser.device)]
 
     if not copies.trial(denoiser).isfinite().all():
-        raise HSIVIError("The teacher's output is not finite. Give it the scheduler that it was trained with.")
+        raise HSIVIError(
+            "The teacher's output is not finite. Give it the scheduler that it was trained with. A network that is "
+            f"already preconditioned, and takes sigma itself, needs a wrapper. {CONVENTIONS}"
+        )
+    if stock_name(parts.unet) == "DiTTransformer2DModel" and usage.guidance_scale == 1:
+        notes.append("No guidance is distilled. For that of DiTPipeline's default, add --guidance_scale 4.")
     warnings = []
     if stock_name(parts.unet) and CHANNELS in denoiser.conditioning.specs and _takes_other_order(denoiser):
         first = not denoiser.conditioning.first
@@ -165,6 +171,9 @@ def load_teacher(
     if parts.original is not None:
         copies.check_independent(denoiser, parts.original)
         denoiser.custom = copies.custom_parts(denoiser, parts.decoder)
+    if "unet" in denoiser.custom:
+        copies.trial(denoiser, count=1)
+        copies.allow_backward(denoiser)
     for name in denoiser.custom:
         notes.append(f"The `{name}` is of your own class or is patched, and stays so. Loading will need `{name}=`.")
     return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes), parts.license_files, tuple(warnings))
@@ -230,7 +239,7 @@ def _find_parts(source: Any) -> _Parts:
         source = locate(source)
     if isinstance(source, TeacherFiles):
         return _from_files(source)
-    if isinstance(source, tuple | list) and len(source) == 2:
+    if isinstance(source, tuple | list) and len(source) in (2, 3):
         return _from_objects(*source)
     if isinstance(source, diffusers.DiffusionPipeline):
         names = [name for name, entry in source.config.items() if isinstance(entry, tuple | list) and name[0] != "_"]
@@ -252,7 +261,8 @@ def _from_files(files: TeacherFiles) -> _Parts:
     if files.decoder is not None:
         config = read_json(files.decoder[0].with_name("config.json"))
         decoder = load_model(getattr(diffusers, config["_class_name"]), *files.decoder)
-    unet = load_model(getattr(diffusers, read_json(files.unet[0].with_name("config.json"))["_class_name"]), *files.unet)
+    network_class = getattr(diffusers, network_name(read_json(files.unet[0].with_name("config.json"))))
+    unet = load_model(network_class, *files.unet)
     return _Parts(
         unet, files.schedule, decoder, files.origin, files.license_files, files.notes, id2label=files.id2label
     )

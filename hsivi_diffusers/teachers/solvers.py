@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hsivi_diffusers.batches import Conditions, Result, in_batches
 from hsivi_diffusers.bridge import PAPER_ABAR, Shift, nearest_timesteps
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
 # (starting noise, conditions, each sample's generator of later noise) -> clean samples

@@ -30,12 +30,17 @@ BARE_WEIGHTS = """Weights alone do not say which network or noise schedule they 
     hsivi_diffusers.distill((unet, DDPMScheduler(...)))"""
 
 
-def check_network(class_name: str) -> None:
+def network_name(config: Mapping[str, Any]) -> str:
+    """The class that loads a network of this config."""
+    class_name = config.get("_class_name", "model that is not from Diffusers")
+    if class_name == "Transformer2DModel" and config.get("norm_type") == "ada_norm_zero":  # As DiT was published.
+        return "DiTTransformer2DModel"
     if class_name not in NETWORKS:
         raise HSIVIError(
             f"The teacher's network is a {class_name}, and only these load from their files: {', '.join(NETWORKS)}. "
             "Build any other in Python, and pass (network, scheduler) and sample_shape to hsivi_diffusers.distill."
         )
+    return class_name
 
 
 def check_decoder(class_name: str) -> None:
@@ -66,8 +71,10 @@ def _kind(class_name: str, config: Mapping[str, Any]) -> str:
     if config.get("beta_schedule") or config.get("trained_betas") is not None:
         return "betas"
     raise HSIVIError(
-        f"The teacher's {class_name} is of no known kind. Give it the scheduler that it was trained with: one with a "
-        "beta schedule, FlowMatchEulerDiscreteScheduler, EDMEulerScheduler or ScoreSdeVeScheduler."
+        f"The teacher's {class_name} has a noise schedule that cannot be read. Describe that schedule with "
+        "DDPMScheduler(trained_betas=...), FlowMatchEulerDiscreteScheduler, EDMEulerScheduler or ScoreSdeVeScheduler. "
+        "If the network takes times from 0 to 1, as with IPNDMScheduler, convert them in a wrapper: see "
+        "docs/teachers.md#another-convention."
     )
 
 
@@ -174,7 +181,7 @@ def locate(source: str | os.PathLike[str], revision: str | None = None, variant:
     if unet is None:
         raise HSIVIError(f"{name} has no config.json or unet/config.json. Set --teacher to a saved Diffusers model.")
     config = read_json(folder / unet / "config.json")
-    check_network(config.get("_class_name", "model that is not from Diffusers"))
+    network_name(config)
 
     if (folder / "unet_ema").is_dir():
         notes.append(f"Of the networks in {name}, the teacher is `{unet}`.")

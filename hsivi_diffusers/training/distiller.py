@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import hashlib
+import math
 import os
 import re
 import tempfile
@@ -15,18 +16,17 @@ import torch
 
 from hsivi_diffusers import __version__
 from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.calibration.examination import examine
 from hsivi_diffusers.calibration.inspection import Findings, inspect_dataset
 from hsivi_diffusers.calibration.prior import FEWEST_CONDITIONS, fit_prior
 from hsivi_diffusers.calibration.recipes import chosen_options, make_recipe, measure_teacher, plan_budget
 from hsivi_diffusers.calibration.reference import DataSamples, RunReference, Source, TeacherSamples
 from hsivi_diffusers.calibration.shift import schedule_note
-from hsivi_diffusers.calibration.value_range import measure_range
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.rows import Choice
 from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.hardware.cluster import Clock, Cluster
-from hsivi_diffusers.hardware.devices import device_name, use_all_cores
-from hsivi_diffusers.hardware.memory import BatchLimit, advice_on_memory, no_swapping
+from hsivi_diffusers.hardware.devices import BatchLimit, advice_on_memory, device_name, no_swapping, use_all_cores
 from hsivi_diffusers.hardware.precision import standard_torch, tf32
 from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.moment_term import MomentTerm
@@ -83,6 +83,8 @@ class Distiller(Trainer):
         updates: How many have been made.
         source: The teacher as it was loaded, with its decoder and its origin.
         data: The data set's rows as samples, if they are the reference.
+        metric: The option, for validation.
+        warnings: Signs that the teacher is not being used as it was trained.
         shift: Of the teacher's noise levels, as measured. Validation follows it even where the recipe does not.
     """
 
@@ -122,6 +124,7 @@ class Distiller(Trainer):
         if cluster.device.type == "cpu":
             use_all_cores()
         values = config.values(request.objects)
+        self.metric = values["metric"]
         values["sampler"] = checkpoint.scheduler if checkpoint else None
         usage = Usage(**{name: value for name, value in values.items() if name in Usage._fields})
         self.source = source = load_teacher(request.teacher, usage, cluster.device, Choice.of(config, "--conditions"))
@@ -140,19 +143,24 @@ class Distiller(Trainer):
             console.say(str(rows))
         self.inputs = _fingerprints(teacher.conditioning, self.dataset, checkpoint)
 
+        stored = checkpoint.record if checkpoint else {}
+        teacher.sees_mean, self.warnings = stored.get("sees_mean", True), list(stored.get("warnings", source.warnings))
         if checkpoint is None:
             pictures = config.pictures
             if teacher.latent or (
                 pictures is None and (config.image_range or (self.dataset and self.dataset.rows.are_pictures))
             ):
                 pictures = True
-            teacher.pictures, teacher.clip, note = cluster.decide(lambda: measure_range(teacher, pictures))
-            console.say(note)
+            found = cluster.decide(lambda: examine(teacher, pictures))
+            teacher.pictures, teacher.clip, teacher.sees_mean = found.pictures, found.clip, found.sees_mean
+            self.warnings += filter(None, [found.warning])
+            console.say(found.note)
+            console.warn(found.warning)
             if self.dataset:
                 self.dataset.space = source.space
         launcher = os.environ.get("ACCELERATE_MIXED_PRECISION", "no")
         precision = cluster.decide(lambda: precision_for(teacher, config.mixed_precision, console.say, launcher))
-        has_overflowed = checkpoint and checkpoint.record.get("overflowed") and precision == "fp16"
+        has_overflowed = stored.get("overflowed") and precision == "fp16"
         set_precision(teacher, "no" if has_overflowed else precision)
         self.overflowed = bool(has_overflowed)
 
@@ -166,8 +174,8 @@ class Distiller(Trainer):
         self.budget, batch_size = plan_budget(teacher, config, batch_size, cluster, self.clock)
         if not stored:
             self.console.say(self.budget.forecast())
-        # Without a backward pass, twice the training batch fits in memory with room to spare.
-        self.sampling = BatchLimit(2 * batch_size, self.console.say)
+        # Without a backward pass, twice the training batch fits in memory with room to spare, as do a few tiny samples.
+        self.sampling = BatchLimit(max(2 * batch_size, min(16, 4096 // math.prod(teacher.shape))), self.console.say)
 
         self.findings = Findings.load(stored["findings"]) if "findings" in stored else self._inspect()
         self.data = None
@@ -298,7 +306,8 @@ class Distiller(Trainer):
 
     def checkpoint(self) -> tuple[Record, State]:
         """What `state.json` holds, and the tensors. Every process must call this together."""
-        calibration = {"shift": self.shift, "findings": self.findings._asdict(), "overflowed": self.overflowed}
+        calibration: Record = {"shift": self.shift, "findings": self.findings._asdict(), "overflowed": self.overflowed}
+        calibration |= {"sees_mean": self.teacher.sees_mean, "warnings": self.warnings}
         return self.record() | calibration | {"status": "running"}, self.state_dict()
 
     def save_checkpoint(self, path: str | os.PathLike[str]) -> None:

@@ -61,7 +61,7 @@ def save_previews(
     for score in [*verdict.of("teacher"), *verdict.of("solver")[::-1], *students[::-1]]:
         if score.role != "student" or score is chosen or score.steps <= students[0].steps + 1:
             name = f"Best stock solver: {score.sampler} ({score.settings})" if score.role == "solver" else score.sampler
-            distance = f"{evaluator.features.distance_name} {cell(score, 'distance')}"
+            distance = f"{evaluator.titles['distance']} {cell(score, 'distance')}"
             caption = "   |   ".join([name, steps_of(score.steps), distance, f"variety {cell(score, 'variety')}"])
             strips[caption] = _pictures(evaluator, sets[score.role, score.steps])
     is_private = bool(conditioning.specs) or any(score.copies and score.copies.value for score in verdict.scores)
@@ -70,6 +70,6 @@ def save_previews(
     with merge_into(folder) as draft:
         save_picture(_grid(evaluator, sets["student", chosen.steps]), draft / layout.SAMPLES, is_private)
         save_picture(sheet, draft / layout.COMPARISON, is_private)
-        if verdict.of("real"):
+        if evaluator.reference is not evaluator.teachers:
             (draft / layout.LOGS).mkdir()
             labelled_rows({"Held-out data": _pictures(evaluator, evaluator.reference)}).save(draft / layout.HELD_OUT)

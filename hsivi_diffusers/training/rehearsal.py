@@ -16,7 +16,7 @@ from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.evaluation.evaluator import Contender
 from hsivi_diffusers.evaluation.restoring import load_sampler
 from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.hardware.memory import BatchLimit, is_out_of_memory
+from hsivi_diffusers.hardware.devices import BatchLimit, is_out_of_memory
 from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.recipe import Optimization, Recipe, Warmup
 from hsivi_diffusers.method.student import Student

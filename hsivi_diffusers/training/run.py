@@ -58,6 +58,7 @@ def distill(
         callback: Called after each update, with a dict of "updates", "seconds", "progress", "losses" and "history".
         options: Any flag of `hsivi distill`, such as `num_steps=2`, `quiet=True` or `output_dir="sampler"`. `dataset`
             may also be a tensor or a `Dataset`, and `conditions` and `null_condition` a dict of such, by name.
+            `metric` may be a function of a `Draw`.
 
     Returns:
         The sampler, with the run's `verdict` and the `history` of its validations.

@@ -16,6 +16,7 @@ from hsivi_diffusers.errors import HSIVIError, steps_of
 from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, diagnosis_passes, read_originals
 from hsivi_diffusers.evaluation.evaluator import FEWEST, Contender, Evaluator, SampleSet
 from hsivi_diffusers.evaluation.features import FEATURES, Extractor
+from hsivi_diffusers.evaluation.metrics import choose_metric
 from hsivi_diffusers.evaluation.restoring import load_sampler
 from hsivi_diffusers.evaluation.views import describe, sketch
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
@@ -111,6 +112,8 @@ class Validation:
         self.seconds: float = stored.get("cost", {}).get("judging_seconds", 0.0)
         self._due_at: float = stored.get("validated_at", 0.0)  # The progress at which a validation was last due.
 
+        dataset = distiller.data.dataset if distiller.data else None
+        self.metric = choose_metric(distiller.metric, distiller.teacher, dataset)
         self.plan, extract = self._choose_plan(Plan(**stored["plan"]) if "plan" in stored else None)
         previews = PREVIEWED_VECTORS if len(distiller.teacher.shape) == 1 else PREVIEWS
         self.evaluator = Evaluator(
@@ -122,6 +125,8 @@ class Validation:
             self.cluster,
             distiller.sampling,
             previews=previews,
+            metric=self.metric,
+            data=dataset,
         )
         sets = nested(parts.get("validation", {}))
         self.originals = sets["originals"]["values"] if "originals" in sets else None
@@ -129,7 +134,7 @@ class Validation:
             self.originals = read_originals(distiller.dataset, self.cluster, distiller.budget.allowance("originals"))
         # The distances of the untrained student and of the best, as long as the reference stays the same.
         self._untrained = self._lowest = Estimate(math.inf)
-        if "teachers" in sets and stored["plan"]["features"] == self.plan.features:
+        if "teachers" in sets and stored.get("titles", self.evaluator.titles) == self.evaluator.titles:
             self.evaluator.teachers = SampleSet.load(sets["teachers"])
             self.evaluator.reference = SampleSet.load(sets["real"]) if "real" in sets else self.evaluator.teachers
             self._untrained, self._lowest = Estimate.load(stored, "untrained"), Estimate.load(stored, "lowest")
@@ -139,11 +144,12 @@ class Validation:
         describing = teacher.cost.passes_in(features.flops) + (2 if features.on_pictures and teacher.latent else 0)
         diagnosing = min(plan.samples, DIAGNOSED) * diagnosis_passes(teacher.conditioning)
         each_solved = most * teacher.passes + describing
+        drawn = plan.samples * (2 if self.metric else 1)  # A metric draws samples of its own.
         return Costs(
-            baseline=plan.samples * (plan.teacher_steps * teacher.passes + 3 * describing) + diagnosing,
-            validation=plan.samples * (most + describing),
-            student=plan.samples * most + len(self.counts) * (plan.samples * describing + diagnosing),
-            solver=plan.samples * each_solved + diagnosing,
+            baseline=drawn * plan.teacher_steps * teacher.passes + 3 * plan.samples * describing + diagnosing,
+            validation=drawn * most + plan.samples * describing,
+            student=drawn * most + len(self.counts) * (plan.samples * describing + diagnosing),
+            solver=drawn * each_solved + diagnosing,
             search=search_cost(plan.solvers, plan.search) * each_solved,
         )
 
@@ -180,7 +186,9 @@ class Validation:
                 raise
         if self.cluster.largest(extract is None)[0] or extract is None:
             wanted, extract, reason = plan, describe, "DINOv2 cannot be downloaded"
-        if wanted.samples:
+        if wanted.samples and self.metric:
+            self.console.say(f"Validation is by the metric, {self.metric.name}.")
+        elif wanted.samples:
             self.console.say(
                 f"Validation is on {FEATURES[wanted.features].method}{f', since {reason}' if reason else ''}."
             )
@@ -227,7 +235,8 @@ class Validation:
             self._untrained = Estimate(math.inf)
         elif not self.history:
             self.history.append(self.saved)
-        return 1.2 * (self.seconds - before) * (sum(costs) - costs.baseline) / costs.validation
+        left = sum(costs) - costs.baseline / (2 if self.metric else 1)
+        return 1.2 * (self.seconds - before) * left / costs.validation
 
     def _held_out(self, allowance: Allowance) -> SampleSet:
         data, evaluator, samples = self.distiller.data, self.evaluator, SampleSet()
@@ -257,7 +266,10 @@ class Validation:
                 pipeline or distiller.ema_pipeline(), self.counts[-1:], distiller.teacher.autocast
             )
             (samples,) = evaluator.draw(student, self.plan.samples, "validation").values()
-            distance = self.cluster.decide(lambda: evaluator.distance(samples.rows["features"]))
+            if self.metric:
+                distance = evaluator.by_metric(student, self.counts[-1], self.plan.samples, "validation")
+            else:
+                distance = self.cluster.decide(lambda: evaluator.distance(samples.rows["features"]))
         if self.cluster.is_main:
             picture = log_preview(self.folder, evaluator, samples, distiller.updates)
             self.console.log(distiller.updates, {"distance": distance.value}, picture)
@@ -266,6 +278,8 @@ class Validation:
     @functools.cached_property
     def _floor(self) -> float:
         """What a perfect sampler would score."""
+        if self.metric:
+            return 0
         return self.cluster.decide(lambda: self.evaluator.distance.floor(self.plan.samples).value)
 
     def validate(self) -> None:
@@ -296,14 +310,14 @@ class Validation:
             return False
         self.validate()
         last, saved = (Estimate.load(entry, "distance") for entry in (self.history[-1], self.saved))
-        return last.above(saved, 3, max((WORSE - 1) * saved.value, 2 * self._floor)) or last.value == math.inf
+        return last.above(saved, 3, max((WORSE - 1) * abs(saved.value), 2 * self._floor)) or last.value == math.inf
 
     def standing(self) -> str:
         """For the progress bar."""
         if not self.history or not self.plan.samples:
             return ""
         last, best = (Estimate.load(entry, "distance").value for entry in (self.history[-1], self.saved))
-        return f", {self.evaluator.features.distance_name} {last:.3g} (saved {best:.3g})"
+        return f", {self.evaluator.titles['distance']} {last:.3g} (saved {best:.3g})"
 
     def save(self, pipeline: HSIVIPipeline) -> None:
         if self.cluster.is_main:
@@ -335,10 +349,10 @@ class Validation:
         distiller, evaluator = self.distiller, self.evaluator
         evaluator.originals = None if self.originals is None else Originals(self.originals)
         student = Contender.of_pipeline(self._saved_pipeline(), self.counts, distiller.teacher.autocast)
-        warnings = [*distiller.source.warnings, *distiller.findings.warnings]
+        warnings = [*distiller.warnings, *distiller.findings.warnings]
         with self._timed():
             scores, sets = self._judge(student) if self.plan.samples else (self._look_for_copies(student), {})
-        verdict = Verdict(scores, self.counts[-1], warnings)
+        verdict = Verdict(scores, self.counts[-1], warnings, self.metric and self.metric.name)
         record = verdict_record(verdict, list(self._remarks(verdict, earlier)))
         if self.cluster.is_main:
             private = layout.COPIES if verdict.copies else distiller.private
@@ -348,7 +362,7 @@ class Validation:
                 save_previews(self.folder, evaluator, verdict, sets)
         rows = {_row_key(score, self.counts[-1]): score.record() for score in scores if self.plan.samples}
         samples = min((score.samples for score in verdict.of("student")), default=0)
-        return record | {"samples": samples, "titles": evaluator.features.titles, "rows": rows}
+        return record | {"samples": samples, "titles": evaluator.titles, "rows": rows}
 
     def _judge(self, student: Contender) -> tuple[list[Score], dict[tuple[Role, int], SampleSet]]:
         """The student is drawn on fresh noise, since the distance that picked its weights out of several flatters them.
@@ -363,7 +377,7 @@ class Validation:
         teacher = evaluator.many_steps(plan.teacher_steps)
         scores = [evaluator.score(teacher, teacher.steps[0], evaluator.teachers, count)]
         scores += [evaluator.score(student, steps, samples, count) for steps, samples in drawn.items()]
-        if evaluator.reference is not evaluator.teachers:
+        if evaluator.reference is not evaluator.teachers and not self.metric:
             scores.append(evaluator.real_score(count))
         sets: dict[tuple[Role, int], SampleSet] = {("student", steps): samples for steps, samples in drawn.items()}
         sets["teacher", teacher.steps[0]] = evaluator.teachers
@@ -407,7 +421,7 @@ class Validation:
         if earlier and self.plan.samples:
             now = verdict.recommended or verdict.of("student")[-1]
             then = Verdict([*map(Score.load, earlier["rows"].values())], self.counts[-1]).at("student", now.steps)
-            if then is None or earlier["titles"] != self.evaluator.features.titles:
+            if then is None or earlier["titles"] != self.evaluator.titles:
                 yield "The run was extended, but its earlier verdict has no figure to compare with."
                 return
             effect = "did harm" if now.distance.above(then.distance) else "made no clear difference"
@@ -417,7 +431,7 @@ class Validation:
 
     def checkpoint(self) -> tuple[Record, dict[str, Tensor]]:
         """Its part of `state.json`, and its tensors."""
-        record = {"plan": self.plan._asdict(), "validated_at": self._due_at}
+        record = {"plan": self.plan._asdict(), "validated_at": self._due_at, "titles": self.evaluator.titles}
         record |= self._untrained.record("untrained") | self._lowest.record("lowest")
         evaluator, sets = self.evaluator, {} if self.originals is None else {"originals": {"values": self.originals}}
         if evaluator.reference.size:

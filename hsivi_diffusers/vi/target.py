@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.hardware.devices import widest_float
-from hsivi_diffusers.hardware.memory import is_out_of_memory
+from hsivi_diffusers.hardware.devices import is_out_of_memory, widest_float
 
 # (N, ..., D) -> (N, ...), with -inf where there is no mass.
 LogDensity = Callable[[Tensor], Tensor]

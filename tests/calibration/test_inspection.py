@@ -15,7 +15,7 @@ from hsivi_diffusers.calibration.reference import TeacherSamples
 from hsivi_diffusers.calibration.shift import measure_shift
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.reader import open_rows
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.pictures import to_pil
 from hsivi_diffusers.teachers.conditioning import Usage
 from hsivi_diffusers.teachers.loading import load_teacher

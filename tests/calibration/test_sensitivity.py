@@ -4,7 +4,7 @@ from diffusers import DDPMScheduler
 
 from hsivi_diffusers.calibration.recipes import Measurements
 from hsivi_diffusers.calibration.sensitivity import measure_sensitivity
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.teachers.loading import load_teacher
 from tests.models import fast_recipe, same, seeded, tiny_unet
 

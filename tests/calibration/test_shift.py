@@ -6,7 +6,7 @@ import torch
 from hsivi_diffusers.bridge import PAPER_ABAR, Shift
 from hsivi_diffusers.calibration.reference import TeacherSamples
 from hsivi_diffusers.calibration.shift import covariance_norm, measure_shift, schedule_note
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from tests.models import mixture_teacher, seeded
 
 

@@ -18,7 +18,7 @@ from hsivi_diffusers.data import dataset
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.folders import Folder
 from hsivi_diffusers.data.reader import open_rows
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.teachers.conditioning import Usage
 from hsivi_diffusers.teachers.loading import load_teacher
 from tests.models import QUICK, RUN, record, same, seeded, tiny_decoder, tiny_unet, weights

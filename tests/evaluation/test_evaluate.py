@@ -19,7 +19,7 @@ from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.evaluation import features
 from hsivi_diffusers.evaluation.evaluator import Evaluator, SampleSet
 from hsivi_diffusers.evaluation.features import FEATURES, read_statistics
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.pictures import to_bytes, to_pil
 from hsivi_diffusers.scoring.verdict import Verdict
 from hsivi_diffusers.storage.download import cache_folder

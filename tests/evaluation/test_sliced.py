@@ -12,7 +12,7 @@ from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.evaluation.diagnostics import variety
 from hsivi_diffusers.evaluation.distances import SlicedDistance
 from hsivi_diffusers.evaluation.views import describe, sketch
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.scoring.verdict import COLLAPSED
 from hsivi_diffusers.teachers.loading import load_teacher
 from hsivi_diffusers.teachers.solvers import draw, reference_solver

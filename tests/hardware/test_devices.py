@@ -9,8 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from hsivi_diffusers import Distiller, distill
 from hsivi_diffusers.calibration.recipes import Measurements
-from hsivi_diffusers.hardware.devices import Cost, accelerator_batch_size, capacity, count_cost
-from hsivi_diffusers.hardware.memory import BatchLimit, no_swapping
+from hsivi_diffusers.hardware.devices import BatchLimit, Cost, accelerator_batch_size, capacity, count_cost, no_swapping
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision, rounding_error, tf32
 from hsivi_diffusers.method.trainer import Trainer
 from tests.models import QUICK, RUN, fast_recipe, flags, record, same, tiny_unet, weights

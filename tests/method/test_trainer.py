@@ -16,7 +16,7 @@ from hsivi_diffusers.calibration.recipes import Measurements
 from hsivi_diffusers.calibration.reference import RunReference
 from hsivi_diffusers.calibration.sensitivity import measure_sensitivity
 from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.encoders import RESNETS, ResNetFeatures
 from hsivi_diffusers.method.moment_term import ENCODER_WEIGHTS, MomentTerm
@@ -220,7 +220,7 @@ def test_no_update_reads_a_value_back_from_the_device(options, monkeypatch):
     monkeypatch.setattr(RunReference, "pretrained_networks", lambda _, names: dict.fromkeys(names, features))
     teacher = tiny_unet(num_class_embeds=3, in_channels=3, out_channels=3), DDPMScheduler()
     training = Distiller(teacher, warmup_ratio=0.35, **QUICK | options)
-    assert "recipe" in options or set(training.terms[1].matched) == set(ENCODER_WEIGHTS)
+    assert "recipe" in options or set(training.terms[1].matched) == set(ENCODER_WEIGHTS) - {"brightness"}
     with HostReads() as reads:
         train(training, 5)
         during = list(reads.seen)

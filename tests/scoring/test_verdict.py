@@ -15,7 +15,7 @@ from hsivi_diffusers.evaluation.evaluator import Contender, Evaluator
 from hsivi_diffusers.evaluation.features import FEATURES
 from hsivi_diffusers.evaluation.views import describe
 from hsivi_diffusers.hardware.cluster import Cluster
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.scoring.report import verdict_record
 from hsivi_diffusers.scoring.scores import Estimate, Score
 from hsivi_diffusers.scoring.verdict import Verdict

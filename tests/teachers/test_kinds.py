@@ -1,5 +1,7 @@
 """Any denoising network, through the public interface."""
 
+import json
+
 import pytest
 import torch
 from accelerate import Accelerator
@@ -12,7 +14,22 @@ from torch.testing import assert_close
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
 from hsivi_diffusers.teachers.conditioning import Usage
 from hsivi_diffusers.teachers.loading import load_teacher
-from tests.models import KINDS, QUICK, Plain, flags, record, rows_of, same, seeded, teacher_of, tiny_unet, weights
+from tests.models import (
+    KINDS,
+    QUICK,
+    Plain,
+    flags,
+    latents,
+    record,
+    rows_of,
+    same,
+    seeded,
+    teacher_of,
+    tiny_decoder,
+    tiny_dit,
+    tiny_unet,
+    weights,
+)
 
 
 def drawn(pipe, **given):
@@ -127,3 +144,23 @@ def test_a_network_that_cannot_be_called_leads_to_the_remedy(network, options, m
     with pytest.raises(HSIVIError, match=message):
         distill((network, DDPMScheduler()), output_dir=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_dit_loads_from_its_published_layout_and_any_synonym_names_a_class(tmp_path):
+    tiny_dit().save_pretrained(tmp_path / "transformer")
+    DDPMScheduler(clip_sample=False).save_pretrained(tmp_path / "scheduler")
+    config = record(tmp_path, "transformer/config.json") | {
+        "_class_name": "Transformer2DModel",
+        "only_cross_attention": False,
+    }
+    (tmp_path / "transformer" / "config.json").write_text(json.dumps(config))
+    names = {"0": "tench, Tinca tinca", "1": "crane", "2": "hen, chicken"}
+    (tmp_path / "model_index.json").write_text(json.dumps({"_class_name": "DiTPipeline", "id2label": names}))
+    assert "--guidance_scale 4" in load_teacher(tmp_path).notes[0]
+    pipe = HSIVIPipeline.from_teacher(tmp_path, 1)
+    assert torch.equal(latents(pipe, class_labels=["chicken", "tench"]), latents(pipe, class_labels=[2, 0]))
+
+
+def test_a_module_of_ones_own_brings_its_decoder():
+    teacher = Plain((1, 4, 4)), DDPMScheduler(), tiny_decoder()
+    assert HSIVIPipeline.from_teacher(teacher, 1, sample_shape=(1, 4, 4))().images[0].size == (8, 8)

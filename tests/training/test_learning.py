@@ -11,7 +11,7 @@ from hsivi_diffusers import distill
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.calibration.reference import TeacherSamples
 from hsivi_diffusers.calibration.shift import measure_shift
-from hsivi_diffusers.hardware.memory import BatchLimit
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.teachers.loading import load_teacher
 from hsivi_diffusers.teachers.solvers import candidates, draw, reference_solver

@@ -7,6 +7,7 @@ imports that.
 """
 
 import copy
+import inspect
 import json
 import logging
 import os
@@ -38,6 +39,8 @@ from torch import Tensor, nn
 
 # Diffusers' own networks take labels by the first name. The condition of the second joins their input's channels.
 LABELS, CHANNELS = "class_labels", "condition"
+# Two conditions of a sample's shape: which of its entries are given, and their values.
+KNOWN_MASK, KNOWN_VALUES = "known_mask", "known_values"
 STOCK_NETWORKS = ("UNet2DModel", "UNet2DConditionModel", "UNet1DModel", "DiTTransformer2DModel")
 
 
@@ -53,15 +56,27 @@ def stock_name(network: nn.Module) -> str | None:
     return kind.__name__ if kind.__name__ in STOCK_NETWORKS and kind.__module__.startswith("diffusers.") else None
 
 
+def with_known(x: Tensor, conditions: Mapping[str, Tensor]) -> Tensor:
+    """With any entries that are given in their places."""
+    if KNOWN_MASK not in conditions:
+        return x
+    return torch.where(conditions[KNOWN_MASK].bool(), conditions[KNOWN_VALUES].to(x.dtype), x)
+
+
 def call_network(
     network: nn.Module, x: Tensor, timesteps: Tensor, conditions: Mapping[str, Tensor], condition_first: bool
 ) -> Tensor:
     """network(x, timesteps, **conditions) in float32, for x (N, ...) and timesteps (N,).
 
-    The network gets copies, since it may change its arguments in place.
+    The network gets copies, since it may change its arguments in place. It sees given entries clean in x, and gets
+    their two conditions only if its `forward` names them.
     """
-    x, timesteps = x.clone(), timesteps.clone()
+    x, timesteps = with_known(x, conditions).clone(), timesteps.clone()
     inputs: dict[str, Any] = {name: rows.clone() for name, rows in conditions.items()}
+    if KNOWN_MASK in inputs:
+        inputs[KNOWN_VALUES] = with_known(torch.zeros_like(x), conditions)
+        named = inspect.signature(getattr(network, "_orig_mod", network).forward).parameters
+        inputs = {key: rows for key, rows in inputs.items() if key in named or key not in (KNOWN_MASK, KNOWN_VALUES)}
     if name := stock_name(network):
         if (condition := inputs.pop(CHANNELS, None)) is not None:
             x = torch.cat([condition, x] if condition_first else [x, condition], 1)
@@ -148,6 +163,15 @@ def read_mask(mask: Images, size: tuple[int, ...], sample_size: tuple[int, ...],
     return painted
 
 
+def read_values(values: Any, shape: tuple[int, ...], name: str) -> Tensor:
+    """One sample that is no picture, or several, as (N, *shape)."""
+    if not isinstance(values, np.ndarray | Tensor) or shape not in (values.shape, values.shape[1:]):
+        raise ValueError(
+            f"This sampler's samples are no pictures: pass {name} as a tensor of shape {shape}, or several."
+        )
+    return torch.as_tensor(values).float().reshape(-1, *shape)
+
+
 def steps_at_strength(steps: int, strength: float) -> int:
     """How many of the last steps are taken, as in Diffusers."""
     if not 0 <= strength <= 1 or int(steps * strength + 1e-9) < 1:
@@ -184,13 +208,14 @@ class SamplerModule(nn.Module):
             raise ValueError(f"noise must have shape (N, {', '.join(map(str, self.noise_shape))}).")
         conditions, dtype = self._named_conditions(class_labels, condition), next(self.unet.parameters()).dtype
         x = clean = self.layers.starting_noise(noise[:, 0].float(), conditions)
-        conditions = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in conditions.items()}
+        cast = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in conditions.items()}
         for step in range(self.noise_shape[0]):
             i, times = self.layers.num_layers - 1 - step, self.timesteps[step].expand(x.shape[0])
             inputs = self.layers.network_input(x, i).to(dtype)
-            layer, clean = self.layers(x, i, call_network(self.unet, inputs, times, conditions, self._condition_first))
+            layer, clean = self.layers(x, i, call_network(self.unet, inputs, times, cast, self._condition_first))
             if step + 1 < self.noise_shape[0]:
                 x = layer.draw(noise[:, step + 1].float())
+        clean = with_known(clean, conditions)
         return clean if self._image_range is None else decode(clean, self.vqvae, self._image_range)
 
     def _named_conditions(self, class_labels: Tensor | None, condition: Any) -> dict[str, Tensor]:
@@ -212,19 +237,21 @@ def batch_shape(
     latents: Tensor | None,
     conditions: Mapping[str, Any],
 ) -> tuple[int, ...]:
-    """(N, *shape), with the N that all arguments agree on. One row of a condition serves every image."""
+    """(N, *shape), with the N that all arguments agree on. Each row of a condition serves an equal share of them."""
     if latents is not None and latents.shape[1:] != shape:
         raise ValueError(f"latents must have shape (N, {', '.join(map(str, shape))}), not {tuple(latents.shape)}.")
     counts = {
         "batch_size": batch_size,
         "latents": None if latents is None else len(latents),
         "generator": len(generator) if isinstance(generator, list) else None,
-        **{name: len(rows) for name, rows in conditions.items() if rows is not None and len(rows) != 1},
     }
+    rows = {name: len(each) for name, each in conditions.items() if each is not None and len(each) != 1}
     asked = {name: count for name, count in counts.items() if count is not None}
-    if len(set(asked.values())) > 1 or min(asked.values(), default=1) < 1:
-        raise ValueError(f"These must ask for the same number of images, one or more: {asked}.")
-    return max(asked.values(), default=1), *shape
+    total, every = max(asked.values() or rows.values(), default=1), asked | rows
+    agree = len(set(asked.values())) <= 1 and len(set(rows.values())) <= 1
+    if not agree or min(every.values(), default=1) < 1 or any(total % count for count in rows.values()):
+        raise ValueError(f"These must ask for the same number of images, one or more for each condition: {every}.")
+    return total, *shape
 
 
 def _latest_class(thing: object) -> Any:
@@ -294,7 +321,8 @@ class HSIVIPipeline(DiffusionPipeline):
             if getattr(self, name) is None:
                 raise self._error(
                     f"This sampler's {name} is of your own class or is patched, and code is not stored with it. Build "
-                    f"it as the teacher's was, load the weights in the subfolder `{name}`, and pass it as {name}=."
+                    f"it as the teacher's was, load the weights in the subfolder `{name}`, and pass it as {name}= to "
+                    "from_pretrained, in Python."
                 )
 
     @torch.no_grad()
@@ -319,6 +347,7 @@ class HSIVIPipeline(DiffusionPipeline):
 
         Args:
             batch_size: How many. By default, as many as there are latents, generators, labels or images, or one.
+                A multiple of the conditions' rows gives each row that many samples, one after another.
             generator: With one generator per image, an image does not depend on the rest of its batch.
             num_inference_steps: A number that the sampler was trained for. By default, the most.
             latents: The starting noise, (N, *sample_shape).
@@ -326,7 +355,7 @@ class HSIVIPipeline(DiffusionPipeline):
             condition: A dict of all that the network takes, by name, or the only one by itself. Each is one row for
                 all samples, or one each. PIL images are prepared as the teacher's were; a tensor is used as it is.
             image: One to vary, or one each. PIL images are fitted to the sampler's size; arrays (H, W, C) and tensors
-                (C, H, W) must have it, with values in [0, 1].
+                (C, H, W) must have it, with values in [0, 1]. Samples that are no pictures are given as they are.
             mask_image: Likewise. White, or a stroke on transparency, is painted anew; the rest is kept from `image`.
             strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
                 starts from noise. By default 0.8, or 1 with a mask.
@@ -349,16 +378,25 @@ class HSIVIPipeline(DiffusionPipeline):
         device, dtype, config = self._execution_device, self.dtype, scheduler.config
         try:
             scheduler.set_timesteps(num_inference_steps)
-            timesteps, pixels, mask = self._check_editing(scheduler.timesteps, image, mask_image, strength)
+            timesteps, original, mask = self._check_editing(scheduler.timesteps, image, mask_image, strength)
+            if mask is not None and KNOWN_MASK in scheduler.signature.conditions:  # This sampler is trained for it.
+                condition = {
+                    KNOWN_MASK: ~mask.expand(-1, *self.sample_shape),
+                    KNOWN_VALUES: original,
+                    **(condition or {}),
+                }
             conditions = scheduler.read_conditions(class_labels, condition)
-            counted = conditions | {"image": pixels, "mask_image": mask}
+            counted = conditions | {"image": original, "mask_image": mask}
             shape = batch_shape(self.sample_shape, batch_size, generator, latents, counted)
         except ValueError as error:
             raise self._error(str(error)) from None
         self.scheduler.set_timesteps(num_inference_steps)  # For a callback to read, as in any pipeline.
-        conditions = {name: rows.to(device).expand(shape[0], *rows.shape[1:]) for name, rows in conditions.items()}
-        original = None if pixels is None else encode(pixels.to(device), self.vqvae, config.image_range).expand(shape)
-        mask = None if mask is None else mask.to(device)
+
+        def for_each_sample(rows: Tensor) -> Tensor:
+            return rows.to(device).repeat_interleave(shape[0] // len(rows), 0)
+
+        conditions = {name: for_each_sample(rows) for name, rows in conditions.items()}
+        original, mask = (None if rows is None else for_each_sample(rows) for rows in (original, mask))
 
         def kept(x: Tensor, step: int) -> Tensor:
             """With the original put back outside the mask, as noisy as that step takes it."""
@@ -376,10 +414,10 @@ class HSIVIPipeline(DiffusionPipeline):
             x = kept(scheduler.condition_noise(x, condition=conditions), 0)
         else:
             x = scheduler.add_noise(original, x, timesteps[0])
-        conditions = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in conditions.items()}
+        cast = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in conditions.items()}
         for step, timestep in enumerate(self.progress_bar(timesteps)):
             inputs, times = scheduler.scale_model_input(x, timestep).to(dtype), timestep.to(device).expand(len(x))
-            output = call_network(self.unet, inputs, times, conditions, config.condition_first)
+            output = call_network(self.unet, inputs, times, cast, config.condition_first)
             stepped = scheduler.step(output, timestep, x, generator=generator)
             x = kept(stepped.prev_sample, step + 1)
             if callback_on_step_end is not None:
@@ -387,6 +425,7 @@ class HSIVIPipeline(DiffusionPipeline):
                 tensors = {name: offered[name] for name in callback_on_step_end_tensor_inputs}
                 x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
 
+        x = with_known(x, conditions)
         images = x if output_type == "latent" else self._convert(x, output_type)
         self.maybe_free_model_hooks()
         return ImagePipelineOutput(images=images) if return_dict else (images,)
@@ -431,21 +470,21 @@ class HSIVIPipeline(DiffusionPipeline):
     def _check_editing(
         self, timesteps: Tensor, image: Images | None, mask_image: Images | None, strength: float | None
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The timesteps to take, the images, and where to paint them."""
+        """The timesteps to take, the images as samples, and where to paint them."""
         shape, preparation = image_shape(self.sample_shape, self.vqvae), self.scheduler.preparation
         if image is None:
             if mask_image is not None or strength is not None:
                 raise ValueError("mask_image and strength say how to change an image: pass image too.")
             return timesteps, None, None
+        default = 0.8 if mask_image is None else 1
+        timesteps = timesteps[-steps_at_strength(len(timesteps), default if strength is None else strength) :]
         if not self.draws_pictures:
-            raise ValueError(f"Samples of shape {shape} are no pictures: leave image out.")
-        mask = (
-            None
-            if mask_image is None
-            else read_mask(mask_image, shape[1:], self.sample_shape[1:], preparation.mask_pixels)
-        )
-        steps = steps_at_strength(len(timesteps), (0.8 if mask is None else 1) if strength is None else strength)
-        return timesteps[-steps:], read_images(image, shape, "image", preparation.pixels), mask
+            mask = None if mask_image is None else read_values(mask_image, shape, "mask_image") >= 0.5
+            return timesteps, read_values(image, shape, "image"), mask
+        mask, pixels = None, read_images(image, shape, "image", preparation.pixels).to(self._execution_device)
+        if mask_image is not None:
+            mask = read_mask(mask_image, shape[1:], self.sample_shape[1:], preparation.mask_pixels)
+        return timesteps, encode(pixels, self.vqvae, self.scheduler.config.image_range), mask
 
     def push_to_hub(self, repo_id: str, *args: Any, push_user_data: bool = False, **kwargs: Any) -> str:
         if (reason := self.scheduler.config.private) and not push_user_data:

@@ -191,6 +191,18 @@ def ddim_layer(x: Tensor, eps: Tensor, abar: Tensor, abar_next: Tensor, eta: flo
     return Gaussian(gain * x + eps_gain * eps, variance.sqrt() * log_gamma.exp())
 
 
+def only_known(conditions: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+    """Where an entry is not given, "known_values" may hold anything, even the answer. This puts zeros there."""
+    if "known_mask" not in conditions:
+        return conditions
+    return {**conditions, "known_values": conditions["known_values"].masked_fill(conditions["known_mask"] == 0, 0)}
+
+
+def _prefix(condition: str) -> str:
+    """Of its regression's buffers, whose names can hold no dot."""
+    return f"follows_{condition.replace('.', '/')}"
+
+
 class Layers(nn.Module):
     """A sampler but for its network. The student trains through this, and the scheduler samples through it.
 
@@ -217,7 +229,7 @@ class Layers(nn.Module):
     def start_from(self, prior: Prior, regressions: Mapping[str, Regression] | None = None) -> None:
         """From now on, the first layer turns its noise into a draw from this prior, which follows these conditions."""
         self.followed = tuple(regressions or ())
-        parts: dict[str, Prior | Regression] = {f"follows_{name}": each for name, each in (regressions or {}).items()}
+        parts: dict[str, Prior | Regression] = {_prefix(name): each for name, each in (regressions or {}).items()}
         for prefix, part in {"prior": prior, **parts}.items():
             for name, value in part._asdict().items():  # Laid out as a checkpoint has it, so that sums agree.
                 laid_out = value.clone(memory_format=torch.contiguous_format)
@@ -231,7 +243,7 @@ class Layers(nn.Module):
     @property
     def regressions(self) -> dict[str, Regression]:
         return {
-            name: Regression(*[getattr(self, f"follows_{name}_{field}") for field in Regression._fields])
+            name: Regression(*[getattr(self, f"{_prefix(name)}_{field}") for field in Regression._fields])
             for name in self.followed
         }
 
@@ -239,6 +251,7 @@ class Layers(nn.Module):
         """Standard noise, moved so that the prior's draw shows its class and its conditions, as the top rung does."""
         if not self.followed or (prior := self.prior) is None:
             return z
+        conditions = only_known(conditions)
         offsets = [each.offsets(conditions[name], prior.mean.shape) for name, each in self.regressions.items()]
         return prior.moved(z, sum(offsets[1:], offsets[0]), self.abar[-1])
 
@@ -446,6 +459,10 @@ def _labels_of(asked: Any, classes: Classes) -> Sequence[Any]:
         return [_labels_of(each, classes)[0] if isinstance(each, str) else each for each in values]
     if asked in classes.names:
         return [classes.labels[list(classes.names).index(asked)]]
+    # A name may list synonyms, as ImageNet's do.
+    meant = [label for label, name in zip(classes.labels, classes.names, strict=False) if asked in name.split(", ")]
+    if len(meant) == 1:
+        return meant
     return [int(asked) if asked.isdecimal() else asked]
 
 

@@ -1,0 +1,278 @@
+"""Before a run trains: does the network denoise as its scheduler says, and what kind of samples does it draw?
+
+No data are needed. A denoiser's error is uncorrelated with its estimate, also on its own samples. If that fails as the
+network is described, and holds under another common convention, then that convention is the network's own.
+"""
+
+import contextlib
+import copy
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hsivi_diffusers.batches import Conditions, taken
+from hsivi_diffusers.bridge import nearest_timesteps
+from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.scheduling_hsivi import PREDICTION_TYPES, per_sample
+from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.kinds import CONVENTIONS
+from hsivi_diffusers.teachers.schedule import Schedule, make_schedule
+
+STEPS = 10  # Of DDIM, for a few samples.
+REPEATS = 8  # Noises for each of two conditions, on which single entries are judged.
+FEW_VALUES = 16  # In a sample. With fewer, a wrong convention can fit by chance.
+# The largest misfit of a right teacher, and of one with few values. Only a wrong teacher has the third.
+FITTING, FITTING_FEW, UNFITTING = 0.04, 0.12, 0.4
+MARGIN = 0.125  # Of a range's width, at each end. An imperfect network overshoots its bounds by less.
+MOST_OUTSIDE = 0.1  # The share of one channel's values that may lie beyond that margin.
+LEAST_SPREAD = 0.01  # Of a picture's values, as a share of the way from black to white.
+
+
+class Examination(NamedTuple):
+    """
+    Args:
+        clip: The bound on the size of every value, if the samples have one.
+        sees_mean: Whether the network's output depends on its input's mean.
+        note, warning: For the user.
+    """
+
+    pictures: bool
+    clip: float | None
+    sees_mean: bool = True
+    note: str | None = None
+    warning: str | None = None
+
+
+def _conditions(teacher: Denoiser, numbers: list[int]) -> Conditions:
+    if teacher.conditioning.specs and teacher.conditioning.examples is None:
+        return teacher.blank(len(numbers))[1]
+    return teacher.conditioning.numbered(numbers, teacher.device, training=True)
+
+
+def _noise(teacher: Denoiser, count: int, seed: int = 0) -> Tensor:
+    return teacher.noise(count, torch.Generator().manual_seed(seed))
+
+
+def _timesteps(teacher: Denoiser, *log_snr: float) -> Tensor:
+    return nearest_timesteps(teacher.abar, torch.tensor(log_snr).sigmoid()).to(teacher.device)
+
+
+def _estimate(teacher: Denoiser, x: Tensor, timestep: Tensor, conditions: Conditions) -> Tensor:
+    """Large samples go through one at a time."""
+    parts = torch.arange(len(x), device=x.device).split(max(2**16 // x[0].numel(), 1))
+    return torch.cat([teacher(x[k], timestep.expand(len(k)), taken(conditions, k), guided=False) for k in parts])
+
+
+def _differs(a: Tensor, b: Tensor) -> bool:
+    """By more than a device's rounding."""
+    return bool((a - b).flatten(1).norm(dim=1).max() > 0.01 * b.flatten(1).norm(dim=1).mean())
+
+
+def _check_repeatable(teacher: Denoiser) -> None:
+    x, conditions = _noise(teacher, REPEATS), _conditions(teacher, [*range(REPEATS)])
+    timesteps, name = _timesteps(teacher, 0).expand(REPEATS), type(teacher.network).__name__
+    with torch.random.fork_rng([]):
+        first, second = (teacher.output(x, timesteps, conditions, guided=False) for _ in range(2))
+    if _differs(first, second):
+        raise HSIVIError(
+            f"The teacher's {name} is random in eval mode: two passes on one input differ. Some networks drop their "
+            "labels at random unless they are given cond_drop_prob=0, and F.dropout needs training=self.training. "
+            f"Turn that off in a wrapper. {CONVENTIONS}"
+        )
+    if _differs(teacher.output(x[:1], timesteps[:1], taken(conditions, slice(1)), guided=False), first[:1]):
+        raise HSIVIError(
+            f"The teacher's {name} gives a sample another output in another batch. Use running statistics in any "
+            "BatchNorm, and one timestep for each sample."
+        )
+
+
+def _asymmetry(teacher: Denoiser) -> tuple[float, float]:
+    """The size of the network's Jacobian, and its departure from symmetry, from 0 to about 1 for a random matrix.
+
+    A score is a gradient, so a trained network's is nearly symmetric, whatever the network predicts.
+    """
+    x, conditions, timesteps = _noise(teacher, 4), _conditions(teacher, [0, 1] * 2), _timesteps(teacher, 0, 0, 2, 2)
+    output = teacher.output(x, timesteps, conditions, guided=False)
+
+    def jacobian_times(direction: Tensor) -> Tensor:
+        step = 0.02 / per_sample(direction.flatten(1).square().mean(1).sqrt().clamp(min=1e-12), x)
+        return (teacher.output(x + step * direction, timesteps, conditions, guided=False) - output) / step
+
+    direction = teacher.masked(_noise(teacher, 4, seed=1), conditions)
+    once = jacobian_times(direction)
+    size = once.square().mean()
+    return float(size), 1 - float((direction * jacobian_times(once)).mean() / size.clamp(min=1e-30))
+
+
+def _has_learnt(teacher: Denoiser) -> bool:
+    size, asymmetry = _asymmetry(teacher)
+    return size > 0.02 and asymmetry < 0.3
+
+
+def _top_errors(teacher: Denoiser, repeats: int = 1) -> Tensor:
+    """Each entry's squared error on pure noise at a level where that is all there is, under each of two conditions."""
+    x, conditions = _noise(teacher, 2 * repeats), _conditions(teacher, [0, 1] * repeats)
+    errors = (_estimate(teacher, x, _timesteps(teacher, -7)[0], conditions) - x).square()
+    return errors.unflatten(0, (repeats, 2)).mean(0)
+
+
+def _draw(teacher: Denoiser) -> tuple[Tensor, Conditions]:
+    """By DDIM, unclipped. It starts below the noisiest levels, where a weak network's errors would run away."""
+    count = min(max(4096 // math.prod(teacher.shape), 4), 1024)
+    x, conditions = _noise(teacher, count), _conditions(teacher, [number % 128 for number in range(count)])
+    for start, end in itertools.pairwise(_timesteps(teacher, *torch.linspace(-4, 6, STEPS + 1).tolist())):
+        eps = _estimate(teacher, x, start, conditions)
+        clean = (x - (1 - teacher.abar[start]).sqrt() * eps) / teacher.abar[start].sqrt()
+        x = teacher.abar[end].sqrt() * clean + (1 - teacher.abar[end]).sqrt() * eps
+    return clean, conditions
+
+
+def _misfit(teacher: Denoiser, samples: Tensor, conditions: Conditions) -> float:
+    """The largest size of E[estimate · (estimate - noise)] at a few levels, which is 0 for a true denoiser."""
+    noise, misfits = _noise(teacher, len(samples), seed=1), []
+    for timestep in _timesteps(teacher, -5, -2, 0, 2):
+        abar = teacher.abar[timestep]
+        estimate = _estimate(teacher, abar.sqrt() * samples + (1 - abar).sqrt() * noise, timestep, conditions)
+        misfits.append((estimate * (estimate - noise)).mean().abs())
+    return float(torch.stack(misfits).nan_to_num(math.inf, math.inf).max())
+
+
+def _edited(schedule: Schedule, times: Tensor | None = None, sign: int = 1) -> Schedule:
+    edited = copy.deepcopy(schedule)
+    edited.network_timesteps = schedule.network_timesteps if times is None else times
+    edited.noise_maps[:, 1] *= sign
+    return edited
+
+
+def _other_times(stated: Schedule) -> Iterator[tuple[str, Schedule]]:
+    """Other ways in which the network may be told its noise level. Each comes with its cause and its remedy."""
+    times = stated.network_timesteps
+    last, count = times.max().item(), len(times)
+    for cause, line, values in (
+        ("its time runs the other way", f"{last:g} - t", last - times),
+        ("its time runs from 0 to 1", f"t / {count}", times / count),
+        ("its time runs from noise at 0 to data at 1", f"1 - t / {count}", 1 - times / count),
+        ("its time has a larger scale", f"t * {count}", times * count),
+    ):
+        yield f"{cause}. In a wrapper, return network(x, {line})", _edited(stated, values)
+    abar, one = stated.abar, torch.ones_like(stated.abar)
+    cause = "it is already preconditioned: it takes sigma and gives the clean sample. Wrap it as in edm_network.py"
+    yield cause, Schedule(abar, (1 / abar - 1).sqrt(), abar.rsqrt(), (one, 0 * one), "sample")
+
+
+def _other_schedulers(stated: Schedule) -> Iterator[tuple[str, Schedule]]:
+    """Likewise, for a network that is told its timestep rightly."""
+    count, has_betas = len(stated.abar), stated.prediction_type in PREDICTION_TYPES
+    yield "its output has the other sign. In a wrapper, return -network(x, t)", _edited(stated, sign=-1)
+    for kind in PREDICTION_TYPES if has_betas else ():
+        cause = f'it predicts something else. Set prediction_type="{kind}" in its scheduler'
+        yield cause, Schedule.variance_preserving(stated.abar, kind)
+    for kind, betas in itertools.product(PREDICTION_TYPES, ("linear", "squaredcos_cap_v2")):
+        line = f'DDPMScheduler({count}, beta_schedule="{betas}", prediction_type="{kind}")'
+        config = {"kind": "betas", "prediction_type": kind, "num_train_timesteps": count, "beta_schedule": betas}
+        yield f"it was trained with another scheduler. Give it {line}", make_schedule(config)
+    yield "it is a flow. Give it FlowMatchEulerDiscreteScheduler()", make_schedule({"kind": "flow"})
+
+
+def _own_convention(teacher: Denoiser) -> tuple[float, str] | None:
+    """Among the conventions under which the network is surely trained, the best misfit, and the cause to name."""
+
+    def under(schedule: Schedule) -> Denoiser:
+        return Denoiser(teacher.network, schedule.to(teacher.device), teacher.shape, teacher.conditioning)
+
+    conventions = dict(_other_schedulers(teacher.schedule)) if _has_learnt(teacher) else {}
+    for cause, schedule in _other_times(teacher.schedule):
+        with contextlib.suppress(Exception):  # The network may refuse another kind of time, in any way.
+            if _has_learnt(under(schedule)):
+                negated = cause.replace("return network", "return -network")
+                conventions |= {negated: _edited(schedule, sign=-1)} | {cause: schedule}
+    misfits = []
+    for cause, schedule in conventions.items():
+        with contextlib.suppress(Exception):
+            if _top_errors(other := under(schedule)).mean() < 0.2:
+                misfits.append((_misfit(other, *_draw(other)), cause))
+    # Of those that fit about equally, the first asks for the least change.
+    return next((each for each in misfits if each[0] < min(misfits)[0] + 0.005), None)
+
+
+def _check_entries(teacher: Denoiser) -> None:
+    """A solver multiplies whatever noise the network does not find, by up to several hundred."""
+    errors = _top_errors(teacher, REPEATS)
+    found, missed = float((errors < 0.05).float().mean()), float((errors > 0.5).float().mean())
+    if teacher.abar[-1] < 0.01 and found > 0.02 and missed > 0.01:
+        raise HSIVIError(
+            f"About {missed:.0%} of a sample's entries explode: the teacher finds the noise only in the others. "
+            "If they are given, as in an imputer or a planner, mark them by adding known_mask and known_values to the "
+            "conditions: see docs/teachers.md#entries-that-are-given and examples/imputer.py."
+        )
+
+
+def _sees_mean(teacher: Denoiser) -> bool:
+    """A first layer that normalises its whole input hides a picture's brightness from the network."""
+    (x, conditions), timesteps = teacher.blank(2), _timesteps(teacher, 0, 0)
+    plain, brighter = (teacher.output(each, timesteps, conditions, guided=False) for each in (x, x + 0.5))
+    return bool((brighter - plain).norm() >= 1e-3 * plain.norm())
+
+
+def _lie_within(samples: Tensor, low: float, high: float) -> bool:
+    margin = MARGIN * (high - low)
+    outside = ((samples < low - margin) | (samples > high + margin)).reshape(*samples.shape[:2], -1).float().mean(2)
+    # A weak network of images gets a few whole samples wrong, so the typical image decides.
+    shares = outside.median(0).values if samples.ndim > 3 else outside.mean(0)
+    return bool(shares.max() <= MOST_OUTSIDE)
+
+
+def _value_range(teacher: Denoiser, samples: Tensor, may_be_pictures: bool) -> Examination:
+    """A scheduler is weak evidence: Diffusers' clip by default, for data of any range. Its samples overrule it."""
+    stated, (black, white) = teacher.clip, teacher.schedule.image_range
+    clip = stated if stated is not None and _lie_within(samples, -stated, stated) else None
+    if may_be_pictures and _lie_within(samples, black, white) and samples.std() > LEAST_SPREAD * (white - black):
+        return Examination(True, clip)
+    note = f"The samples have a mean of {samples.mean():.2g} and a spread of {samples.std():.2g}, and are no pictures."
+    if may_be_pictures:
+        note += " If they are, add --pictures, and any --image_range."
+    if clip is not None:
+        note += f" They are kept within ±{clip:g}, as the scheduler's clip_sample says."
+    elif stated is not None:
+        note += f" They go well beyond ±{stated:g}, so the scheduler's clip_sample is ignored."
+    return Examination(False, clip, note=note)
+
+
+@torch.no_grad()
+def examine(teacher: Denoiser, pictures: bool | None) -> Examination:
+    """Raise an error that names the remedy if the teacher is described wrongly. An untrained network passes.
+
+    Args:
+        teacher: Its `pictures` and `clip` are as its shape and its scheduler suggest.
+        pictures: What the user or a decoder says of the samples, which stands.
+    """
+    _check_repeatable(teacher)
+    top_error, warning = float(_top_errors(teacher).mean()), None
+    drawn = _draw(teacher) if top_error < 0.5 else None
+    misfit = _misfit(teacher, *drawn) if drawn else 0
+    if teacher.abar[-1] < 0.01:  # Other schedules have no level at which all is noise.
+        misfit = max(misfit, top_error) if math.isfinite(top_error) else math.inf
+    has_few_values = math.prod(teacher.shape) < FEW_VALUES
+    if misfit > (fitting := FITTING_FEW if has_few_values else FITTING):
+        if (own := _own_convention(teacher)) and own[0] < min(fitting, misfit / 3):
+            raise HSIVIError(f"The teacher does not denoise as its scheduler says, because {own[1]}. {CONVENTIONS}")
+        _check_entries(teacher)
+        if misfit > UNFITTING and not has_few_values and _has_learnt(teacher):
+            warning = (
+                "The teacher does not denoise as its scheduler says. Check its prediction type, its noise schedule and "
+                f"the scale of its time. {CONVENTIONS}"
+            )
+
+    result = Examination(teacher.pictures and pictures is not False, teacher.clip)
+    size, asymmetry = _asymmetry(teacher)
+    if drawn and (size < 1e-3 or asymmetry < 0.5):  # Only a trained network's samples tell anything.
+        if result.pictures and not _sees_mean(teacher):
+            note = "The teacher cannot see its input's brightness, so the student learns that from its samples alone."
+            result = result._replace(sees_mean=False, note=note)
+        elif not pictures and (result.pictures or result.clip is not None):
+            result = _value_range(teacher, drawn[0].cpu(), result.pictures)
+    return result._replace(warning=warning)
