@@ -84,7 +84,11 @@ def test_a_checkpoint_keeps_its_weights_and_its_progress_and_goes_on(stored, tmp
 
 
 def network_of(checkpoint, part):
-    return {name.partition("network.")[2]: weight for name, weight in weights(checkpoint, part).items()}
+    return {
+        name.partition("network.")[2]: weight
+        for name, weight in weights(checkpoint, part).items()
+        if "network." in name
+    }
 
 
 @pytest.mark.parametrize("stored", SAMPLERS, ids=lambda folder: f"{folder.parent.name} {folder.name}")

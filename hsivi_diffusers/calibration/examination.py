@@ -8,7 +8,7 @@ import contextlib
 import copy
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor
 from hsivi_diffusers.batches import Conditions, taken
 from hsivi_diffusers.bridge import nearest_timesteps
 from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.scheduling_hsivi import PREDICTION_TYPES, per_sample
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.kinds import CONVENTIONS
@@ -61,10 +62,14 @@ def _timesteps(teacher: Denoiser, *log_snr: float) -> Tensor:
     return nearest_timesteps(teacher.abar, torch.tensor(log_snr).sigmoid()).to(teacher.device)
 
 
-def _estimate(teacher: Denoiser, x: Tensor, timestep: Tensor, conditions: Conditions) -> Tensor:
-    """Large samples go through one at a time."""
-    parts = torch.arange(len(x), device=x.device).split(max(2**16 // x[0].numel(), 1))
-    return torch.cat([teacher(x[k], timestep.expand(len(k)), taken(conditions, k), guided=False) for k in parts])
+def _in_parts(call: Callable[..., Tensor], x: Tensor, timesteps: Tensor, conditions: Conditions) -> Tensor:
+    """The teacher's estimate or its output, without guidance, on as many samples at once as fit in memory."""
+
+    def attempt(size: int) -> Tensor:
+        parts = torch.arange(len(x), device=x.device).split(size)
+        return torch.cat([call(x[k], timesteps.expand(len(x))[k], taken(conditions, k), guided=False) for k in parts])
+
+    return BatchLimit(min(max(2**16 // x[0].numel(), 2), len(x))).run(attempt)
 
 
 def _differs(a: Tensor, b: Tensor) -> bool:
@@ -76,14 +81,14 @@ def _check_repeatable(teacher: Denoiser) -> None:
     x, conditions = _noise(teacher, REPEATS), _conditions(teacher, [*range(REPEATS)])
     timesteps, name = _timesteps(teacher, 0).expand(REPEATS), type(teacher.network).__name__
     with torch.random.fork_rng([]):
-        first, second = (teacher.output(x, timesteps, conditions, guided=False) for _ in range(2))
+        first, second = (_in_parts(teacher.output, x, timesteps, conditions) for _ in range(2))
     if _differs(first, second):
         raise HSIVIError(
             f"The teacher's {name} is random in eval mode: two passes on one input differ. Some networks drop their "
             "labels at random unless they are given cond_drop_prob=0, and F.dropout needs training=self.training. "
             f"Turn that off in a wrapper. {CONVENTIONS}"
         )
-    if _differs(teacher.output(x[:1], timesteps[:1], taken(conditions, slice(1)), guided=False), first[:1]):
+    if _differs(_in_parts(teacher.output, x[:1], timesteps[:1], taken(conditions, slice(1))), first[:1]):
         raise HSIVIError(
             f"The teacher's {name} gives a sample another output in another batch. Use running statistics in any "
             "BatchNorm, and one timestep for each sample."
@@ -96,11 +101,11 @@ def _asymmetry(teacher: Denoiser) -> tuple[float, float]:
     A score is a gradient, so a trained network's is nearly symmetric, whatever the network predicts.
     """
     x, conditions, timesteps = _noise(teacher, 4), _conditions(teacher, [0, 1] * 2), _timesteps(teacher, 0, 0, 2, 2)
-    output = teacher.output(x, timesteps, conditions, guided=False)
+    output = _in_parts(teacher.output, x, timesteps, conditions)
 
     def jacobian_times(direction: Tensor) -> Tensor:
         step = 0.02 / per_sample(direction.flatten(1).square().mean(1).sqrt().clamp(min=1e-12), x)
-        return (teacher.output(x + step * direction, timesteps, conditions, guided=False) - output) / step
+        return (_in_parts(teacher.output, x + step * direction, timesteps, conditions) - output) / step
 
     direction = teacher.masked(_noise(teacher, 4, seed=1), conditions)
     once = jacobian_times(direction)
@@ -116,7 +121,7 @@ def _has_learnt(teacher: Denoiser) -> bool:
 def _top_errors(teacher: Denoiser, repeats: int = 1) -> Tensor:
     """Each entry's squared error on pure noise at a level where that is all there is, under each of two conditions."""
     x, conditions = _noise(teacher, 2 * repeats), _conditions(teacher, [0, 1] * repeats)
-    errors = (_estimate(teacher, x, _timesteps(teacher, -7)[0], conditions) - x).square()
+    errors = (_in_parts(teacher, x, _timesteps(teacher, -7)[0], conditions) - x).square()
     return errors.unflatten(0, (repeats, 2)).mean(0)
 
 
@@ -125,7 +130,7 @@ def _draw(teacher: Denoiser) -> tuple[Tensor, Conditions]:
     count = min(max(4096 // math.prod(teacher.shape), 4), 1024)
     x, conditions = _noise(teacher, count), _conditions(teacher, [number % 128 for number in range(count)])
     for start, end in itertools.pairwise(_timesteps(teacher, *torch.linspace(-4, 6, STEPS + 1).tolist())):
-        eps = _estimate(teacher, x, start, conditions)
+        eps = _in_parts(teacher, x, start, conditions)
         clean = (x - (1 - teacher.abar[start]).sqrt() * eps) / teacher.abar[start].sqrt()
         x = teacher.abar[end].sqrt() * clean + (1 - teacher.abar[end]).sqrt() * eps
     return clean, conditions
@@ -136,7 +141,7 @@ def _misfit(teacher: Denoiser, samples: Tensor, conditions: Conditions) -> float
     noise, misfits = _noise(teacher, len(samples), seed=1), []
     for timestep in _timesteps(teacher, -5, -2, 0, 2):
         abar = teacher.abar[timestep]
-        estimate = _estimate(teacher, abar.sqrt() * samples + (1 - abar).sqrt() * noise, timestep, conditions)
+        estimate = _in_parts(teacher, abar.sqrt() * samples + (1 - abar).sqrt() * noise, timestep, conditions)
         misfits.append((estimate * (estimate - noise)).mean().abs())
     return float(torch.stack(misfits).nan_to_num(math.inf, math.inf).max())
 
@@ -202,6 +207,7 @@ def _own_convention(teacher: Denoiser) -> tuple[float, str] | None:
 def _check_entries(teacher: Denoiser) -> None:
     """A solver multiplies whatever noise the network does not find, by up to several hundred."""
     errors = _top_errors(teacher, REPEATS)
+    errors = errors[teacher.masked(torch.ones_like(errors), _conditions(teacher, [0, 1])) > 0]
     found, missed = float((errors < 0.05).float().mean()), float((errors > 0.5).float().mean())
     if teacher.abar[-1] < 0.01 and found > 0.02 and missed > 0.01:
         raise HSIVIError(
@@ -214,7 +220,7 @@ def _check_entries(teacher: Denoiser) -> None:
 def _sees_mean(teacher: Denoiser) -> bool:
     """A first layer that normalises its whole input hides a picture's brightness from the network."""
     (x, conditions), timesteps = teacher.blank(2), _timesteps(teacher, 0, 0)
-    plain, brighter = (teacher.output(each, timesteps, conditions, guided=False) for each in (x, x + 0.5))
+    plain, brighter = (_in_parts(teacher.output, each, timesteps, conditions) for each in (x, x + 0.5))
     return bool((brighter - plain).norm() >= 1e-3 * plain.norm())
 
 

@@ -82,13 +82,12 @@ def make_encoders(
     student: Student,
     shift: Shift,
     pretrained: Mapping[str, Callable[[Tensor], list[Tensor]]],
-    has_data: bool,
 ) -> dict[str, Encoder]:
     """By name. Those for pictures see only the layers that end clean."""
     (black, white), every = teacher.schedule.image_range, range(student.num_layers)
     clean = [layer for layer, end in enumerate(student.ends.tolist()) if end == 0]
     encoders = {"coarse": Encoder(lambda x, *_: _pooled(x, 64), every)}
-    if teacher.pictures and (has_data or not teacher.sees_mean):  # A teacher's brightness is its commonest error.
+    if not teacher.sees_mean:
         encoders["brightness"] = Encoder(lambda x, *_: _pooled(x, 1), every)
     if teacher.blocks:
         encoders["teacher"] = Encoder(_TeacherEncoder(teacher, student, shift), every)

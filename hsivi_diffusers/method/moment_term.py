@@ -89,9 +89,7 @@ class MomentTerm(Term):
         self.register_buffer("trust", torch.zeros(()))
         if trainer.recipe.matching.moments:
             pretrained = trainer.reference.pretrained_networks([name for name in RESNETS if name in self.weights])
-            encoders = make_encoders(
-                trainer.teacher, trainer.student, trainer.recipe.shift, pretrained, trainer.reference.has_data
-            )
+            encoders = make_encoders(trainer.teacher, trainer.student, trainer.recipe.shift, pretrained)
             self.encoders = {name: encoders[name] for name in encoders if name in self.weights}
         # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
         self.bounds = torch.where(trainer.student.ends > 0, torch.inf, trainer.teacher.clip or torch.inf)

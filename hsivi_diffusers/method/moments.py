@@ -80,7 +80,7 @@ class Moments(nn.Module):
 
     A distance alone would settle where the reverse KL pulls back as hard: with too little variance, and with the
     teacher's errors in the mean. So κ sums the mean's error over the updates, and λ the variances', like Lagrange
-    multipliers, until there is none.
+    multipliers. Only λ is not forgotten, so a variance's error goes to zero.
 
     Attributes:
         pending: The first rows of each layer's sum of (1, z)(1, z)ᵀ in the present update, until `advance` takes it in.

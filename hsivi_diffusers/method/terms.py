@@ -22,10 +22,6 @@ Losses = dict[str, Tensor]
 class Reference(Protocol):
     """A run's real samples: the user's data, or else the teacher's own. Validation never sees them."""
 
-    @property
-    def has_data(self) -> bool:
-        """Whether they are the user's."""
-
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         """A random batch of clean samples, and their conditions."""
 

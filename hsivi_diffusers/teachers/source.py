@@ -57,7 +57,7 @@ def left_behind(components: Iterable[str]) -> list[str]:
 def _kind(class_name: str, config: Mapping[str, Any]) -> str:
     if config.get("invert_sigmas"):
         raise HSIVIError(f"The teacher's {class_name} has invert_sigmas. Use a teacher whose time runs toward noise.")
-    if any(kind in class_name for kind in ("LCM", "TCD", "SCM", "Consistency")):
+    if any(kind in class_name for kind in ("LCM", "TCD", "SCM", "CMStochastic", "Consistency")):
         raise HSIVIError(
             f"A {class_name} belongs to a consistency model, which predicts no score. Use the diffusion model that it "
             "was distilled from, with that model's scheduler."

@@ -53,11 +53,9 @@ def test_a_metric_chooses_the_weights_ranks_the_solvers_and_stands_in_the_verdic
     assert run["history"][-1]["distance"] > run["history"][0]["distance"] and run["shipped"]["updates"] == 0
     assert record(tmp_path / "opposite")["shipped"]["updates"] > 0
     assert rows["solver"]["variety"] < opposite.verdict["rows"]["solver"]["variety"]
-    assert (
-        rows["teacher"]["distance"] == pytest.approx(0.5, abs=0.1) and "has a lower spread" in pipe.verdict["message"]
-    )
+    assert rows["teacher"]["distance"] == pytest.approx(0.5, abs=0.1) and "spread ↓" in pipe.verdict["text"]
     with pytest.raises(HSIVIError, match="Pass the same metric= again"):
-        distilled(planner(), (2,), tmp_path, conditions=options["conditions"], resume_from_checkpoint="latest")
+        distilled(planner(), (2,), tmp_path, train_batch_size=64, resume_from_checkpoint="latest", **options)
 
     teacher = planner(), DDPMScheduler(clip_sample=False)
     result = evaluate(

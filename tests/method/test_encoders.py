@@ -6,15 +6,14 @@ from unittest.mock import Mock
 import pytest
 import torch
 import torch.nn.functional as F
-from diffusers import DDPMScheduler
 
-from hsivi_diffusers import Distiller, distill
+from hsivi_diffusers import distill
 from hsivi_diffusers.calibration import reference
 from hsivi_diffusers.calibration.recipes import LARGE_NETWORK, Measurements
 from hsivi_diffusers.calibration.reference import effort_within
 from hsivi_diffusers.method.encoders import FLAT, fit_grain, grain
 from hsivi_diffusers.method.moments import Moments
-from tests.models import QUICK, Normal, fast_recipe, latents, save_teacher, seeded
+from tests.models import QUICK, fast_recipe, save_teacher, seeded
 
 
 def test_grain_is_the_log_power_of_detail_in_each_direction_and_scale():
@@ -70,16 +69,3 @@ def test_a_large_network_goes_as_far_in_a_short_run_and_starts_lower_only_from_a
 def test_a_large_transformer_keeps_its_orthogonalised_steps():
     kinds = [fast_recipe(measured=Measurements(weights=LARGE_NETWORK, convolutional=each)) for each in (True, False)]
     assert [each.student.kernels_only for each in kinds] == [True, False]
-
-
-def test_a_student_takes_its_brightness_from_the_data_and_not_from_its_teacher():
-    rows = (
-        -0.1
-        + 0.1 * torch.randn(400, 1, 1, 1, generator=seeded())
-        + 0.2 * torch.randn(400, 1, 4, 4, generator=seeded(1))
-    )
-    teacher, options = (Normal(16, -0.25, 0.22), DDPMScheduler()), {"learning_rate": 1e-3, "max_train_steps": 150}
-    distiller = Distiller(teacher, sample_shape=(1, 4, 4), dataset=rows, num_steps=1, **options)
-    for update in range(150):
-        distiller.step(update / 150)
-    assert float(latents(distiller.pipeline(), 2000).mean()) == pytest.approx(-0.1, abs=0.04)

@@ -202,3 +202,14 @@ def test_it_notices(sampler, name, finding):
 def test_a_sound_sampler_is_not_accused_also_where_the_data_repeat(name, seed):
     verdict = judged(healthy, name, seed, Originals(real().repeat(3, 1)))
     assert verdict["outcome"] == "worked" and verdict["variety"] > 0.8
+
+
+def test_a_metric_is_named_and_may_be_negative_or_beat_the_teacher():
+    scores = [
+        score("teacher", 20, -5.0),
+        score("solver", 1, -1.0),
+        score("student", 1, -6.0),
+        score("student", 2, -6.1),
+    ]
+    verdict = verdict_record(Verdict(scores, 2, metric="loss"))
+    assert verdict["recommended_steps"] == 1 and verdict["message"].count("has a lower loss than") == 2

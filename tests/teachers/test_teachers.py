@@ -180,7 +180,10 @@ def test_a_latent_teachers_decoder_travels_and_its_latents_are_not_clipped(copy,
     ("source", "message"),
     [
         (lambda: tiny_unet(), r"Pass \(unet, scheduler\)"),
-        (lambda: (tiny_unet(), CMStochasticIterativeScheduler()), "CMStochasticIterativeScheduler is of no known"),
+        (
+            lambda: (tiny_unet(), CMStochasticIterativeScheduler()),
+            "CMStochasticIterativeScheduler belongs to a consistency",
+        ),
         (lambda: (tiny_unet(), LCMScheduler()), "consistency model"),
         (lambda: (UNet1DModel(block_out_channels=(32, 32, 32)), DDIMScheduler()), "65,536.*Set --sample_shape"),
         (lambda: (tiny_unet(in_channels=3), DDIMScheduler()), "in_channels 3.*--conditions"),
