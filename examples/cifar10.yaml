@@ -5,5 +5,7 @@ dataset: uoft-cs/cifar10
 split: train
 output_dir: hsivi-cifar10-t5
 num_steps: 5
-min_steps: 1
-max_minutes: 60
+# About half an hour on one CPU core, which is too short to validate.
+max_train_steps: 250
+train_batch_size: 4
+num_validation_images: 0

@@ -71,4 +71,4 @@ def test_the_example_config_runs(teacher, tmp_path):
         Image.new("L", (8, 8), 6 * number).save(images / f"{number}.png")
     given = {"dataset": images.parent, "output_dir": tmp_path / "out", "max_train_steps": 2}
     pipe = hsivi_diffusers.distill(teacher, config=ROOT / "examples" / "cifar10.yaml", **given)
-    assert len(pipe.scheduler.timesteps) == 5 and pipe(num_inference_steps=1).images
+    assert len(pipe.scheduler.timesteps) == 5 and pipe().images
