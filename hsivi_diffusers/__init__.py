@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hsivi_diffusers.evaluation.metrics import Draw, energy_score
     from hsivi_diffusers.method.critic import CriticTerm
     from hsivi_diffusers.method.moment_term import MomentTerm
+    from hsivi_diffusers.method.solver_term import SolverTerm
     from hsivi_diffusers.method.terms import Batch, Term
     from hsivi_diffusers.pipeline import HSIVIPipeline
     from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
@@ -29,6 +30,7 @@ __all__ = [
     "HSIVIPipeline",
     "HSIVIScheduler",
     "MomentTerm",
+    "SolverTerm",
     "Term",
     "default_terms",
     "distill",
@@ -45,6 +47,7 @@ _MODULES = {
     "HSIVIPipeline": "pipeline",
     "HSIVIScheduler": "scheduling_hsivi",
     "MomentTerm": "method.moment_term",
+    "SolverTerm": "method.solver_term",
     "Term": "method.terms",
     "default_terms": "training.distiller",
     "distill": "training.run",

@@ -18,7 +18,7 @@ SHARES = {
     "reference": 0.12,  # The terms' summaries of real samples.
     "validation": 0.2,  # All validations, and the verdict.
 }
-UPDATE_PASSES = 8  # For each sample, in an update of the default recipe.
+UPDATE_PASSES = 10  # For each sample, in an update of the default recipe.
 NETWORKS_SHARE = 0.65  # Of a run's time, that the updates' passes take. The optimizers' steps take some too.
 # With fewer updates than the first, a student of five steps is seldom clearly ahead of a stock solver.
 FEWEST_USEFUL, ADVISED = 200, 1000

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hsivi_diffusers.batches import normal
 from hsivi_diffusers.bridge import Shift
-from hsivi_diffusers.method.warm_start import solve
+from hsivi_diffusers.method.solver_term import solve
 from hsivi_diffusers.scheduling_hsivi import Prior, per_sample
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.solvers import Sampler

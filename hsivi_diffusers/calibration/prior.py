@@ -18,7 +18,7 @@ from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.moments import leading_axes
-from hsivi_diffusers.method.warm_start import solve
+from hsivi_diffusers.method.solver_term import solve
 from hsivi_diffusers.scheduling_hsivi import Prior, Regression, coarse_shape, only_known, pooled, regressors
 from hsivi_diffusers.teachers.denoiser import Denoiser
 

@@ -167,6 +167,9 @@ class RunReference:
     may_use_pretrained: bool = False
     say: Callable[[str], object] = print
 
+    def __post_init__(self) -> None:
+        self.is_data = isinstance(self.source, DataSamples)
+
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         first = random.Random(seed).randrange(int(min(self.source.size, MOST_REFERENCES)))
         batches = list(self.source.batches(range(first, first + count), self.shift, seed, self.limit))

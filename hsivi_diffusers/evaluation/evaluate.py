@@ -200,6 +200,7 @@ class _Evaluation:
         )
         if usage.guidance_scale != 1:
             notes.append(f"Every row has guidance scale {usage.guidance_scale:g}, which doubles a solver's passes.")
+        behaviour = teacher.behaviour
         set_precision(denoiser, precision_for(denoiser, options.mixed_precision, say))
         autocast = DTYPES[choose_precision(device, features.width)] if features.flops else None
         extract = features.load(device, autocast)
@@ -210,7 +211,7 @@ class _Evaluation:
         conditions = _digest(*inputs, denoiser.conditioning.classes, denoiser.conditioning.nulls)
         known = trained_on(run, teacher) or self.data
         network = name, options.inception_weights and _file_digest(options.inception_weights), autocast
-        identity = FORMAT_VERSION, network, teacher.behaviour, denoiser.clip, conditions, denoiser.precision
+        identity = FORMAT_VERSION, network, behaviour, denoiser.clip, conditions, denoiser.precision
         self.identity = (*identity, options.seed, options.batch_size, device_name(device)) if name in FEATURES else None
         self.data_key = self.data and _digest(
             self.data.rows.stamp, self.data.fitted.preparation, self.data.fitted.levels

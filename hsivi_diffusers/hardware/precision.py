@@ -48,7 +48,8 @@ def choose_layout(network: nn.Module, device: torch.device, precision: str) -> N
     """Channels-last speeds up convolutions, but on a CPU it slows group norms too thin to vectorise."""
     norms = [module for module in network.modules() if isinstance(module, nn.GroupNorm)]
     thinnest = min((norm.num_channels // norm.num_groups for norm in norms), default=0)
-    if precision != "no" and (device.type == "cuda" or thinnest >= 4):
+    is_faster = thinnest >= 4 if device.type == "cpu" else precision != "no"
+    if is_faster:
         network.to(memory_format=torch.channels_last)
 
 

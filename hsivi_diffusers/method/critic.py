@@ -130,7 +130,8 @@ class CriticTerm(Term):
             self.embedding = LayerEmbedding(self.denoiser.network.get_submodule(name), layers)
             groups.append((self.embedding.parameters(), EMBEDDING_BOOST))
         self.optimizer = Optimizer(groups, recipe.critic, trainer.cluster, trainer.teacher.autocast)
-        self.objective, self.levels = recipe.matching.objective, AtOwnLevel(trainer.student)
+        self.objective = recipe.matching.objective
+        self.levels = AtOwnLevel(trainer.student)
         if recipe.matching.renoise:
             self.levels = Renoising(trainer.student, recipe.shift, recipe.matching.gap_floor)
 
@@ -151,8 +152,8 @@ class CriticTerm(Term):
         if batch.phase.trains_student:
             with torch.set_grad_enabled(through_networks):
                 target = self.trainer.teacher(y, draw.timesteps, batch.conditions)
-            if not self.trainer.teacher.sees_mean:  # Then neither network's estimate of it means anything.
-                target = target + per_sample((critic - target).flatten(1).mean(1), target)
+            if not self.trainer.teacher_sets_brightness:
+                target = critic - batch.trusted(critic - target)
             if self.objective == "sm":
                 per_sample_loss = score_matching_loss(critic, target, draw.conditional)
             else:

@@ -91,8 +91,13 @@ class MomentTerm(Term):
             pretrained = trainer.reference.pretrained_networks([name for name in RESNETS if name in self.weights])
             encoders = make_encoders(trainer.teacher, trainer.student, trainer.recipe.shift, pretrained)
             self.encoders = {name: encoders[name] for name in encoders if name in self.weights}
+        # A slight bias in a teacher's estimates shifts its pictures' brightness far, and the data know it better. But
+        # moments do not see how it goes with a condition.
+        teacher = trainer.teacher
+        if "coarse" in self.encoders and trainer.reference.is_data and teacher.pictures and not teacher.conditioning:
+            trainer.teacher_sets_brightness = False
         # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
-        self.bounds = torch.where(trainer.student.ends > 0, torch.inf, trainer.teacher.clip or torch.inf)
+        self.bounds = torch.where(trainer.student.ends > 0, torch.inf, teacher.clip or torch.inf)
 
     def fit(self, trainer: Trainer) -> None:
         """Layers that end at one level share their rows of the reference."""

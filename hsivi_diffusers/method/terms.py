@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from hsivi_diffusers.batches import Conditions, normal
 from hsivi_diffusers.method.optimizer import Optimizer
 from hsivi_diffusers.method.recipe import Phase
+from hsivi_diffusers.method.student import Inputs
 from hsivi_diffusers.scheduling_hsivi import Gaussian, per_sample
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ Losses = dict[str, Tensor]
 
 class Reference(Protocol):
     """A run's real samples: the user's data, or else the teacher's own. Validation never sees them."""
+
+    is_data: bool
 
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         """A random batch of clean samples, and their conditions."""
@@ -38,21 +41,28 @@ class Batch:
 
     Attributes:
         layers: Each sample's Gaussian conditional. Gradients flow from its `mean` and `std` into the student.
-        index: Each sample's layer. Layer 0 is the last step.
-        conditions: What the networks take besides a sample, by name.
         share: This batch's share of the update. A term multiplies the loss of its own optimizer by it.
         generator: The source of all noise, so that a run can be repeated and resumed.
     """
 
     trainer: "Trainer"
     phase: Phase
+    inputs: Inputs
     layers: Gaussian
-    index: Tensor
-    conditions: Conditions
     share: float
     generator: torch.Generator
     seed: str
     pushed: list[Tensor] = field(default_factory=list)
+
+    @property
+    def index(self) -> Tensor:
+        """Each sample's layer. Layer 0 is the last step."""
+        return self.inputs.layer
+
+    @property
+    def conditions(self) -> Conditions:
+        """What the networks take besides a sample, by name."""
+        return self.inputs.conditions
 
     @functools.cached_property
     def samples(self) -> Tensor:
@@ -67,6 +77,12 @@ class Batch:
         ends = per_sample(student.ends[self.index], x)
         noised = student.abar[ends].sqrt() * x + (1 - student.abar[ends]).sqrt() * normal(x, self.generator)
         return torch.where(ends > 0, noised, x), conditions
+
+    def trusted(self, gap: Tensor) -> Tensor:
+        """A gap from the teacher, without its channels' means if the moments alone decide those."""
+        if self.trainer.teacher_sets_brightness:
+            return gap
+        return gap - gap.mean((2, 3), keepdim=True)
 
     def push(self, gradient: Tensor) -> None:
         """Add to the gradient of the layers' means, in units of the size that the losses give one sample's."""

@@ -12,9 +12,9 @@ from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.optimizer import Groups, Optimizer
 from hsivi_diffusers.method.recipe import Optimization, Phase, Recipe
+from hsivi_diffusers.method.solver_term import SolverTargets
 from hsivi_diffusers.method.student import Chains, Inputs, Student
 from hsivi_diffusers.method.terms import Batch, Losses, Reference, Term
-from hsivi_diffusers.method.warm_start import WarmStart
 from hsivi_diffusers.scheduling_hsivi import Gaussian
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
@@ -35,6 +35,7 @@ class Trainer:
         done: How many updates of each phase.
         phase: That of the last update.
         setbacks: How often training has gone back.
+        teacher_sets_brightness: Whether the teacher has a say in a picture's mean colour, beside the moments.
     """
 
     def __init__(
@@ -56,7 +57,9 @@ class Trainer:
         self.seed = seed
         self.device = teacher.device
         self.ema = copy.deepcopy(student).requires_grad_(False)
-        self.warm_start, matching = WarmStart(teacher, student, recipe.shift), recipe.matching
+        self.teacher_sets_brightness = teacher.sees_mean
+        self.warm_start = SolverTargets(teacher, student, recipe.shift)
+        matching = recipe.matching
         self.chains = Chains(student, recipe.batch_size, recipe.accumulation, matching.renoise, matching.persistence)
         network, variance = student.denoiser.trained_weights(recipe.student.frozen), student.log_gamma.parameters()
         groups: Groups = [(network, 1.0), (variance, recipe.variance_boost)]
@@ -143,7 +146,7 @@ class Trainer:
         with torch.set_grad_enabled(self.phase.trains_student):
             layers = self.student(inputs)
         seed = f"{generator.initial_seed()} {part}"
-        batch = Batch(self, self.phase, layers, inputs.layer, inputs.conditions, share, generator, seed)
+        batch = Batch(self, self.phase, inputs, layers, share, generator, seed)
         losses = Losses()
         for term in self.terms:
             losses |= term(batch)

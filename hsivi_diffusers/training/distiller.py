@@ -31,6 +31,7 @@ from hsivi_diffusers.hardware.precision import standard_torch, tf32
 from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.moment_term import MomentTerm
 from hsivi_diffusers.method.recipe import PaperRecipe, Recipe
+from hsivi_diffusers.method.solver_term import SolverTerm
 from hsivi_diffusers.method.student import Student
 from hsivi_diffusers.method.terms import Losses, Term
 from hsivi_diffusers.method.trainer import OWN_PARTS, State, Trainer
@@ -60,8 +61,8 @@ MEMORY_REMEDY = (
 
 
 def default_terms() -> list[Term]:
-    """New instances of the terms that a run trains on by default: the critic's, and the moments'."""
-    return [CriticTerm(), MomentTerm()]
+    """New instances of the terms that a run trains on by default: the critic's, the moments' and the solver's."""
+    return [CriticTerm(), MomentTerm(), SolverTerm()]
 
 
 class Distiller(Trainer):

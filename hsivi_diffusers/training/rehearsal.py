@@ -19,6 +19,7 @@ from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit, is_out_of_memory
 from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.recipe import Optimization, Recipe, Warmup
+from hsivi_diffusers.method.solver_term import SolverTerm
 from hsivi_diffusers.method.student import Student
 from hsivi_diffusers.method.terms import Term
 from hsivi_diffusers.method.trainer import State, Trainer
@@ -38,7 +39,7 @@ def _stage(teacher: Teacher, action: str, remedy: str) -> Iterator[None]:
     except Exception as error:  # The user's own code may raise anything.
         frames = traceback.walk_tb(error.__traceback__)
         owners = [frame.f_locals.get("self") for frame, _ in frames]
-        is_in_a_term = any(isinstance(each, Term) and not isinstance(each, CriticTerm) for each in owners)
+        is_in_a_term = any(isinstance(each, Term) and not isinstance(each, CriticTerm | SolverTerm) for each in owners)
         if is_in_a_term or is_out_of_memory(error):  # Whoever writes a term wants its traceback.
             raise
         network, cause = type(teacher.denoiser.network).__name__, f"{type(error).__name__}: {first_line(error)}"

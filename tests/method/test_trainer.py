@@ -23,10 +23,10 @@ from hsivi_diffusers.method.moment_term import ENCODER_WEIGHTS, MomentTerm
 from hsivi_diffusers.method.moments import Saturate
 from hsivi_diffusers.method.optimizer import Optimizer
 from hsivi_diffusers.method.recipe import Optimization, PaperRecipe, Phase
+from hsivi_diffusers.method.solver_term import SolverTargets, solve
 from hsivi_diffusers.method.student import Inputs, Student, roll_out
 from hsivi_diffusers.method.terms import Batch
 from hsivi_diffusers.method.trainer import Trainer
-from hsivi_diffusers.method.warm_start import WarmStart, solve
 from hsivi_diffusers.scheduling_hsivi import Gaussian
 from tests.models import QUICK, fast_recipe, mixture_teacher, paper_recipe, resnet18, seeded, tiny_unet
 
@@ -137,7 +137,7 @@ def test_the_warm_start_alone_finds_the_mean(steps):
     student = Student(teacher, place_levels(teacher.abar, steps, recipe.layout.top, recipe.layout.power), 0.0, "shared")
     x = teacher.noise(20_000, seeded())
     for layer in reversed(range(steps)):
-        x = WarmStart(teacher, student, recipe.shift).target(Inputs(x, torch.full((20_000,), layer), {})).mean
+        x = SolverTargets(teacher, student, recipe.shift).target(Inputs(x, torch.full((20_000,), layer), {})).mean
     assert float(x.mean()) == pytest.approx(1.5, abs=0.06)  # From timestep 600, the exact flow ends 0.12 short.
 
 

@@ -1,6 +1,11 @@
-"""The warm start: each layer learns to land where a few steps of a solver on the teacher would."""
+"""Regression on a solver: each layer learns to land where a few steps of one on the teacher would.
+
+The warm start trains on this alone. After it, `SolverTerm` keeps the layers near that target.
+"""
 
 import itertools
+import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,10 +13,14 @@ from torch import Tensor
 from hsivi_diffusers.batches import Conditions
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.method.student import Inputs, Student
+from hsivi_diffusers.method.terms import Batch, Losses, Term
 from hsivi_diffusers.scheduling_hsivi import Gaussian, per_sample
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
-SOLVER_STEPS = 4
+FEWEST_STEPS, MOST_STEPS = 2, 4
+STEP_LENGTH = 90  # In standard timesteps. A longer step would blur the target.
+# The size of the term's gradient, as a multiple of the critic's.
+WEIGHT, CONDITIONAL_WEIGHT = 0.5, 0.9
 
 
 def solve(teacher: Denoiser, x: Tensor, timesteps: Tensor, conditions: Conditions) -> Tensor:
@@ -31,14 +40,13 @@ def solve(teacher: Denoiser, x: Tensor, timesteps: Tensor, conditions: Condition
     return x
 
 
-class WarmStart:
-    def __init__(self, teacher: Denoiser, student: Student, shift: Shift) -> None:
+class SolverTargets:
+    def __init__(self, teacher: Denoiser, student: Student, shift: Shift, steps: int = MOST_STEPS) -> None:
         self.teacher, self.student = teacher, student
         # Each layer's way down, (steps + 1, T), is even in the square root of the standard timestep.
-        roots, way = shift.standard_timesteps(student.abar).sqrt(), torch.linspace(0, 1, SOLVER_STEPS + 1)[:, None]
-        ways = shift.timesteps(teacher.abar)[
-            torch.lerp(roots[1:], roots[student.ends.cpu()], way).square().round().long()
-        ]
+        roots = shift.standard_timesteps(student.abar).sqrt()
+        standard = torch.lerp(roots[1:], roots[student.ends.cpu()], torch.linspace(0, 1, steps + 1)[:, None]).square()
+        ways = shift.timesteps(teacher.abar)[standard.round().long()]
         ways[0], ways[-1] = student.levels[1:].cpu(), student.levels[student.ends].cpu()
         self._ways = ways.clamp(min=ways[-1], max=ways[0]).to(teacher.device)
         self._gains = (shift.standard_abar(student.abar) / student.abar).sqrt()[student.ends]
@@ -58,3 +66,37 @@ class WarmStart:
         Errors count as they would at the standard levels, where less of a clean sample is scaled away.
         """
         return ((mean - target).square().flatten(1).mean(1) * self._gains[index].square() + 1e-4).sqrt()
+
+
+class SolverTerm(Term):
+    """A solver keeps a distribution as it is, and the critic's game does not: left to that alone, each further layer
+    adds its own errors and drops more variety. It logs the distance from the solver as "solver".
+
+    The first layer is left out, since regression blurs what it cannot predict, and that layer has to invent a whole
+    sample. Under conditions other than a class it has little to invent, and the moments cannot hold it, so there every
+    layer takes part, with a greater weight.
+    """
+
+    name = "solver"
+
+    def setup(self, trainer: Any) -> None:
+        student, shift = trainer.student, trainer.recipe.shift
+        self.layers, self.weight = student.num_layers - 1, WEIGHT
+        if trainer.teacher.conditioning.specs:
+            self.layers, self.weight = student.num_layers, CONDITIONAL_WEIGHT
+        if not trainer.recipe.matching.renoise:  # The paper's recipe.
+            self.layers = 0
+        levels = shift.standard_timesteps(student.abar)
+        falls = (levels[1:] - levels[student.ends.cpu()])[: self.layers].tolist()
+        steps = math.ceil(max(falls, default=0) / STEP_LENGTH)
+        self.targets = SolverTargets(trainer.teacher, student, shift, min(max(steps, FEWEST_STEPS), MOST_STEPS))
+
+    @torch.no_grad()
+    def forward(self, batch: Batch) -> Losses:
+        if not batch.phase.trains_student or not self.layers:
+            return {}
+        takes_part = batch.index < self.layers
+        error = batch.trusted(batch.layers.mean - self.targets.target(batch.inputs).mean)
+        size = error.flatten(1).norm(dim=1)
+        batch.push(per_sample(self.weight * takes_part / size.clamp(min=1e-12), error) * error)
+        return {"solver": (takes_part * size).mean() / error[0].numel() ** 0.5}
