@@ -3,7 +3,7 @@
 import math
 import random
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -25,8 +25,31 @@ def joined(parts: Sequence[Mapping[Any, Tensor]]) -> dict[Any, Tensor]:
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
+def concatenated(batches: Iterable[tuple[Tensor, Conditions]]) -> tuple[Tensor, Conditions]:
+    samples, conditions = zip(*batches, strict=True)
+    return torch.cat(samples), joined(conditions)
+
+
+def variance_within_pairs(rows: Tensor) -> float:
+    """A mean over the coordinates. The teacher draws rows 2k and 2k + 1 under the same conditions."""
+    return float(rows[: len(rows) // 2 * 2].unflatten(0, (-1, 2)).var(1).mean())
+
+
+def distinct_rows(rows: Tensor) -> Tensor:
+    """The place of the first of each set of equal rows, in order."""
+    firsts: dict[bytes, int] = {}
+    for place, row in enumerate(rows):
+        firsts.setdefault(row.numpy().tobytes(), place)
+    return torch.tensor(list(firsts.values()))
+
+
 def normal(like: Tensor, generator: Generators) -> Tensor:
     return randn_tensor(like.shape, generator, like.device)
+
+
+def in_parts(work: Callable[[slice], Tensor], count: int, limit: BatchLimit) -> Tensor:
+    """What `work` gives for `count` rows, on as many at once as fit in memory."""
+    return limit.run(lambda size: torch.cat([work(slice(start, start + size)) for start in range(0, count, size)]))
 
 
 def spread(numbers: Sequence[int], count: int) -> list[int]:

@@ -1,6 +1,7 @@
 """Errors that a user can put right, and other text for a terminal."""
 
 import difflib
+import re
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
@@ -74,6 +75,11 @@ def wrapped(text: str) -> str:
 
 def listed(names: Sequence[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def name_of(function: object) -> str:
+    """Of a user's function or module, without any character that could be markup."""
+    return re.sub(r"\W", "", getattr(function, "__name__", type(function).__name__))
 
 
 def steps_of(count: int) -> str:

@@ -142,14 +142,11 @@ class HSIVIPipeline(pipeline_hsivi.HSIVIPipeline):
         config = scheduler_config(folder)
         kwargs.setdefault("scheduler", HSIVIScheduler.from_config(config))
         for name in ("unet", "vqvae"):
-            model = kwargs.get(name)
+            if (model := kwargs.get(name)) is None or not (folder / name).is_dir():
+                continue
             # One of Diffusers' own classes replaces a component, as in any pipeline.
             is_stock = type(getattr(model, "_orig_mod", model)).__module__.startswith("diffusers.")
-            if (
-                model is not None
-                and (folder / name).is_dir()
-                and (name in config.get("custom_components", ()) or not is_stock)
-            ):
+            if name in config.get("custom_components", ()) or not is_stock:
                 kwargs[name] = _filled(model, name, folder, kwargs.get("variant"))
                 if dtype := kwargs.get("dtype") or kwargs.get("torch_dtype"):
                     kwargs[name].to(dtype=dtype)

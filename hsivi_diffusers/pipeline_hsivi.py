@@ -72,7 +72,10 @@ def call_network(
     their two conditions only if its `forward` names them.
     """
     x, timesteps = with_known(x, conditions).clone(), timesteps.clone()
-    inputs: dict[str, Any] = {name: rows.clone() for name, rows in conditions.items()}
+    inputs: dict[str, Any] = {
+        name: rows.to(x.dtype if rows.is_floating_point() else rows.dtype, copy=True)
+        for name, rows in conditions.items()
+    }
     if KNOWN_MASK in inputs:
         inputs[KNOWN_VALUES] = with_known(torch.zeros_like(x), conditions)
         named = inspect.signature(getattr(network, "_orig_mod", network).forward).parameters
@@ -84,7 +87,9 @@ def call_network(
             inputs["added_cond_kwargs"] = added
         inputs = ({LABELS: None} if name == "UNet2DModel" else {}) | inputs | {"return_dict": False}
     output = network(x, timesteps, **inputs)
-    return (output if isinstance(output, Tensor) else output.sample if hasattr(output, "sample") else output[0]).float()
+    if not isinstance(output, Tensor):
+        output = output.sample if hasattr(output, "sample") else output[0]
+    return output.float()
 
 
 Images = Image.Image | np.ndarray | Tensor | Sequence[Image.Image | np.ndarray | Tensor]
@@ -208,11 +213,10 @@ class SamplerModule(nn.Module):
             raise ValueError(f"noise must have shape (N, {', '.join(map(str, self.noise_shape))}).")
         conditions, dtype = self._named_conditions(class_labels, condition), next(self.unet.parameters()).dtype
         x = clean = self.layers.starting_noise(noise[:, 0].float(), conditions)
-        cast = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in conditions.items()}
         for step in range(self.noise_shape[0]):
             i, times = self.layers.num_layers - 1 - step, self.timesteps[step].expand(x.shape[0])
             inputs = self.layers.network_input(x, i).to(dtype)
-            layer, clean = self.layers(x, i, call_network(self.unet, inputs, times, cast, self._condition_first))
+            layer, clean = self.layers(x, i, call_network(self.unet, inputs, times, conditions, self._condition_first))
             if step + 1 < self.noise_shape[0]:
                 x = layer.draw(noise[:, step + 1].float())
         clean = with_known(clean, conditions)
@@ -380,11 +384,8 @@ class HSIVIPipeline(DiffusionPipeline):
             scheduler.set_timesteps(num_inference_steps)
             timesteps, original, mask = self._check_editing(scheduler.timesteps, image, mask_image, strength)
             if mask is not None and KNOWN_MASK in scheduler.signature.conditions:  # This sampler is trained for it.
-                condition = {
-                    KNOWN_MASK: ~mask.expand(-1, *self.sample_shape),
-                    KNOWN_VALUES: original,
-                    **(condition or {}),
-                }
+                known = {KNOWN_MASK: ~mask.expand(-1, *self.sample_shape), KNOWN_VALUES: original}
+                condition, mask = known | (condition or {}), None
             conditions = scheduler.read_conditions(class_labels, condition)
             counted = conditions | {"image": original, "mask_image": mask}
             shape = batch_shape(self.sample_shape, batch_size, generator, latents, counted)
@@ -414,10 +415,9 @@ class HSIVIPipeline(DiffusionPipeline):
             x = kept(scheduler.condition_noise(x, condition=conditions), 0)
         else:
             x = scheduler.add_noise(original, x, timesteps[0])
-        cast = {name: rows.to(dtype) if rows.is_floating_point() else rows for name, rows in conditions.items()}
         for step, timestep in enumerate(self.progress_bar(timesteps)):
             inputs, times = scheduler.scale_model_input(x, timestep).to(dtype), timestep.to(device).expand(len(x))
-            output = call_network(self.unet, inputs, times, cast, config.condition_first)
+            output = call_network(self.unet, inputs, times, conditions, config.condition_first)
             stepped = scheduler.step(output, timestep, x, generator=generator)
             x = kept(stepped.prev_sample, step + 1)
             if callback_on_step_end is not None:

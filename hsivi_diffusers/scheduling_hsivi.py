@@ -131,9 +131,9 @@ class Regression(NamedTuple):
         is_map = not self.basis.numel()
         centred = regressors(rows, self.centre.shape[0], shape[1:] if is_map else None) - self.centre
         amounts = (centred[..., None] * self.weights).sum(-2)
-        return (
-            amounts.movedim(-1, 1) if is_map else (amounts[..., None] * self.basis.flatten(1)).sum(1).view(-1, *shape)
-        )
+        if is_map:
+            return amounts.movedim(-1, 1)
+        return (amounts[..., None] * self.basis.flatten(1)).sum(1).view(-1, *shape)
 
 
 class Gaussian(NamedTuple):
@@ -363,7 +363,9 @@ def _plain_mask(mask: Image.Image) -> Image.Image:
             "mask_image is a picture with transparent parts, so it is unclear which to paint. Pass white on black: "
             'for the transparent parts, ImageOps.invert(mask.getchannel("A")).'
         )
-    return Image.fromarray(visible * (brightness if visible.all() or is_black_and_white else np.uint8(255)))
+    if not visible.all() and not is_black_and_white:
+        brightness = np.full_like(brightness, 255)
+    return Image.fromarray(np.where(visible, brightness, 0))
 
 
 class Classes(NamedTuple):
@@ -409,9 +411,9 @@ def _read_conditions(
         raise ValueError(f"This sampler {takes}.")
     if classes is None and class_labels is not None:
         raise ValueError("This sampler is not class-conditional: leave class_labels out.")
-    conditions = (
-        {classes.name: read_labels(named.pop(classes.name, class_labels), classes, null_class)} if classes else {}
-    )
+    conditions = {}
+    if classes:
+        conditions[classes.name] = read_labels(named.pop(classes.name, class_labels), classes, null_class)
     if unknown := named.keys() - specs.keys():
         raise ValueError(f"This sampler takes no condition {min(unknown)!r}, only: {', '.join(signature.names)}.")
     return conditions | {name: _read_rows(name, named.get(name), spec, preparation) for name, spec in specs.items()}
@@ -425,8 +427,8 @@ def _read_rows(name: str, rows: Any, spec: Mapping[str, Any], preparation: Prepa
         (black, white), pixels = preparation.condition_range, [preparation.pixels(each, shape) for each in listed]
         return black + torch.stack(pixels) / (255 / (white - black))
     try:
-        is_listed = isinstance(rows, list | tuple) and isinstance(listed[0], Tensor)
-        rows = rows if isinstance(rows, Tensor) else torch.stack(listed) if is_listed else torch.tensor(np.array(rows))
+        if not isinstance(rows, Tensor):
+            rows = torch.stack(listed) if isinstance(listed[0], Tensor) else torch.tensor(np.array(rows))
     except (TypeError, ValueError, IndexError, RuntimeError):
         raise ValueError(f"{name} must be a PIL image, a list of them, or a tensor.") from None
     if rows.dtype == torch.uint8 and len(shape) == 3 and spec["dtype"] == "float32" and rows.max() > 1:
@@ -490,9 +492,9 @@ class StoredLayers(Layers):
         self.register_buffer("log_gamma", torch.tensor(config.log_gamma or [0.0], dtype=torch.float32))
         self.input_scales, starts = list(config.input_scales or [1.0] * self.num_layers), abar[1:].double()
         self.clip = config.clip
-        self.noise_maps = (
-            config.noise_maps or noise_map(*predicted_mix(config.prediction_type, starts), starts).tolist()
-        )
+        self.noise_maps = config.noise_maps
+        if not self.noise_maps:
+            self.noise_maps = noise_map(*predicted_mix(config.prediction_type, starts), starts).tolist()
 
     def network_input(self, x: Tensor, i: int) -> Tensor:
         return self.entering(x, i) * self.input_scales[i]
@@ -595,11 +597,8 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
                 f"This sampler's scheduler_config.json is in format version {format_version}, newer than this release "
                 f"reads ({FORMAT_VERSION}). Upgrade hsivi-diffusers."
             )
-        if (
-            len(levels) < 2
-            or len(levels) != len(alphas_cumprod)
-            or not (noise_maps or prediction_type in PREDICTION_TYPES)
-        ):
+        knows_prediction = noise_maps or prediction_type in PREDICTION_TYPES
+        if len(levels) < 2 or len(levels) != len(alphas_cumprod) or not knows_prediction:
             raise ValueError(
                 "HSIVIScheduler needs a trained sampler's `levels`, `alphas_cumprod` and `prediction_type`. Load one "
                 "with from_pretrained, or make one with HSIVIPipeline.from_teacher."
@@ -666,9 +665,8 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         if not self._layers.followed:
             return noise
         self._has_conditioned = True
-        conditions = {
-            name: rows.to(noise.device) for name, rows in self.read_conditions(class_labels, condition).items()
-        }
+        conditions = self.read_conditions(class_labels, condition)
+        conditions = {name: rows.to(noise.device) for name, rows in conditions.items()}
         return self._layers_on(noise.device).starting_noise(noise.float(), conditions).to(noise.dtype)
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:

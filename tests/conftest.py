@@ -22,6 +22,9 @@ gc.disable()
 
 def pytest_collection_finish():
     """All is imported by now, and need never be searched for garbage."""
+    import torch
+
+    torch.backends.mkldnn.enabled = False  # For networks this small, preparing its kernels takes longer than they do.
     gc.freeze()
     gc.enable()
     os.environ["PYTHONPATH"] = str(Path(__file__).with_name("startup"))  # Only now, or pytest's workers would get it.
@@ -29,6 +32,13 @@ def pytest_collection_finish():
 
 def pytest_unconfigure():
     shutil.rmtree(HOME, ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def rehearsal(request, monkeypatch):
+    """It changes no result and takes a third of a short run, so only tests that are marked for it have one."""
+    if not request.node.get_closest_marker("rehearsed"):
+        monkeypatch.setattr("hsivi_diffusers.training.distiller.rehearse", lambda *_: None)
 
 
 @pytest.fixture

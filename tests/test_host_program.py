@@ -12,6 +12,8 @@ from diffusers import DDPMPipeline, DiffusionPipeline
 from hsivi_diffusers import distill, vi
 from tests.models import QUICK, same, seeded, student_pipeline, weights
 
+pytestmark = pytest.mark.rehearsed
+
 
 @pytest.fixture
 def float64():

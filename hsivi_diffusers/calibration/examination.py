@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.batches import Conditions, taken
+from hsivi_diffusers.batches import Conditions, in_parts, taken
 from hsivi_diffusers.bridge import nearest_timesteps
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.devices import BatchLimit
@@ -62,14 +62,10 @@ def _timesteps(teacher: Denoiser, *log_snr: float) -> Tensor:
     return nearest_timesteps(teacher.abar, torch.tensor(log_snr).sigmoid()).to(teacher.device)
 
 
-def _in_parts(call: Callable[..., Tensor], x: Tensor, timesteps: Tensor, conditions: Conditions) -> Tensor:
+def _unguided(call: Callable[..., Tensor], x: Tensor, timesteps: Tensor, conditions: Conditions) -> Tensor:
     """The teacher's estimate or its output, without guidance, on as many samples at once as fit in memory."""
-
-    def attempt(size: int) -> Tensor:
-        parts = torch.arange(len(x), device=x.device).split(size)
-        return torch.cat([call(x[k], timesteps.expand(len(x))[k], taken(conditions, k), guided=False) for k in parts])
-
-    return BatchLimit(min(max(2**16 // x[0].numel(), 2), len(x))).run(attempt)
+    timesteps, limit = timesteps.expand(len(x)), BatchLimit(min(max(2**16 // x[0].numel(), 2), len(x)))
+    return in_parts(lambda k: call(x[k], timesteps[k], taken(conditions, k), guided=False), len(x), limit)
 
 
 def _differs(a: Tensor, b: Tensor) -> bool:
@@ -81,14 +77,14 @@ def _check_repeatable(teacher: Denoiser) -> None:
     x, conditions = _noise(teacher, REPEATS), _conditions(teacher, [*range(REPEATS)])
     timesteps, name = _timesteps(teacher, 0).expand(REPEATS), type(teacher.network).__name__
     with torch.random.fork_rng([]):
-        first, second = (_in_parts(teacher.output, x, timesteps, conditions) for _ in range(2))
+        first, second = (_unguided(teacher.output, x, timesteps, conditions) for _ in range(2))
     if _differs(first, second):
         raise HSIVIError(
             f"The teacher's {name} is random in eval mode: two passes on one input differ. Some networks drop their "
             "labels at random unless they are given cond_drop_prob=0, and F.dropout needs training=self.training. "
             f"Turn that off in a wrapper. {CONVENTIONS}"
         )
-    if _differs(_in_parts(teacher.output, x[:1], timesteps[:1], taken(conditions, slice(1))), first[:1]):
+    if _differs(_unguided(teacher.output, x[:1], timesteps[:1], taken(conditions, slice(1))), first[:1]):
         raise HSIVIError(
             f"The teacher's {name} gives a sample another output in another batch. Use running statistics in any "
             "BatchNorm, and one timestep for each sample."
@@ -101,11 +97,11 @@ def _asymmetry(teacher: Denoiser) -> tuple[float, float]:
     A score is a gradient, so a trained network's is nearly symmetric, whatever the network predicts.
     """
     x, conditions, timesteps = _noise(teacher, 4), _conditions(teacher, [0, 1] * 2), _timesteps(teacher, 0, 0, 2, 2)
-    output = _in_parts(teacher.output, x, timesteps, conditions)
+    output = _unguided(teacher.output, x, timesteps, conditions)
 
     def jacobian_times(direction: Tensor) -> Tensor:
         step = 0.02 / per_sample(direction.flatten(1).square().mean(1).sqrt().clamp(min=1e-12), x)
-        return (_in_parts(teacher.output, x + step * direction, timesteps, conditions) - output) / step
+        return (_unguided(teacher.output, x + step * direction, timesteps, conditions) - output) / step
 
     direction = teacher.masked(_noise(teacher, 4, seed=1), conditions)
     once = jacobian_times(direction)
@@ -118,10 +114,15 @@ def _has_learnt(teacher: Denoiser) -> bool:
     return size > 0.02 and asymmetry < 0.3
 
 
+def _may_have_learnt(teacher: Denoiser) -> bool:
+    size, asymmetry = _asymmetry(teacher)
+    return size < 1e-3 or asymmetry < 0.5
+
+
 def _top_errors(teacher: Denoiser, repeats: int = 1) -> Tensor:
     """Each entry's squared error on pure noise at a level where that is all there is, under each of two conditions."""
     x, conditions = _noise(teacher, 2 * repeats), _conditions(teacher, [0, 1] * repeats)
-    errors = (_in_parts(teacher, x, _timesteps(teacher, -7)[0], conditions) - x).square()
+    errors = (_unguided(teacher, x, _timesteps(teacher, -7)[0], conditions) - x).square()
     return errors.unflatten(0, (repeats, 2)).mean(0)
 
 
@@ -130,7 +131,7 @@ def _draw(teacher: Denoiser) -> tuple[Tensor, Conditions]:
     count = min(max(4096 // math.prod(teacher.shape), 4), 1024)
     x, conditions = _noise(teacher, count), _conditions(teacher, [number % 128 for number in range(count)])
     for start, end in itertools.pairwise(_timesteps(teacher, *torch.linspace(-4, 6, STEPS + 1).tolist())):
-        eps = _in_parts(teacher, x, start, conditions)
+        eps = _unguided(teacher, x, start, conditions)
         clean = (x - (1 - teacher.abar[start]).sqrt() * eps) / teacher.abar[start].sqrt()
         x = teacher.abar[end].sqrt() * clean + (1 - teacher.abar[end]).sqrt() * eps
     return clean, conditions
@@ -141,7 +142,7 @@ def _misfit(teacher: Denoiser, samples: Tensor, conditions: Conditions) -> float
     noise, misfits = _noise(teacher, len(samples), seed=1), []
     for timestep in _timesteps(teacher, -5, -2, 0, 2):
         abar = teacher.abar[timestep]
-        estimate = _in_parts(teacher, abar.sqrt() * samples + (1 - abar).sqrt() * noise, timestep, conditions)
+        estimate = _unguided(teacher, abar.sqrt() * samples + (1 - abar).sqrt() * noise, timestep, conditions)
         misfits.append((estimate * (estimate - noise)).mean().abs())
     return float(torch.stack(misfits).nan_to_num(math.inf, math.inf).max())
 
@@ -153,8 +154,8 @@ def _edited(schedule: Schedule, times: Tensor | None = None, sign: int = 1) -> S
     return edited
 
 
-def _other_times(stated: Schedule) -> Iterator[tuple[str, Schedule]]:
-    """Other ways in which the network may be told its noise level. Each comes with its cause and its remedy."""
+def _other_times(stated: Schedule) -> Iterator[dict[str, Schedule]]:
+    """Other ways in which the network may be told its noise level, with each sign of its output, by their remedies."""
     times = stated.network_timesteps
     last, count = times.max().item(), len(times)
     for cause, line, values in (
@@ -163,14 +164,17 @@ def _other_times(stated: Schedule) -> Iterator[tuple[str, Schedule]]:
         ("its time runs from noise at 0 to data at 1", f"1 - t / {count}", 1 - times / count),
         ("its time has a larger scale", f"t * {count}", times * count),
     ):
-        yield f"{cause}. In a wrapper, return network(x, {line})", _edited(stated, values)
+        yield {
+            f"{cause}. In a wrapper, return {minus}network(x, {line})": _edited(stated, values, sign)
+            for minus, sign in (("", 1), ("-", -1))
+        }
     abar, one = stated.abar, torch.ones_like(stated.abar)
     cause = "it is already preconditioned: it takes sigma and gives the clean sample. Wrap it as in edm_network.py"
-    yield cause, Schedule(abar, (1 / abar - 1).sqrt(), abar.rsqrt(), (one, 0 * one), "sample")
+    yield {cause: Schedule(abar, (1 / abar - 1).sqrt(), abar.rsqrt(), (one, 0 * one), "sample")}
 
 
 def _other_schedulers(stated: Schedule) -> Iterator[tuple[str, Schedule]]:
-    """Likewise, for a network that is told its timestep rightly."""
+    """Other schedules and predictions, for a network that is told its timestep rightly, each after its remedy."""
     count, has_betas = len(stated.abar), stated.prediction_type in PREDICTION_TYPES
     yield "its output has the other sign. In a wrapper, return -network(x, t)", _edited(stated, sign=-1)
     for kind in PREDICTION_TYPES if has_betas else ():
@@ -190,11 +194,10 @@ def _own_convention(teacher: Denoiser) -> tuple[float, str] | None:
         return Denoiser(teacher.network, schedule.to(teacher.device), teacher.shape, teacher.conditioning)
 
     conventions = dict(_other_schedulers(teacher.schedule)) if _has_learnt(teacher) else {}
-    for cause, schedule in _other_times(teacher.schedule):
+    for signs in _other_times(teacher.schedule):
         with contextlib.suppress(Exception):  # The network may refuse another kind of time, in any way.
-            if _has_learnt(under(schedule)):
-                negated = cause.replace("return network", "return -network")
-                conventions |= {negated: _edited(schedule, sign=-1)} | {cause: schedule}
+            if _has_learnt(under(next(iter(signs.values())))):
+                conventions |= signs
     misfits = []
     for cause, schedule in conventions.items():
         with contextlib.suppress(Exception):
@@ -220,7 +223,7 @@ def _check_entries(teacher: Denoiser) -> None:
 def _sees_mean(teacher: Denoiser) -> bool:
     """A first layer that normalises its whole input hides a picture's brightness from the network."""
     (x, conditions), timesteps = teacher.blank(2), _timesteps(teacher, 0, 0)
-    plain, brighter = (_in_parts(teacher.output, each, timesteps, conditions) for each in (x, x + 0.5))
+    plain, brighter = (_unguided(teacher.output, each, timesteps, conditions) for each in (x, x + 0.5))
     return bool((brighter - plain).norm() >= 1e-3 * plain.norm())
 
 
@@ -274,8 +277,7 @@ def examine(teacher: Denoiser, pictures: bool | None) -> Examination:
             )
 
     result = Examination(teacher.pictures and pictures is not False, teacher.clip)
-    size, asymmetry = _asymmetry(teacher)
-    if drawn and (size < 1e-3 or asymmetry < 0.5):  # Only a trained network's samples tell anything.
+    if drawn and _may_have_learnt(teacher):  # Only a trained network's samples tell anything.
         if result.pictures and not _sees_mean(teacher):
             note = "The teacher cannot see its input's brightness, so the student learns that from its samples alone."
             result = result._replace(sees_mean=False, note=note)

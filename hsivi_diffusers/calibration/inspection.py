@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.batches import Conditions, joined, taken
+from hsivi_diffusers.batches import Conditions, concatenated, in_parts, taken
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.calibration.reference import DataSamples, TeacherSamples
@@ -68,24 +68,28 @@ def denoising_errors(
         estimate = teacher(abar.sqrt() * x + (1 - abar).sqrt() * noise, timesteps, conditions, guided=False)
         return (estimate - noise).square().flatten(1).mean(1) / 2
 
-    return (
-        torch.stack([error(conditions, noise) + error(conditions, -noise) for conditions in candidates], 1)
-        .nan_to_num(math.inf)
-        .cpu()
-    )
+    errors = [error(conditions, noise) + error(conditions, -noise) for conditions in candidates]
+    return torch.stack(errors, 1).nan_to_num(math.inf).cpu()
+
+
+def decoy_counts(conditioning: Conditioning) -> tuple[int, int]:
+    """With how many others a sample's own class, and its own condition, are compared."""
+    classes = len(conditioning.classes.labels) if conditioning.classes else 1
+    return min(DECOYS, classes - 1), DECOYS if conditioning.specs else 0
 
 
 def decoys(conditioning: Conditioning, conditions: Conditions, numbers: Sequence[int]) -> dict[str, list[Conditions]]:
     """These samples' conditions with another "class", and with another example's "condition", a few of each."""
     others: dict[str, list[Conditions]] = {}
-    if (classes := conditioning.classes) and (count := len(classes.labels) - 1):
-        own = conditions[classes.name]
+    of_class, of_condition = decoy_counts(conditioning)
+    if classes := conditioning.classes:
+        own, count = conditions[classes.name], len(classes.labels) - 1
         places = [classes.labels.index(label) for label in own.tolist()]
-        for k in range(min(DECOYS, count)):
+        for k in range(of_class):
             turns = [place + 1 + (DECOYS * number + k) % count for place, number in zip(places, numbers, strict=True)]
             labels = torch.tensor([classes.labels[turn % (count + 1)] for turn in turns], device=own.device)
             others.setdefault("class", []).append({**conditions, classes.name: labels})
-    for k in range(DECOYS if conditioning.specs else 0):
+    for k in range(of_condition):
         indices = conditioning.indices([DECOYS * number + k + 1 for number in numbers], training=True)
         rows = conditioning.read(indices, next(iter(conditions.values())).device)
         others.setdefault("condition", []).append({**conditions, **{name: rows[name] for name in conditioning.specs}})
@@ -115,30 +119,17 @@ def _surely_positive(gaps: Tensor) -> bool:
 class _Inspector:
     def __init__(self, teacher: Denoiser, dataset: Dataset, limit: BatchLimit, allowance: Allowance) -> None:
         self.teacher, self.dataset, self.limit = teacher, dataset, limit
-        self.allowance = dataclasses.replace(
-            allowance, passes=max(allowance.passes, teacher.cost.passes_in(FREE_FLOPS))
-        )
+        self.allowance = Allowance(max(allowance.passes, teacher.cost.passes_in(FREE_FLOPS)), allowance.deadline)
         count = self.allowance.count(60, FEWEST_ROWS, ROWS)
         self.shift, batches = measure_shift(teacher, TeacherSamples(teacher), count, limit, allowance)
-        self.own = (
-            teacher.clipped(torch.cat([x for x, _ in batches])),
-            joined([conditions for _, conditions in batches]),
-        )
-        self.numbers = range(min(2 * len(self.own[0]), len(dataset.trained)))
+        samples, self.own_conditions = concatenated(batches)
+        self.own = teacher.clipped(samples)
 
     def errors(self, x: Tensor, candidates: Sequence[Conditions], level: int = CONDITION_LEVEL) -> Tensor:
-        def in_parts(size: int) -> Tensor:
-            parts = [slice(start, start + size) for start in range(0, len(x), size)]
-            return torch.cat(
-                [
-                    denoising_errors(
-                        self.teacher, self.shift, x[part], [taken(each, part) for each in candidates], level
-                    )
-                    for part in parts
-                ]
-            )
+        def errors(part: slice) -> Tensor:
+            return denoising_errors(self.teacher, self.shift, x[part], [taken(c, part) for c in candidates], level)
 
-        return self.limit.run(in_parts)
+        return in_parts(errors, len(x), self.limit)
 
     def read(self, rows: Sequence[int], fitted: Fitted | None = None) -> tuple[Tensor, list[int]]:
         """As many of these rows as there is time for, and which those are."""
@@ -158,13 +149,8 @@ class _Inspector:
         """(rows, labels), less each row's mean."""
         x, read = next(self.dataset.parts(rows, len(rows)))
         conditions = DataSamples(self.teacher, self.dataset, {}).conditions(range(len(rows)), read)
-        errors = self.errors(
-            x,
-            [
-                {**conditions, classes.name: torch.full_like(conditions[classes.name], label)}
-                for label in classes.labels
-            ],
-        ).log()
+        labels = [torch.full_like(conditions[classes.name], label) for label in classes.labels]
+        errors = self.errors(x, [{**conditions, classes.name: each} for each in labels]).log()
         return errors - errors.mean(1, keepdim=True)
 
     def labelling(self, classes: Classes) -> Findings:
@@ -172,7 +158,7 @@ class _Inspector:
         used, names = [*self.dataset.trained, *self.dataset.held_out], rows.class_names
         if len(listed_labels) == len(rows) > len(known):  # The user has given each row's label, as a condition.
             return Findings(labels={row: listed_labels[row] for row in used})
-        can_tell = len(known) > 1 and _surely_positive(self.dependence(*self.own, "class"))
+        can_tell = len(known) > 1 and _surely_positive(self.dependence(self.own, self.own_conditions, "class"))
         if rows.labels:
             label_of = _conventional(names, known)
             told = self._told_labels(classes, label_of) if can_tell else {}
@@ -180,9 +166,13 @@ class _Inspector:
                 labels = {row: label_of[rows.labels[row]] for row in used}
                 return Findings(None, labels, _names(label_of, rows.labels), [_on_labels(label_of, known, bool(told))])
         if not can_tell:
-            return Findings(
-                notes=["The teacher hardly tells its classes apart, so --dataset is taken to hold equal shares."]
-            )
+            note = "The teacher hardly tells its classes apart, so --dataset is taken to hold equal shares."
+            return Findings(notes=[note])
+        return self._label_each_row(classes)
+
+    def _label_each_row(self, classes: Classes) -> Findings:
+        """With the label under which the teacher denoises it best. Training and held-out rows take turns."""
+        known = list(classes.labels)
         count = int(min(3 * self.allowance.passes / (2 * len(known)), MOST_LABELLED))
         parts = (self.dataset.trained[: count - count // 5], self.dataset.held_out[: count // 5])
         labels = dict[int, int]()
@@ -191,17 +181,13 @@ class _Inspector:
             if start and self.allowance.is_over():
                 break
             some = order[start : start + ROWS]
-            labels |= dict(
-                zip(some, (known[k] for k in self.errors_by_label(some, classes).argmin(1).tolist()), strict=True)
-            )
+            best = self.errors_by_label(some, classes).argmin(1).tolist()
+            labels |= {row: known[place] for row, place in zip(some, best, strict=True)}
         if len(labels) < ROWS:
-            return Findings(
-                f"its rows have no labels of the teacher's, and trying all {len(known):,} on each costs too much"
-            )
-        return Findings(
-            labels=labels,
-            notes=[f"The teacher has labelled {len(labels):,} rows of --dataset, and the run uses those."],
-        )
+            cost = f"trying all {len(known):,} on each costs too much"
+            return Findings(f"its rows have no labels of the teacher's, and {cost}")
+        note = f"The teacher has labelled {len(labels):,} rows of --dataset, and the run uses those."
+        return Findings(labels=labels, notes=[note])
 
     def _told_labels(self, classes: Classes, conventional: Mapping[str, int]) -> dict[str, int]:
         """The label under which each class is denoised best, unless that is within chance of its conventional one."""
@@ -221,27 +207,19 @@ class _Inspector:
 
     def is_unpaired(self, x: Tensor, conditions: Conditions) -> bool:
         """Whether the rows depend on their conditions far less than the teacher's own samples do."""
-        own = self.dependence(*self.own, "condition")
+        own = self.dependence(self.own, self.own_conditions, "condition")
         return _surely_positive(own) and _surely_positive(own.mean() / 4 - self.dependence(x, conditions, "condition"))
 
     def warnings(self, x: Tensor, conditions: Conditions, rows: list[int]) -> list[str]:
-        own, gap = self.own[0], value_gap(x, self.own[0])
+        own, gap = self.own, value_gap(x, self.own)
         if gap > SUSPECT:
-            gaps = {
-                cause: value_gap(other, own)
-                for cause, other in _other_readings(
-                    self.dataset, self.teacher, x, rows, lambda fitted: self.read(rows, fitted)[0]
-                )
-            }
+            gaps = {cause: value_gap(other, own) for cause, other in self._other_readings(x, rows)}
             if gaps and gaps[cause := min(gaps, key=gaps.__getitem__)] < gap / 3:
                 return [f"--dataset is unlike the teacher's samples in its values, most likely because {cause}."]
-        ours, theirs = self.errors(x, [conditions], DETAIL)[:, 0], self.errors(own, [self.own[1]], DETAIL)[:, 0]
-        if gap > UNLIKE or ours.median() > HARDER * theirs.median():
-            sign = (
-                "its values differ"
-                if gap > UNLIKE
-                else f"it has {ours.median() / theirs.median():.0f} times their error"
-            )
+        ours = self.errors(x, [conditions], DETAIL)[:, 0]
+        times = ours.median() / self.errors(own, [self.own_conditions], DETAIL).median()
+        if gap > UNLIKE or times > HARDER:
+            sign = "its values differ" if gap > UNLIKE else f"it has {times:.0f} times their error"
             return [
                 f"--dataset is unlike the teacher's samples: {sign}. Either these are not the data that it was trained "
                 "on, as they were prepared (see --image_range, --dataset_range and --background), or it draws poorly. "
@@ -255,33 +233,32 @@ class _Inspector:
         fitted = self.dataset.fitted
         if not (fitted.rows.are_pictures and fitted.preparation.center_crop):
             return False
-        stretched, mean = self.read(rows, fitted.but(center_crop=False))[0], self.own[0].mean(0)
+        stretched, mean = self.read(rows, fitted.but(center_crop=False))[0], self.own.mean(0)
         some = slice(len(stretched))
         if (stretched.mean(0) - mean).norm() >= (x[some].mean(0) - mean).norm():
             return False
         gains = errors[some] / self.errors(stretched, [taken(conditions, some)], DETAIL)[:, 0]
         return _surely_positive(gains.log() - math.log(1.1))
 
-
-def _other_readings(
-    dataset: Dataset, teacher: Denoiser, x: Tensor, rows: list[int], read: Callable[[Fitted], Tensor]
-) -> Iterator[tuple[str, Tensor]]:
-    """Each way in which data are often prepared, as a cause with its remedy, and the samples that it gives."""
-    fitted, (black, white), space = dataset.fitted, teacher.schedule.image_range, dataset.space
-    if space.shape == space.image_shape and (fitted.rows.are_pictures or fitted.levels):
-        for low, high in ((0, 1), (-1, 1), (-0.5, 0.5), (0, 255)):
-            rescaled = low + (high - low) * (x - black) / (white - black)
-            yield f"the teacher's images were in the range [{low}, {high}]. Add --image_range={low},{high}", rescaled
-    ranges = [(0, 1), (0, 255), (-1, 1)] if space.shape == space.image_shape else []
-    if fitted.rows.are_pictures:
-        first: list[Any] = [fitted.rows.item(row) for row in rows[:FEWEST_ROWS]]
-        for background in ("black", "white", "drop") if any(image.has_transparency_data for image in first) else ():
-            cause = f"the teacher had another background behind transparency. Add --background {background}"
-            yield cause, read(fitted.but(background=background))
-        ranges = [(0, 1023), (0, 4095), (0, 16383)] if first[0].mode[0] in "IF" else [(255, 0)]
-    for low, high in ranges:
-        cause = f"its black is {low} and its white {high}. Add --dataset_range={low},{high}"
-        yield cause, read(dataclasses.replace(fitted, levels=(low, high)))
+    def _other_readings(self, x: Tensor, rows: list[int]) -> Iterator[tuple[str, Tensor]]:
+        """Each way in which data are often prepared, as a cause with its remedy, and the samples that it gives."""
+        fitted, (black, white) = self.dataset.fitted, self.teacher.schedule.image_range
+        has_decoder = self.dataset.space.shape != self.dataset.space.image_shape
+        if not has_decoder and (fitted.rows.are_pictures or fitted.levels):
+            for low, high in ((0, 1), (-1, 1), (-0.5, 0.5), (0, 255)):
+                cause = f"the teacher's images were in the range [{low}, {high}]. Add --image_range={low},{high}"
+                yield cause, low + (high - low) * (x - black) / (white - black)
+        ranges = [] if has_decoder else [(0, 1), (0, 255), (-1, 1)]
+        if fitted.rows.are_pictures:
+            first: list[Any] = [fitted.rows.item(row) for row in rows[:FEWEST_ROWS]]
+            ranges = [(0, 1023), (0, 4095), (0, 16383)] if first[0].mode[0] in "IF" else [(255, 0)]
+            if any(image.has_transparency_data for image in first):
+                for background in ("black", "white", "drop"):
+                    cause = f"the teacher had another background behind transparency. Add --background {background}"
+                    yield cause, self.read(rows, fitted.but(background=background))[0]
+        for low, high in ranges:
+            cause = f"its black is {low} and its white {high}. Add --dataset_range={low},{high}"
+            yield cause, self.read(rows, dataclasses.replace(fitted, levels=(low, high)))[0]
 
 
 def _conventional(names: Sequence[str], labels: list[int]) -> dict[str, int]:
@@ -332,13 +309,12 @@ def inspect_dataset(teacher: Denoiser, dataset: Dataset, limit: BatchLimit, allo
         return Findings("real samples would undo the guidance", names=findings.names)
     if findings.unusable:
         return findings
-    rows = [row for row in dataset.trained if row in findings.labels or not findings.labels][: len(inspector.numbers)]
-    x, rows = inspector.read(rows)
+    rows = [row for row in dataset.trained if row in findings.labels or not findings.labels]
+    x, rows = inspector.read(rows[: 2 * len(inspector.own)])
     conditions = dict(DataSamples(teacher, dataset, findings.labels).conditions(range(len(rows)), rows))
     if findings.labels and conditioning.turns:
-        conditions[conditioning.turns.name] = torch.tensor(
-            [findings.labels.get(row, 0) for row in rows], device=x.device
-        )
+        labels = [findings.labels.get(row, 0) for row in rows]
+        conditions[conditioning.turns.name] = torch.tensor(labels, device=x.device)
     if conditioning.specs and inspector.is_unpaired(x, conditions):
         return Findings(
             "the teacher finds that its rows are not paired with those of --conditions. Give both in one order, or "

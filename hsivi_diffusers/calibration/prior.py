@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hsivi_diffusers.batches import in_batches, joined, normal, spread
+from hsivi_diffusers.batches import distinct_rows, in_batches, joined, normal, spread
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.hardware.cluster import Cluster
@@ -53,7 +53,7 @@ def condition_octiles(teacher: Denoiser) -> dict[str, Tensor] | None:
     indices = sorted(set(conditioning.indices(range(MOST_CONDITIONS), training=True)))
     conditions = conditioning.read(indices, torch.device("cpu"))
     whole_rows = torch.cat([conditions[name].reshape(len(indices), -1).float() for name in conditioning.specs], 1)
-    distinct = list({row.numpy().tobytes(): place for place, row in enumerate(whole_rows)}.values())
+    distinct = distinct_rows(whole_rows)
     if len(distinct) < FEWEST_CONDITIONS:
         return None
     return {name: octiles(conditions[name][distinct]) for name in conditioning.specs}
@@ -100,9 +100,7 @@ def _flow_pairs(
     def batch(some: range, generators: list[torch.Generator]) -> dict[str, Tensor]:
         conditions, rows = {}, {}
         if classes:
-            conditions[classes.name] = torch.tensor(
-                [classes.labels[turn] for turn in spread(some, len(classes.labels))]
-            )
+            conditions[classes.name] = torch.tensor(classes.labels)[spread(some, len(classes.labels))]
             if max(classes.labels) < MOST_CLASSES:
                 rows[classes.name] = conditions[classes.name]
         for name, table in tables.items():

@@ -73,9 +73,8 @@ def time_a_pass(teacher: Denoiser, limit: BatchLimit, clock: Clock) -> float:
     """The time of a forward pass on one sample: the least of a few tries, since the first ones warm the device up."""
 
     def forward(count: int) -> int:
-        x, conditions = teacher.blank(count)
-        teacher(x, torch.zeros(count, dtype=torch.long, device=x.device), conditions).sum().item()
-        return count * teacher.passes
+        teacher.probe(count)[1].sum().item()
+        return count
 
     times: list[float] = []
     for attempt in range(4):
@@ -94,10 +93,8 @@ def plan_budget(
     largest, smallest = cpu_batch_size(teacher.shape), SMALLEST_BATCH
     if teacher.device.type != "cpu":
         device = cluster.decide(lambda: capacity(teacher.device))
-        largest, smallest = (
-            accelerator_batch_size(teacher.cost, device, teacher.autocast is not None, least)
-            for least in (largest, smallest)
-        )
+        largest = accelerator_batch_size(teacher.cost, device, teacher.autocast is not None, largest)
+        smallest = accelerator_batch_size(teacher.cost, device, teacher.autocast is not None, smallest)
     updates, minutes, passes = config.max_train_steps, config.max_minutes, float(UPDATE_PASSES)
     if config.recipe == "paper":
         batch_size, passes = batch_size or PAPER_BATCH, (config.num_steps - 1) / 2 + 4
@@ -125,14 +122,10 @@ def measure_teacher(
     if is_paper:
         return Measurements(shift=shift)
     kind, weights = kind_of(teacher.network), teacher.cost.weights
-    sensitivity = measure_sensitivity(
-        teacher,
-        regroup(samples, PROBE_BATCH, count),
-        shift.timesteps(teacher.abar)[list(PROBE_LEVELS)].tolist(),
-        limit,
-        kind.student_frozen if weights >= LARGE_NETWORK else (),
-        budget.allowance("sensitivity"),
-    )
+    batches = regroup(samples, PROBE_BATCH, count)
+    timesteps = shift.timesteps(teacher.abar)[list(PROBE_LEVELS)].tolist()
+    frozen = kind.student_frozen if weights >= LARGE_NETWORK else ()
+    sensitivity = measure_sensitivity(teacher, batches, timesteps, limit, frozen, budget.allowance("sensitivity"))
     return Measurements(
         updates=budget.expected_updates,
         values=math.prod(teacher.shape),
@@ -170,7 +163,7 @@ def _fast(measured: Measurements, config: DistillConfig) -> Recipe:
             frozen=measured.student_frozen,
         )
         critic = critic._replace(kernels_only=measured.convolutional, frozen=measured.critic_frozen)
-        matching = matching._replace(persistence=0.8)  # The first layers need the updates most.
+        matching = matching._replace(persistence=0.8)  # The first layers need the most updates.
         warmup = warmup._replace(boost=warmup.boost / haste)
         if config.fits_prior and fewest_steps == 1:
             top = LARGE_TOP

@@ -12,7 +12,7 @@ from huggingface_hub import hf_hub_download
 from safetensors.torch import load_file
 from torch import Tensor
 
-from hsivi_diffusers.batches import Conditions, in_batches, joined, taken
+from hsivi_diffusers.batches import Conditions, concatenated, in_batches, joined, taken
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Budget
 from hsivi_diffusers.data.dataset import Dataset
@@ -122,7 +122,8 @@ class DataSamples:
 
         def batch(some: range, generators: list[torch.Generator]) -> tuple[Tensor, Conditions]:
             places, x = self._places(some, self._trained, REUSE), teacher.blank(len(some))[0]
-            real, drawn = ([k for k, place in enumerate(places) if (place is None) == kind] for kind in (False, True))
+            real = [k for k, place in enumerate(places) if place is not None]
+            drawn = [k for k, place in enumerate(places) if place is None]
             rows: list[int] = []
             if real:
                 x[real], rows = self._read([place for place in places if place], self._trained)
@@ -172,8 +173,8 @@ class RunReference:
 
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         first = random.Random(seed).randrange(int(min(self.source.size, MOST_REFERENCES)))
-        batches = list(self.source.batches(range(first, first + count), self.shift, seed, self.limit))
-        return self.teacher.clipped(torch.cat([x for x, _ in batches])), joined([each for _, each in batches])
+        x, conditions = concatenated(self.source.batches(range(first, first + count), self.shift, seed, self.limit))
+        return self.teacher.clipped(x), conditions
 
     @torch.no_grad()
     def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]], levels: int) -> dict[Any, Tensor]:
@@ -203,7 +204,9 @@ class RunReference:
                 return first_line(error)
 
         networks, teacher = {}, self.teacher
-        for name in names if self.may_use_pretrained and teacher.in_colour else ():
+        if not (self.may_use_pretrained and teacher.in_colour):
+            return {}
+        for name in names:
             weights = self.cluster.decide(functools.partial(download, RESNETS[name].repo_id))
             if isinstance(weights, str):
                 self.say(f"Cannot download {RESNETS[name].repo_id} ({weights}). The run goes on without its features.")

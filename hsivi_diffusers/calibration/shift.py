@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hsivi_diffusers import budget
-from hsivi_diffusers.batches import Conditions, joined, taken
+from hsivi_diffusers.batches import Conditions, concatenated, taken, variance_within_pairs
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.calibration.reference import Source
@@ -49,7 +49,10 @@ def _detail_level(teacher: Denoiser, batches: CleanBatches, variance: float) -> 
             timesteps = torch.full((len(clean),), middle, device=abar.device)
             miss = teacher(abar.sqrt() * clean + (1 - abar).sqrt() * noise, timesteps, conditions) - noise
             errors.append(miss.square().flatten(1).mean(1) * (1 - abar) / abar)
-        low, high = (middle, high) if torch.cat(errors).mean() < UNRESOLVED * variance else (low, middle)
+        if torch.cat(errors).mean() < UNRESOLVED * variance:
+            low = middle
+        else:
+            high = middle
     return float(teacher.abar[[low, high]].cpu().double().logit().mean().exp())
 
 
@@ -73,15 +76,18 @@ def measure_shift(
         shift = Shift(coarse, coarse)
         if allowance.repeats_left(started) < 4:
             break
-    variance, few = float(samples.var(0).mean()), max(len(samples) // 4, 1)
+    # A condition can settle most of a sample, and the layers have to draw what it leaves open.
+    variance = variance_within_pairs(samples) if teacher.conditioning.specs else float(samples.var(0).mean())
+    few = max(len(samples) // 4, 1)
     detail = limit.run(lambda size: _detail_level(teacher, regroup(batches, min(size, few), few), variance))
     return Shift(coarse, _usable(STANDARD_DETAIL / detail)), batches
 
 
 def regroup(batches: CleanBatches, size: int, count: int) -> CleanBatches:
     """The first `count` samples, in batches of `size`."""
-    x, conditions = torch.cat([x for x, _ in batches])[:count], joined([each for _, each in batches])
-    return [(x[k : k + size], taken(conditions, slice(k, min(k + size, len(x))))) for k in range(0, len(x), size)]
+    x, conditions = concatenated(batches)
+    parts = [slice(start, min(start + size, count)) for start in range(0, min(count, len(x)), size)]
+    return [(x[part], taken(conditions, part)) for part in parts]
 
 
 def _usable(factor: float) -> float:

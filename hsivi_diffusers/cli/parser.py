@@ -37,17 +37,15 @@ def _add_option(parser: Any, option: Field, default: object = None, worded: bool
     name, (kind, choices), help = option.name, option_type(option), option.metadata["help"]
     if (default := default or option.default) is not None and kind is not bool:
         help = f"{help.partition(' Default:')[0]} Default: {default}."
-    shape: dict[str, Any] = {
-        "metavar": "|".join(choices) or kind.__name__.upper() + (",..." if takes_several(option) else "")
-    }
+    several = ",..." if takes_several(option) else ""
+    shape: dict[str, Any] = {"metavar": "|".join(choices) or kind.__name__.upper() + several}
     if name == "class_labels":
         shape = {"nargs": "+", "metavar": "LABEL"}
     if kind is bool:  # A resumed run, or one with a config file, may need to switch it off.
         shape = {"nargs": "?", "const": True, "metavar": "true|false"} if worded else {"action": "store_true"}
         parser.add_argument(f"--no_{name}", dest=name, action="store_false", default=SUPPRESS, help=SUPPRESS)
-    parser.add_argument(
-        *(f"--{each}" for each in (name, *option.metadata["aliases"])), default=SUPPRESS, help=help, **shape
-    )
+    flags = [f"--{each}" for each in (name, *option.metadata["aliases"])]
+    parser.add_argument(*flags, default=SUPPRESS, help=help, **shape)
 
 
 def _add_options(parser: argparse.ArgumentParser, config: type) -> None:

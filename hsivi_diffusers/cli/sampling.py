@@ -95,9 +95,9 @@ def _labels(pipeline: "HSIVIPipeline", options: SampleConfig) -> list[int]:
                 "This sampler does not know any --class_labels. It has no classes, so leave that flag out."
             )
         return []
-    asked = [
-        part for each in options.class_labels or () for part in ([each] if each in classes.names else each.split(","))
-    ]
+    asked = []
+    for each in options.class_labels or ():
+        asked += [each] if each in classes.names else each.split(",")
     try:
         labels = read_labels(asked or list(classes.labels), classes, pipeline.scheduler.config.null_class).tolist()
     except ValueError as error:
@@ -121,13 +121,8 @@ def _samples(pipeline: "HSIVIPipeline", labels: list[int], options: SampleConfig
         raise HSIVIError(f"This sampler {needs} --conditions.")
     conditions, choice = None, Choice(column=options.conditioning_image_column)
     if specs:
-        say(
-            str(
-                conditions := open_conditions(
-                    options.conditions, specs, shape[1:], choice, pipeline.scheduler.preparation
-                )
-            )
-        )
+        conditions = open_conditions(options.conditions, specs, shape[1:], choice, pipeline.scheduler.preparation)
+        say(str(conditions))
     pipeline.set_progress_bar_config(disable=True)
 
     def draw(numbers: range, generators: list[torch.Generator]) -> "Tensor":

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import math
 import random
 import uuid
 import zipfile
@@ -31,8 +32,11 @@ def array_format(path: Path) -> str | None:
         head = file.read(9)
     if zipfile.is_zipfile(path) and (names := zipfile.ZipFile(path).namelist()):
         return "npz" if all(name.endswith(".npy") for name in names) else None
-    by_head = "npy" if head.startswith(b"\x93NUMPY") else "safetensors" if head[4:] == b"\0\0\0\0{" else None
-    return by_head or next((kind for kind in ("npy", "npz", "safetensors") if path.suffix.lower() == f".{kind}"), None)
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head[4:] == b"\0\0\0\0{":
+        return "safetensors"
+    return path.suffix.lower()[1:] if path.suffix.lower() in (".npy", ".npz", ".safetensors") else None
 
 
 class _Stored:
@@ -66,10 +70,12 @@ def as_row(values: Any) -> Tensor:
     else:
         array = np.array(values)
         row = torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
-    return row if row.dtype in (torch.uint8, torch.bool) else row.float() if row.is_floating_point() else row.long()
+    if row.is_floating_point():
+        return row.float()
+    return row if row.dtype in (torch.uint8, torch.bool) else row.long()
 
 
-def _names(labels: Any) -> list[str]:
+def label_names(labels: Any) -> list[str]:
     """From numbers, words or one-hot rows."""
     values = np.asarray(labels[:].tolist() if hasattr(labels, "shape") else [*labels])
     values = values.reshape(len(values), -1)
@@ -79,8 +85,8 @@ def _names(labels: Any) -> list[str]:
 
 def from_arrays(arrays: Mapping[str, Any], name: str, choice: Choice) -> Rows:
     """One of them. Another that holds one number for each row is taken for labels."""
-    name, choice = printable(name), choice._replace(split=None) if len(arrays) > 1 else choice
-    if choice.split:
+    name = printable(name)
+    if choice.split and len(arrays) <= 1:
         raise HSIVIError("An array has no splits. Leave --split out.")
     columns = [key for key, array in arrays.items() if len(array.shape) > 1] or list(arrays)
     if not columns:
@@ -88,11 +94,8 @@ def from_arrays(arrays: Mapping[str, Any], name: str, choice: Choice) -> Rows:
     columns.sort(key=lambda key: ("train" not in key, -len(arrays[key].shape)))
     column, where = choose_column(columns, choice, name)
     array = arrays[column]
-    if (
-        not array.shape
-        or not array.shape[0]
-        or getattr(array.dtype if hasattr(array, "dtype") else 0, "kind", "f") not in "fiub"
-    ):
+    holds_numbers = not isinstance(getattr(array, "dtype", None), np.dtype) or array.dtype.kind in "fiub"
+    if not array.shape or not array.shape[0] or not holds_numbers:
         raise HSIVIError(f"{name} has no rows of numbers. Set {choice.flag} to an array of shape (N, ...).")
     count = array.shape[0]
     others = [key for key, each in arrays.items() if key != column and each.shape[:1] == (count,)]
@@ -106,9 +109,9 @@ def from_arrays(arrays: Mapping[str, Any], name: str, choice: Choice) -> Rows:
         return item(index).float().numpy().tobytes()
 
     stamp = hashlib.sha256(repr(tuple(array.shape)).encode())
-    for index in range(0, count, -(-count // 1024)):
+    for index in range(0, count, math.ceil(count / 1024)):
         stamp.update(content(index))
-    find_labels = (lambda: _names(arrays[labels])) if labels else (lambda: None)
+    find_labels = (lambda: label_names(arrays[labels])) if labels else (lambda: None)
     return Rows(name, count, item, content, stamp.hexdigest(), where, find_labels, are_pictures=False)
 
 
@@ -157,7 +160,7 @@ def from_items(items: Sequence[Any], choice: Choice) -> Rows:
             if len(items) > MOST_LABELLED:
                 return None
             known = [np.asarray(items[index][labels]).item() for index in range(len(items))]
-        return [order[int(each)] if order and each.isdecimal() else each for each in _names(known)]
+        return [order[int(each)] if order and each.isdecimal() else each for each in label_names(known)]
 
     order = [str(each) for each in getattr(items, "classes", ())] if labels is not None else []
 
@@ -172,7 +175,7 @@ def from_items(items: Sequence[Any], choice: Choice) -> Rows:
 
     def content(index: int) -> bytes:
         is_cheap = isinstance(items, list | tuple | torch.utils.data.TensorDataset)
-        is_probed = is_cheap or index % -(-len(items) // MOST_PROBED) == 0
+        is_probed = is_cheap or index % math.ceil(len(items) / MOST_PROBED) == 0
         return seeded_bytes(index) if is_probed and is_repeatable() else b""
 
     rows = Rows(name, len(items), item, content, uuid.uuid4().hex, where, find_labels, class_order=order)

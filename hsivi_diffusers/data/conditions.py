@@ -35,9 +35,9 @@ class ConditionTable:
         return len(self.rows)
 
     def __str__(self) -> str:
-        return "\n".join(
-            str(column).replace(":", f" ({name}):", len(self.columns) > 1) for name, column in self.columns.items()
-        )
+        if len(self.columns) == 1:
+            return str(*self.columns.values())
+        return "\n".join(str(column).replace(":", f" ({name}):", 1) for name, column in self.columns.items())
 
     @property
     def rows(self) -> Rows:
@@ -97,7 +97,8 @@ def open_conditions(
         columns[name] = Fitted(rows, shape, FLAG, preparation)
     if missing := expected.keys() - columns.keys():
         raise HSIVIError(f"The network also takes {listed(sorted(missing))}. Add that to {FLAG}.")
-    if len(counts := {name: len(column.rows) for name, column in columns.items()}) and len({*counts.values()}) > 1:
+    counts = {name: len(column.rows) for name, column in columns.items()}
+    if len({*counts.values()}) > 1:
         raise HSIVIError(
             f"The conditions differ in their number of rows, {counts}. Give each one row for each example."
         )

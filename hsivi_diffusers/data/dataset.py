@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 import random
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -61,12 +62,13 @@ class Dataset:
         rows = _as_pictures(rows, space) if levels is None else rows
         shape = space.image_shape if rows.are_pictures or levels else space.shape
         self.fitted, self.space = Fitted(rows, shape, "--dataset", space.preparation, levels), space
-        self.rows, self._say, self._unreadable, self._by_class = rows, say, set[int](), by_class
+        self.rows, self._say, self._by_class = rows, say, by_class
+        self._unreadable = set[int]()
         self.condition_of = _pairing(rows, conditions.rows) if conditions and len(conditions) == len(rows) else None
+        self.row_of = {condition: row for row, condition in enumerate(self.condition_of or ())}
         self._masks = conditions.columns.get(KNOWN_MASK) if conditions else None
         if conditions and self.condition_of:
-            row_of = {condition: row for row, condition in enumerate(self.condition_of)}
-            order = [row_of[condition] for condition in spread(range(len(rows)), len(rows))]
+            order = [self.row_of[condition] for condition in spread(range(len(rows)), len(rows))]
             self.held_out, self.trained = order[: conditions.held_out], order[conditions.held_out :][:MOST_TRAINED]
         else:
             members = defaultdict(list)
@@ -168,7 +170,5 @@ def _pairing(rows: Rows, conditions: Rows) -> list[int]:
 
 def _in_turn(classes: list[list[int]], most: int) -> list[int]:
     """The first row of each class, then the second, and so on."""
-    ranked = sorted(
-        (place, turn, index) for turn, each in enumerate(classes) for place, index in enumerate(each[:most])
-    )
-    return [index for *_, index in ranked[:most]]
+    turns = itertools.zip_longest(*(rows[:most] for rows in classes))
+    return [row for turn in turns for row in turn if row is not None][:most]

@@ -32,10 +32,8 @@ EXCERPT = 16 * 1024  # Bytes, from each of three places in a large file.
 
 
 def is_image(name: str) -> bool:
-    parts = name.split("/")
-    return posixpath.splitext(name)[1].lower() in SUFFIXES and not any(
-        each.startswith((".", "__MACOSX")) for each in parts
-    )
+    is_hidden = any(part.startswith((".", "__MACOSX")) for part in name.split("/"))
+    return posixpath.splitext(name)[1].lower() in SUFFIXES and not is_hidden
 
 
 def is_packed(name: str) -> bool:
@@ -70,8 +68,11 @@ class Folder:
         with contextlib.suppress(OSError), (self.path / name).open("rb") as file:
             if (size := os.fstat(file.fileno()).st_size) <= 8 * EXCERPT:
                 return file.read()
-            starts = 0, size // 2, size - EXCERPT
-            return b"".join([str(size).encode(), *(file.read(EXCERPT) for start in starts if file.seek(start) >= 0)])
+            content = str(size).encode()
+            for start in (0, size // 2, size - EXCERPT):
+                file.seek(start)
+                content += file.read(EXCERPT)
+            return content
         return b""
 
     def stamp(self, names: Sequence[str]) -> object:
@@ -135,9 +136,8 @@ def from_files(store: Folder | Archive, choice: Choice) -> Rows:
     names, on_labels = columns[column], ""
 
     labels: list[str] | None
-    if heading := label_column(
-        headings, choice._replace(label_column=choice.label_column and choice.label_column.lower()), title
-    ):
+    lowered = choice._replace(label_column=choice.label_column and choice.label_column.lower())
+    if heading := label_column(headings, lowered, title):
         known = {record[each]: record.get(heading, "") for record in records for each in of_files if each in record}
         if unlisted := sum(not known.get(name) for name in names):
             on_labels = f"without {unlisted:,} that have no {heading} in the metadata"
@@ -148,13 +148,13 @@ def from_files(store: Folder | Archive, choice: Choice) -> Rows:
     folders = sorted({posixpath.dirname(name) + "/" for name in names} - {"/"})
     where = [f"under {listed(folders, 3)}" if folders else "", on_split, on_column, on_labels]
     return Rows(
-        title,
-        len(names),
-        lambda index: Image.open(io.BytesIO(store.read(names[index]))),
-        lambda index: store.content(names[index]),
-        hashlib.sha256(ascii((names, store.stamp([*filter(None, names)]))).encode()).hexdigest(),
-        ", ".join(filter(None, where)),
-        lambda: labels and [*map(printable, labels)],
+        name=title,
+        count=len(names),
+        item=lambda index: Image.open(io.BytesIO(store.read(names[index]))),
+        content=lambda index: store.content(names[index]),
+        stamp=hashlib.sha256(ascii((names, store.stamp([*filter(None, names)]))).encode()).hexdigest(),
+        where=", ".join(filter(None, where)),
+        find_labels=lambda: labels and [*map(printable, labels)],
         files=names,
         keys=[*map(_key, names)],
         split=split and printable(split),
@@ -172,9 +172,8 @@ def _without_own_samples(images: list[str], read: Callable[[str], bytes]) -> lis
 
     firsts = {posixpath.dirname(name): name for name in reversed(images) if layout.SAMPLE_NAME.fullmatch(name)}
     ours = {folder for folder, name in firsts.items() if is_ours(name)}
-    return [
-        name for name in images if not (posixpath.dirname(name) in ours and layout.SAMPLE_NAME.fullmatch(name))
-    ] or images
+    others = [name for name in images if not (posixpath.dirname(name) in ours and layout.SAMPLE_NAME.fullmatch(name))]
+    return others or images
 
 
 def _split_folders(images: list[str]) -> dict[str, str]:
@@ -188,15 +187,16 @@ def _split_folders(images: list[str]) -> dict[str, str]:
     for folder in folders:
         if match := SPLIT.fullmatch(posixpath.basename(folder)):
             siblings[posixpath.dirname(folder), (match["prefix"] or "").lower()][folder] = match["kind"].lower()
-    splits = {
-        folder: kind for kinds in siblings.values() if len({*kinds.values()}) > 1 for folder, kind in kinds.items()
-    }
+    splits: dict[str, str] = {}
+    for kinds in siblings.values():
+        if len({*kinds.values()}) > 1:
+            splits |= kinds
     outer = tuple(f"{folder}/" for folder in splits)
     return {folder: kind for folder, kind in sorted(splits.items()) if not folder.startswith(outer)}
 
 
 def _of_split(images: list[str], splits: Mapping[str, str], asked: str | None) -> tuple[list[str], str | None, str]:
-    """Those of the split that is asked for, or else of the training split; its name; and words on the rest."""
+    """Those of the split that is asked for, or else of the training split; its name; and a note on the rest."""
     if asked:
         folder = f"/{asked.strip('/')}/"
         depths = {name: f"/{name}".partition(folder)[0].count("/") for name in images if folder in f"/{name}"}

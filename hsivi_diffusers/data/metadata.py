@@ -30,11 +30,8 @@ def read_metadata(names: Sequence[str], read: Callable[[str], bytes]) -> list[tu
     for name in names:
         parse = {".csv": _csv, ".jsonl": _json_lines, ".json": _stylegan}[posixpath.splitext(name)[1].lower()]
         try:
-            records += [
-                (posixpath.dirname(name), record)
-                for record in parse(read(name).decode("utf-8-sig"))
-                if record.get(FILE)
-            ]
+            parsed = parse(read(name).decode("utf-8-sig"))
+            records += [(posixpath.dirname(name), record) for record in parsed if record.get(FILE)]
         except UnicodeDecodeError:
             raise HSIVIError(f"Cannot decode {name}. Save it as UTF-8, which Excel calls CSV UTF-8.") from None
         except (ValueError, TypeError, AttributeError, csv.Error) as error:

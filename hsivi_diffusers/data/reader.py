@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import glob
-import hashlib
 import io
 import json
 import os
@@ -16,12 +15,12 @@ from typing import Any
 from PIL import Image
 from torch import Tensor
 
-from hsivi_diffusers.data.arrays import array_format, as_row, from_arrays, from_items, open_arrays
+from hsivi_diffusers.data.arrays import array_format, as_row, from_arrays, from_items, label_names, open_arrays
 from hsivi_diffusers.data.folders import Archive, Folder, from_files, is_image, is_packed
 from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column
 from hsivi_diffusers.errors import HSIVIError, first_line, listed, needs_eval_extra, printable, suggestion
-from hsivi_diffusers.storage.download import cache_folder
-from hsivi_diffusers.storage.files import read_json, write_text
+from hsivi_diffusers.storage.download import cache_folder, lasting_name
+from hsivi_diffusers.storage.files import digest, read_json, write_text
 
 
 def open_rows(source: Any, choice: Choice = Choice()) -> Rows:
@@ -53,9 +52,8 @@ def _from_name(name: str, choice: Choice) -> Rows:
             )
         return from_files(Archive(path, {path.name: path}), choice)
     folder = Folder(path)
-    images, tables = (
-        [*filter(is_kind, folder.names)] for is_kind in (is_image, lambda each: each.endswith(".parquet"))
-    )
+    images = [each for each in folder.names if is_image(each)]
+    tables = [each for each in folder.names if each.endswith(".parquet")]
     packed = {each: path / each for each in filter(is_packed, folder.names)}
     # A repo's card may show a few pictures beside its tables.
     if tables and len(images) < 8:
@@ -105,8 +103,7 @@ def _downloaded(source: str, choice: Choice) -> tuple[str, dict[str, Path], bool
     """
     import datasets
 
-    key = hashlib.sha256(ascii((source, choice.config_name, choice.split)).encode()).hexdigest()[:32]
-    listing = cache_folder() / f"split-{key}.json"
+    listing = cache_folder() / f"split-{digest(source, choice.config_name, choice.split)}.json"
     try:
         remote = datasets.load_dataset_builder(source, choice.config_name).config.data_files
     except Exception:
@@ -152,8 +149,7 @@ def load_table(name: str, choice: Choice) -> Rows:
                 rows = from_files(Archive(Path(name), files), choice._replace(split=None))
                 return dataclasses.replace(rows, name=name, split=split, on_hub=True)
             table = {split: datasets.concatenate_datasets([datasets.Dataset.from_file(file) for file in files])}
-    title = path.absolute().name if path.is_file() else path.resolve().name if path.exists() else name
-    rows = from_table(table, printable(title), choice)
+    rows = from_table(table, printable(Path(lasting_name(name)).name if path.exists() else name), choice)
     rows.on_hub = not path.exists()
     return rows
 
@@ -210,7 +206,7 @@ def from_table(table: Any, name: str, choice: Choice) -> Rows:
         values: list[Any] = list(table[labels]) if labels else [None]
         if any(value is None or value == -1 for value in values):  # As in a test split whose labels are secret.
             return None
-        return [order[value] if order else f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+        return [order[value] for value in values] if order else label_names(values)
 
     where = ", ".join(filter(None, [split and f"split {split}", where or f"column {column}"]))
     stamp, are_pictures = cells._fingerprint, column in images

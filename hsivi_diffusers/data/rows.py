@@ -1,6 +1,7 @@
 """What every kind of source is read as: rows of pictures or of values, and how those are fitted to a network."""
 
 import functools
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -124,7 +125,8 @@ class Fitted:
     def __str__(self) -> str:
         rows, size = self.rows, "×".join(map(str, self.shape))
         fit = f"{'cropped' if self.preparation.center_crop else 'stretched'} to {size}"
-        how = [fit] if rows.are_pictures else [f"of shape {size}" if size else "of one number"]
+        shape = f"of shape {size}" if size else "of one number"
+        how = [fit if rows.are_pictures else shape]
         if self.levels:
             how.append(f"with black at {self.levels[0]:g} and white at {self.levels[1]:g}")
         elif not rows.are_pictures:
@@ -195,19 +197,19 @@ class Fitted:
     def _whites(self) -> dict[bool, int]:
         """Of the set's deep images, and of its 8-bit ones."""
         whites: dict[bool, int] = {}
-        for index in range(0, len(self.rows), -(-len(self.rows) // PROBED)):
+        for index in range(0, len(self.rows), math.ceil(len(self.rows) / PROBED)):
             try:
                 is_deep = (image := self._reduced(index)).mode[0] in "IF"
                 if whites.get(is_deep) != (65535 if is_deep else 255):
                     white = white_level(np.asarray(image if is_deep else image.convert("RGB")))
                     whites[is_deep] = max(white, whites.get(is_deep, 1))
-            except Exception:  # It is named when its own turn comes.
+            except Exception:  # An unreadable image is reported when a run reads it.
                 continue
         return whites
 
 
 def choose_column(columns: Sequence[str], choice: Choice, name: str) -> tuple[str, str]:
-    """The one that is asked for or else the likeliest, and words on any others."""
+    """The one that is asked for or else the likeliest, and a note that names any others."""
     if choice.column is not None and choice.column not in columns:
         raise HSIVIError(
             f"{name} has no column {choice.column}. Set {choice.column_flag} to one of: {listed(columns)}."

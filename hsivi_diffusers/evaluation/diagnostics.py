@@ -9,11 +9,12 @@ from torch import Tensor
 from hsivi_diffusers.batches import Conditions, joined, taken
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
-from hsivi_diffusers.calibration.inspection import DECOYS, decoys, denoising_errors
+from hsivi_diffusers.calibration.inspection import decoy_counts, decoys, denoising_errors
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.evaluation.distances import jackknife
 from hsivi_diffusers.evaluation.views import sketch
 from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.scheduling_hsivi import Classes
 from hsivi_diffusers.scoring.scores import Estimate
 from hsivi_diffusers.teachers.conditioning import Conditioning
 from hsivi_diffusers.teachers.denoiser import Denoiser
@@ -22,20 +23,10 @@ DIAGNOSED = 256  # The first samples of a set.
 COPY = 0.5  # A copy is nearer to its original than this share of the way to that original's nearest neighbour.
 
 
-def decoy_counts(conditioning: Conditioning) -> dict[str, int]:
-    """With how many others a sample's own "class" and its own "condition" are compared, if it has them."""
-    counts = {}
-    if conditioning.classes and len(conditioning.classes.labels) > 1:
-        counts["class"] = min(DECOYS, len(conditioning.classes.labels) - 1)
-    if conditioning.specs:
-        counts["condition"] = DECOYS
-    return counts
-
-
 def diagnosis_passes(conditioning: Conditioning) -> int:
     """What `keeps` costs for each sample."""
-    counts = decoy_counts(conditioning).values()
-    return 2 * (sum(counts) + 1) if counts else 0
+    rivals = sum(decoy_counts(conditioning))
+    return 2 * (rivals + 1) if rivals else 0
 
 
 def keeps(teacher: Denoiser, shift: Shift, x: Tensor, conditions: Conditions, numbers: range) -> dict[str, Tensor]:
@@ -101,13 +92,15 @@ def variety(rows: Mapping[str, Tensor], teachers: Mapping[str, Tensor]) -> Estim
     return min(own.over(theirs) for own, theirs in pairs)
 
 
-def weakest_class(rows: Mapping[str, Tensor], teachers: Mapping[str, Tensor]) -> tuple[int, float, float] | None:
-    """The label that is kept least often beside the teacher, and both shares. None unless it is surely kept less."""
+def weakest_class(rows: Mapping[str, Tensor], teachers: Mapping[str, Tensor], classes: Classes) -> dict | None:
+    """The class that is kept least often beside the teacher, and both shares. None unless it is surely kept less."""
     labels = set(rows["label"].tolist()) & set(teachers["label"].tolist())
     shares = {label: [share(each["class"][each["label"] == label]) for each in (rows, teachers)] for label in labels}
     label = min(sorted(labels), key=lambda each: shares[each][0].value - shares[each][1].value)
     own, theirs = shares[label]
-    return (label, own.value, theirs.value) if theirs.above(own, 3) else None
+    if not theirs.above(own, 3):
+        return None
+    return {"name": classes.title(label), "accuracy": own.value, "teacher": theirs.value}
 
 
 def read_originals(dataset: Dataset, cluster: Cluster, allowance: Allowance = Allowance()) -> Tensor:

@@ -89,7 +89,8 @@ class KernelDistance:
     """
 
     def __init__(self, rows: Tensor, paired: bool = False) -> None:
-        self.rows, (self._within, self._between) = rows, (2, 2) if paired else (1, 0)
+        self.rows = rows
+        self._within, self._between = (2, 2) if paired else (1, 0)
         self._own = functools.cache(functools.partial(_kernel_means, rows, rows, self._within))
 
     def __call__(self, rows: Tensor) -> Estimate:
@@ -143,9 +144,9 @@ class SlicedDistance:
         return self._between(self._sliced(rows), self._slices) if rows.isfinite().all() else math.inf
 
     def __call__(self, rows: Tensor) -> Estimate:
-        return (
-            jackknife(self._between, self._sliced(rows), self._slices) if rows.isfinite().all() else Estimate(math.inf)
-        )
+        if not rows.isfinite().all():
+            return Estimate(math.inf)
+        return jackknife(self._between, self._sliced(rows), self._slices)
 
     def floor(self, count: int) -> Estimate:
         """What `count` more samples of the reference's own kind would score, without drawing them.

@@ -5,10 +5,10 @@ import functools
 import hashlib
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError
@@ -44,7 +44,7 @@ from hsivi_diffusers.options.commands import IN_MEMORY, EvaluateConfig
 from hsivi_diffusers.options.declaring import parse_options, set_objects_aside
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.pipeline_hsivi import KNOWN_MASK, untied
-from hsivi_diffusers.scoring.report import as_text, evaluation_report, verdict_record
+from hsivi_diffusers.scoring.report import ROLES, as_text, evaluation_report, verdict_record
 from hsivi_diffusers.scoring.scores import Score
 from hsivi_diffusers.scoring.verdict import Verdict
 from hsivi_diffusers.storage import layout
@@ -52,6 +52,7 @@ from hsivi_diffusers.storage.download import cache_folder
 from hsivi_diffusers.storage.files import (
     Record,
     atomic,
+    digest,
     optional_record,
     read_json,
     read_record,
@@ -120,9 +121,7 @@ def evaluate(sampler: Any, *, teacher: Any = None, **options: Any) -> dict[str, 
         record, scores = evaluation.record, evaluation.scores(steps)
     scores += _still_holding(earlier, record, scores)
     verdict = Verdict(_comparable(scores, config.seed), step_counts(stored)[-1], metric=record["titles"].get("metric"))
-    scores.sort(
-        key=lambda score: (["student", "solver", "teacher", "real"].index(score.role), -score.steps, -score.samples)
-    )
+    scores.sort(key=lambda score: (-ROLES.index(score.role), -score.steps, -score.samples))
     record |= {"rows": [score.record() for score in scores], "verdict": verdict_record(verdict)}
     say(f"\n{evaluation_report(record)}")
     if folder is None:
@@ -164,14 +163,49 @@ def _comparable(scores: list[Score], seed: int) -> list[Score]:
     return list({(score.role, score.steps): score for score in sorted(scores, key=preference, reverse=True)}.values())
 
 
-def _digest(*key: object) -> str:
-    return hashlib.sha256(ascii(key).encode()).hexdigest()[:32]
+class _Cache(NamedTuple):
+    """What evaluations keep for each other. One that cannot be written to only costs the next evaluation its time.
+
+    Args:
+        identity: All that its entries depend on besides their keys. With None for either, nothing is kept.
+    """
+
+    identity: tuple | None
+
+    def path(self, key: tuple | None, suffix: str) -> Path | None:
+        return cache_folder() / f"{key[0]}-{digest(self.identity, key)}.{suffix}" if self.identity and key else None
+
+    def holds(self, key: tuple | None, suffix: str) -> bool:
+        return (path := self.path(key, suffix)) is not None and path.is_file()
+
+    def values(self, key: tuple | None, make: Callable[[], Sequence[Any]]) -> Sequence[Any]:
+        """A few plain values, which are made unless they are kept."""
+        if (path := self.path(key, "json")) and path.is_file():
+            return read_json(path)["values"]
+        values = make()
+        if path:
+            with suppress(OSError):
+                write_record(path, {"values": values})
+        return values
+
+    def load_sets(self, key: tuple | None) -> dict[int, SampleSet]:
+        if path := self.path(key, "safetensors"):
+            with suppress(OSError, SafetensorError):
+                return {int(steps): SampleSet.load(state) for steps, state in nested(load_file(path)).items()}
+        return {}
+
+    def save_sets(self, key: tuple | None, sets: Mapping[int, SampleSet]) -> None:
+        if path := self.path(key, "safetensors"):
+            with suppress(OSError), atomic(path) as draft:
+                save_file(untied(flattened({str(steps): each.state_dict() for steps, each in sets.items()})), draft)
 
 
 class _Evaluation:
     """All that can fail for want of something is tried before any sampling.
 
     Attributes:
+        compared: The samples in each row that is compared with a rival's.
+        cache, picture_cache: For this teacher and seed, and for real pictures, whose features depend on neither.
         record: The content of `evaluation.json`, but for its rows and its verdict.
     """
 
@@ -183,70 +217,48 @@ class _Evaluation:
         options: EvaluateConfig,
         objects: Mapping[str, Any],
     ) -> None:
-        self.options, self.compared = options, min(options.num_samples, options.num_teacher_samples)
+        self.options = options
+        self.compared = min(options.num_samples, options.num_teacher_samples)
         device, values = best_device(), options.values(objects)
         if device.type == "cpu":
             use_all_cores()
         usage = stored_usage(sampler, run, options, objects)
         teacher = restore_teacher(source, usage, run, options, device)
         denoiser, examples = teacher.denoiser, teacher.denoiser.conditioning.examples
-        self.data = None if options.dataset is None else teacher.open_dataset(options, values["dataset"], say)
-        for each in filter(None, [examples, self.data]):
+        self.data = data = None if options.dataset is None else teacher.open_dataset(options, values["dataset"], say)
+        for each in filter(None, [examples, data]):
             say(str(each))
+
         name, features = _choose_features(values["features"], options, denoiser)
-        self.statistics = read_statistics(options.statistics, features.width) if options.statistics else None
-        notes = _sample_size_notes(
-            options, features.width, len(self.data.rows) if self.data and not self.statistics else None
-        )
+        self.statistics, notes = _reference_statistics(options, features, data)
+        notes += _sample_size_notes(options, features.width, len(data.rows) if data and not self.statistics else None)
         if usage.guidance_scale != 1:
             notes.append(f"Every row has guidance scale {usage.guidance_scale:g}, which doubles a solver's passes.")
-        behaviour = teacher.behaviour
+        behaviour = teacher.behaviour  # In float32.
         set_precision(denoiser, precision_for(denoiser, options.mixed_precision, say))
         autocast = DTYPES[choose_precision(device, features.width)] if features.flops else None
         extract = features.load(device, autocast)
         self.pipeline = load_sampler(sampler, teacher) if isinstance(sampler, Path) else sampler
 
-        # What tells these samples from any others in the cache. A user's function may have changed, so has none.
         inputs = usage._replace(conditions=None, null_condition=None, sampler=None), examples and examples.stamp
-        conditions = _digest(*inputs, denoiser.conditioning.classes, denoiser.conditioning.nulls)
-        known = trained_on(run, teacher) or self.data
-        network = name, options.inception_weights and _file_digest(options.inception_weights), autocast
-        identity = FORMAT_VERSION, network, behaviour, denoiser.clip, conditions, denoiser.precision
-        self.identity = (*identity, options.seed, options.batch_size, device_name(device)) if name in FEATURES else None
-        self.data_key = self.data and _digest(
-            self.data.rows.stamp, self.data.fitted.preparation, self.data.fitted.levels
-        )
+        conditions = digest(*inputs, denoiser.conditioning.classes, denoiser.conditioning.nulls)
+        self.data_key = data and digest(data.rows.stamp, data.fitted.preparation, data.fitted.levels)
+        self.cache = self.picture_cache = _Cache(None)
+        if name in FEATURES:  # A user's own function may have changed.
+            of_features = FORMAT_VERSION, (name, _file_digest(options.inception_weights), autocast)
+            of_teacher = behaviour, denoiser.clip, conditions, denoiser.precision
+            self.cache = _Cache((*of_features, *of_teacher, options.seed, options.batch_size, device_name(device)))
+            self.picture_cache = _Cache(of_features)
 
-        cluster = Cluster(device)
-        limit = BatchLimit(options.batch_size, say)
-        count = min(self.compared // 2, MOST_SAMPLES)
-        shift = self._cached(
-            ("shift", count), lambda: measure_shift(denoiser, TeacherSamples(denoiser), count, limit)[0]
-        )
-        metric = choose_metric(values["metric"], denoiser, self.data)
-        originals = Originals(read_originals(known, cluster)) if known else None
-        self.evaluator = Evaluator(
-            teacher,
-            features,
-            extract,
-            Shift(*shift),
-            options.seed,
-            cluster,
-            limit,
-            originals,
-            thorough=True,
-            metric=metric,
-            data=self.data,
-        )
-        path: str | Path | None = options.statistics
-        if not path and self.data and self.data.rows.on_hub and features.statistics:
-            rows = self.data.rows
-            if path := published_statistics(rows.name, rows.split, self.data.fitted.shape, features.statistics):
-                self.statistics = read_statistics(path, features.width)
+        cluster, limit = Cluster(device), BatchLimit(options.batch_size, say)
+        own, count = TeacherSamples(denoiser), min(self.compared // 2, MOST_SAMPLES)
+        shift = Shift(*self.cache.values(("shift", count), lambda: measure_shift(denoiser, own, count, limit)[0]))
+        self.evaluator = Evaluator(teacher, features, extract, shift, options.seed, cluster, limit, thorough=True)
+        self.evaluator.metric = choose_metric(values["metric"], denoiser, data)
+        if known := trained_on(run, teacher) or data:
+            self.evaluator.originals = Originals(read_originals(known, cluster))
+
         statistics = [_file_digest(options.statistics)] if options.statistics else []
-        if path:
-            file = as_text(Path(path).name)
-            notes.append(f"{features.frechet_name} is against the statistics in {file}, and not the reference above.")
         self.record: Record = {
             "weights": sampler_fingerprint(sampler) if isinstance(sampler, Path) else None,
             "features": name,
@@ -255,7 +267,7 @@ class _Evaluation:
             "batch_size": limit.size,
             "seed": options.seed,
             "device": device_name(device) + ("" if denoiser.precision == "no" else f", in {denoiser.precision}"),
-            "reference": self._reference_record() | {"key": _digest(conditions, self.data_key, *statistics)},
+            "reference": self._reference_record() | {"key": digest(conditions, self.data_key, *statistics)},
             "notes": notes,
         }
 
@@ -264,72 +276,41 @@ class _Evaluation:
             name = f"the teacher's own samples (SDE-DPM-Solver++, up to {REFERENCE_STEPS} steps), not real data"
             return {"id": "teacher-samples", "name": name, "split": None, "count": self.compared}
         rows = self.data.rows
-        return {
-            "id": rows.name if rows.on_hub else "local-images",
-            "name": rows.name,
-            "split": rows.split,
-            "count": len(rows),
-        }
+        known_as = rows.name if rows.on_hub else "local-images"
+        return {"id": known_as, "name": rows.name, "split": rows.split, "count": len(rows)}
 
-    def _path(self, key: tuple | None, suffix: str) -> Path | None:
-        if not (self.identity and key):
-            return None
-        # Real pictures' features are the same for every teacher and every seed.
-        identity = self.identity[:2] if key[0] == "pictures" else self.identity
-        return cache_folder() / f"{key[0]}-{_digest(identity, key)}.{suffix}"
-
-    def _cached(self, key: tuple | None, make: Callable[[], Sequence[Any]]) -> Sequence[Any]:
-        """A few plain values. A cache that cannot be written to only costs the next evaluation its time."""
-        if (path := self._path(key, "json")) and path.is_file():
-            return read_json(path)["values"]
-        values = make()
-        if path:
-            with suppress(OSError):
-                write_record(path, {"values": values})
-        return values
-
-    def _drawn(
-        self, key: tuple | None, title: str, sets: dict[int, SampleSet], count: int, extend: Callable[[], object]
-    ) -> None:
-        """Bring these sets to `count` samples, from the cache as far as it goes, and then by `extend`."""
-        path, saved_at = self._path(key and (*key, count), "safetensors"), budget.now()
-
-        def save() -> None:
-            if path:
-                with suppress(OSError), atomic(path) as draft:
-                    save_file(untied(flattened({str(steps): each.state_dict() for steps, each in sets.items()})), draft)
+    @contextmanager
+    def _extending(
+        self, cache: _Cache, key: tuple | None, title: str, sets: dict[int, SampleSet], count: int
+    ) -> Iterator[None]:
+        """Fill these sets from the cache as far as it goes, and cache what the block adds to them."""
+        sets |= cache.load_sets(key)
+        size, saved_at = min(each.size for each in sets.values()), budget.now()
 
         def after_round(samples: int) -> None:
             nonlocal saved_at
             bar.update(samples)
-            if budget.now() - saved_at > SAVING_SECONDS:
-                save()
+            if budget.now() - saved_at > SAVING_SECONDS or bar.n >= count:
+                cache.save_sets(key, sets)
                 saved_at = budget.now()
 
-        with suppress(OSError, SafetensorError):
-            if path:
-                sets |= {int(steps): SampleSet.load(state) for steps, state in nested(load_file(path)).items()}
-        if (size := min(each.size for each in sets.values())) < count:
-            with tqdm(desc=title, initial=size, total=count, unit=" samples", leave=False, mininterval=1) as bar:
-                self.evaluator.after_round = after_round
-                extend()
-            self.evaluator.after_round = lambda samples: None
-            save()
+        with tqdm(desc=title, initial=size, total=count, unit=" samples", leave=False, disable=size >= count) as bar:
+            self.evaluator.after_round = after_round
+            yield
+        self.evaluator.after_round = lambda samples: None
+
+    def _key(self, contender: Contender, count: int, purpose: str) -> tuple | None:
+        if contender.role == "student":
+            return self.record["weights"] and (purpose, self.record["weights"], contender.steps, count)
+        return purpose, contender.name, contender.settings, contender.steps, self.evaluator.shift, count
 
     def _sets(
         self, contender: Contender, count: int, purpose: str = "row", sets: dict[int, SampleSet] | None = None
     ) -> dict[int, SampleSet]:
-        sets, diagnose = sets or {steps: SampleSet() for steps in contender.steps}, contender.role != "solver"
-        extend = functools.partial(self.evaluator.draw, contender, count, purpose, diagnose=diagnose, sets=sets)
-        self._drawn(
-            self._key(contender, purpose), f"{contender.name}, {steps_of(contender.steps[-1])}", sets, count, extend
-        )
-        return sets
-
-    def _key(self, contender: Contender, purpose: str = "row") -> tuple | None:
-        if contender.role == "student":
-            return self.record["weights"] and (purpose, self.record["weights"], contender.steps)
-        return purpose, contender.name, contender.settings, contender.steps, self.evaluator.shift
+        sets = sets or {steps: SampleSet() for steps in contender.steps}
+        title = f"{contender.name}, {steps_of(contender.steps[-1])}"
+        with self._extending(self.cache, self._key(contender, count, purpose), title, sets, count):
+            return self.evaluator.draw(contender, count, purpose, diagnose=contender.role != "solver", sets=sets)
 
     def _real_samples(self, data: Dataset) -> SampleSet:
         """In a fixed random order, since data sets are often sorted by class and only some of one may be used."""
@@ -339,7 +320,7 @@ class _Evaluation:
 
         are_pictures = data.rows.are_pictures and evaluator.features.on_pictures
         are_pictures = are_pictures and KNOWN_MASK not in evaluator.denoiser.conditioning.specs
-        key = "pictures" if are_pictures else "reference", self.data_key, data.fitted.shape
+        key = "pictures" if are_pictures else "reference", self.data_key, data.fitted.shape, count
 
         def describe(numbers: range) -> dict[tuple[int, str], Tensor]:
             if are_pictures:  # As they are, and not through a decoder.
@@ -347,13 +328,13 @@ class _Evaluation:
                 return {(0, "features"): evaluator.picture_features(x)}
             return {(0, "features"): evaluator.features_of(data.read([(order, number) for number in numbers])[0])}
 
-        self._drawn(key, "Real samples", sets, count, lambda: evaluator.extend(sets, describe, count))
+        with self._extending(self.picture_cache if are_pictures else self.cache, key, "Real samples", sets, count):
+            evaluator.extend(sets, describe, count)
         return sets[0]
 
     def _passes(self, contender: Contender, count: int, purpose: str = "row") -> int:
-        """That drawing it still takes."""
-        key = self._key(contender, purpose)
-        if (path := self._path(key and (*key, count), "safetensors")) and path.is_file():
+        """How many it still takes to draw this set."""
+        if self.cache.holds(self._key(contender, count, purpose), "safetensors"):
             return 0
         denoiser = self.evaluator.denoiser
         diagnosis = min(count, DIAGNOSED) * len(contender.steps) * diagnosis_passes(denoiser.conditioning)
@@ -364,20 +345,12 @@ class _Evaluation:
         most, has_rivals = len(denoiser.abar) - 1, options.baselines != "none"
         student = Contender.of_pipeline(self.pipeline, steps, denoiser.autocast)
         # Each teacher with its samples and their purpose. The last is the one that diagnostics are given beside.
-        teachers = [
-            (evaluator.many_steps(min(each, most)), compared, "row")
-            for each in sorted(set(options.teacher_steps or ()))
-        ]
+        teachers = [(evaluator.many_steps(each), compared, "row") for each in sorted(set(options.teacher_steps or ()))]
         if self.data is None:
-            teachers.append((evaluator.many_steps(min(REFERENCE_STEPS, most)), compared, "reference"))
+            teachers.append((evaluator.many_steps(REFERENCE_STEPS), compared, "reference"))
         elif not teachers:
-            teachers.append(
-                (
-                    evaluator.many_steps(min(TEACHER_STEPS, most)),
-                    compared if has_rivals else min(compared, DIAGNOSED),
-                    "row",
-                )
-            )
+            count = compared if has_rivals else min(compared, DIAGNOSED)
+            teachers.append((evaluator.many_steps(TEACHER_STEPS), count, "row"))
         solver_steps = sorted({min(count, most) for count in options.solver_steps or [*steps, 2 * steps[-1]]})
         fields = [
             candidates(denoiser, count, families) for count in solver_steps for families in FIELDS[options.baselines]
@@ -393,7 +366,7 @@ class _Evaluation:
 
         passes = self._passes(student, options.num_samples) + sum(self._passes(*each) for each in teachers)
         for field in fields:
-            if not ((path := self._path(search_key(field), "json")) and path.is_file()):
+            if not self.cache.holds(search_key(field), "json"):
                 passes += (search_cost(len(field), first) + compared) * field[0].steps * denoiser.passes
         more = ", and the metric's" if evaluator.metric else ""
         say(f"This takes {passes:,} passes through the network{more}. If interrupted, it goes on where it stopped.")
@@ -406,22 +379,37 @@ class _Evaluation:
             summary = summary._replace(mean=self.statistics[0], covariance=self.statistics[1])
         score = functools.partial(evaluator.score, reference=summary)
 
-        scores = [evaluator.real_score(compared)] if self.data and not evaluator.metric else []
-        scores += [
-            score(each[0], each[0].steps[0], samples) for each, samples in zip(teachers, teacher_sets, strict=True)
-        ]
+        scores = evaluator.real_scores(compared)
+        for (teacher, _, _), samples in zip(teachers, teacher_sets, strict=True):
+            scores.append(score(teacher, teacher.steps[0], samples))
         sets = None
         for count in sorted({options.num_samples, compared} if has_rivals else {options.num_samples}):
             sets = self._sets(student, count, sets=sets)
             scores += [score(student, each, sets[each]) for each in steps]
         for field in fields:
-            (place,) = self._cached(search_key(field), functools.partial(search, field))
+            (place,) = self.cache.values(search_key(field), functools.partial(search, field))
             solver = Contender.of_solver(field[place], denoiser)
             scores.append(score(solver, solver.steps[0], self._sets(solver, compared)[solver.steps[0]]))
         return scores
 
 
-def _file_digest(path: str) -> str:
+def _reference_statistics(
+    options: EvaluateConfig, features: Features, data: Dataset | None
+) -> tuple[tuple[Tensor, Tensor] | None, list[str]]:
+    """The mean and covariance from the file that is named, or else from a published one, and a note that says so."""
+    path: str | Path | None = options.statistics
+    if not path and data and data.rows.on_hub and features.statistics:
+        path = published_statistics(data.rows.name, data.rows.split, data.fitted.shape, features.statistics)
+    if not path:
+        return None, []
+    file = as_text(Path(path).name)
+    note = f"{features.frechet_name} is against the statistics in {file}, and not the reference above."
+    return read_statistics(path, features.width), [note]
+
+
+def _file_digest(path: str | None) -> str | None:
+    if path is None:
+        return None
     with Path(path).expanduser().open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -446,12 +434,10 @@ def _choose_features(asked: Any, options: EvaluateConfig, teacher: Denoiser) -> 
 
 def _sample_size_notes(options: EvaluateConfig, width: int, references: int | None) -> list[str]:
     notes, samples = [], options.num_samples
+    counts = (samples, "samples", "Raise --num_samples"), (references, "reference images", "Add more")
     if options.num_teacher_samples < FEWEST:
         raise HSIVIError(f"A covariance takes at least {FEWEST} samples. Raise --num_teacher_samples.")
-    for count, what, remedy in (
-        (samples, "samples", "Raise --num_samples"),
-        (references, "reference images", "Add more"),
-    ):
+    for count, what, remedy in counts:
         if count is not None and count < FEWEST:
             raise HSIVIError(f"{count} {what} are too few for a covariance. {remedy}: {FEWEST} is the very least.")
         if count is not None and count <= width:

@@ -1,11 +1,9 @@
 """The evaluator: it draws sets of samples from any sampler of a teacher, and scores them against a reference."""
 
 import copy
-import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -13,10 +11,9 @@ import torch
 from torch import Tensor
 
 from hsivi_diffusers import budget
-from hsivi_diffusers.batches import Conditions, joined, taken
+from hsivi_diffusers.batches import Conditions, distinct_rows, joined, taken
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
-from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, keeps, share, variety, weakest_class
 from hsivi_diffusers.evaluation.distances import (
     KEPT_ROWS,
@@ -28,7 +25,7 @@ from hsivi_diffusers.evaluation.distances import (
     summarise,
 )
 from hsivi_diffusers.evaluation.features import Extractor, Features
-from hsivi_diffusers.evaluation.metrics import DRAWS, Draw, Metric
+from hsivi_diffusers.evaluation.metrics import Metric
 from hsivi_diffusers.evaluation.views import sketch
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
@@ -38,7 +35,7 @@ from hsivi_diffusers.pipeline_hsivi import with_known
 from hsivi_diffusers.scoring.scores import Estimate, Role, Score
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.loading import Teacher
-from hsivi_diffusers.teachers.solvers import Solver, draw, ranked_solvers, reference_solver
+from hsivi_diffusers.teachers.solvers import Sampler, Solver, draw, ranked_solvers, reference_solver
 
 Columns = dict[str, Tensor]
 FEWEST = 8  # Samples in a set.
@@ -52,6 +49,9 @@ class Contender(NamedTuple):
     settings: str
     steps: Sequence[int]
     sample: Callable[[Tensor, Conditions, list[torch.Generator]], list[Tensor]]
+
+    def at(self, steps: int) -> Sampler:
+        return lambda *batch: self.sample(*batch)[self.steps.index(steps)]
 
     @classmethod
     def of_solver(cls, solver: Solver, teacher: Denoiser, role: Role = "solver") -> "Contender":
@@ -119,8 +119,8 @@ class SampleSet:
         covariance = (self.products - first.T @ first - total * mean.outer(mean)) / (total - 1)
         return Summary(mean, covariance, features[without:], total)
 
-    def diagnosed(self, count: int) -> Columns:
-        return {name: rows[:count] for name, rows in self.rows.items() if name not in ("features", "preview")}
+    def diagnosed(self) -> Columns:
+        return {name: rows for name, rows in self.rows.items() if name not in ("features", "preview")}
 
     def state_dict(self) -> Columns:
         totals = {"size": torch.tensor(self.size), "seconds": torch.tensor(self.seconds, dtype=torch.float64)}
@@ -143,7 +143,6 @@ class Evaluator:
         previews: How many of a set's first samples are kept as they are.
         thorough: Whether scores also have the figures that need many samples: the Fréchet distance and precision.
         metric: It then stands in for the distance.
-        data: The data set, if its rows go with the conditions.
         after_round: Hears of the number of samples in each round of drawing.
 
     Attributes:
@@ -162,7 +161,6 @@ class Evaluator:
     previews: int = 0
     thorough: bool = False
     metric: Metric | None = None
-    data: Dataset | None = None
     after_round: Callable[[int], object] = lambda count: None
     reference: SampleSet = field(default_factory=SampleSet)
     teachers: SampleSet = field(default_factory=SampleSet)
@@ -174,9 +172,9 @@ class Evaluator:
     @property
     def titles(self) -> dict[str, str]:
         """What a table needs to know of the features and the metric."""
-        return self.features.titles | (
-            {"distance": self.metric.name, "metric": self.metric.name} if self.metric else {}
-        )
+        if self.metric:
+            return self.features.titles | {"distance": self.metric.name, "metric": self.metric.name}
+        return self.features.titles
 
     def conditions(self, numbers: range) -> Conditions:
         """Samples 2k and 2k + 1 share theirs, so that variety shows within one condition."""
@@ -184,7 +182,8 @@ class Evaluator:
 
     def many_steps(self, steps: int) -> Contender:
         """The teacher at its best."""
-        return Contender.of_solver(reference_solver(self.denoiser, steps, self.shift), self.denoiser, "teacher")
+        solver = reference_solver(self.denoiser, min(steps, len(self.denoiser.abar) - 1), self.shift)
+        return Contender.of_solver(solver, self.denoiser, "teacher")
 
     def features_of(self, x: Tensor) -> Tensor:
         if not self.features.on_pictures:
@@ -241,10 +240,8 @@ class Evaluator:
 
         def describe(numbers: range) -> dict[tuple[int, str], Tensor]:
             parts, size = [], sets[contender.steps[-1]].size
-            seed = f"{self.seed} {purpose}"
-            for (batches, seconds), conditions in draw(
-                timed, self.denoiser, numbers, seed, self.limit, self.conditions
-            ):
+            drawn = draw(timed, self.denoiser, numbers, f"{self.seed} {purpose}", self.limit, self.conditions)
+            for (batches, seconds), conditions in drawn:
                 some, numbers = numbers[: len(batches[0])], numbers[len(batches[0]) :]
                 part: dict[tuple[int, str], Tensor] = {}
                 for steps, batch in zip(contender.steps, batches, strict=True):
@@ -266,55 +263,39 @@ class Evaluator:
         return self.features.distance(rows, paired=bool(self.denoiser.conditioning) and len(rows) > 4)
 
     @functools.cached_property
-    def distance(self) -> KernelDistance | SlicedDistance:
+    def _from_reference(self) -> KernelDistance | SlicedDistance:
         return self._distance_from(self.reference.rows["features"])
 
-    def _held_out(self, count: int) -> tuple[Conditions, Tensor | None]:
-        """Conditions on the CPU, and their real rows."""
-        conditioning, data = self.denoiser.conditioning, self.data
-        conditions = conditioning.numbered(range(count), torch.device("cpu"))
-        if data is None or data.condition_of is None:
-            return conditions, None
-        row_of = {condition: row for row, condition in enumerate(data.condition_of)}
-        rows = [row_of[condition] for condition in conditioning.indices(range(count))]
-        return conditions, with_known(torch.cat([x.cpu() for x, _ in data.parts(rows, 64)]), conditions)
+    def floor(self, count: int) -> Estimate:
+        """The distance that a perfect sampler would have, on this many samples."""
+        if self.metric:
+            return Estimate(0.0)
+        return self.cluster.decide(lambda: self._from_reference.floor(count))
 
-    def by_metric(self, contender: Contender, steps: int, count: int, purpose: str) -> Estimate:
-        """On about `count` samples. The first process draws them all, since the metric's code is the user's."""
-        denoiser, rows = self.denoiser, max(count // DRAWS, 2)
-        if examples := denoiser.conditioning.examples:  # A condition that came twice would understate the error.
-            rows = min(rows, examples.held_out if denoiser.conditioning.hold_out else len(examples))
-
-        def measured() -> Estimate:
-            assert self.metric is not None
-            held_out = self._held_out(rows)
-            return self.metric(
-                lambda repeat: Draw(*held_out, rows, functools.partial(sample, repeat, itertools.count()))
-            )
-
-        def sample(repeat: int, calls: Iterator[int], conditions: Conditions, total: int) -> Tensor:
-            def conditions_of(numbers: range) -> Conditions:
-                return {
-                    name: each[numbers.start : numbers.stop].to(denoiser.device) for name, each in conditions.items()
-                }
-
-            seed, place = f"{self.seed} {purpose} {repeat} {next(calls)}", contender.steps.index(steps)
-            batches = draw(contender.sample, denoiser, range(total), seed, self.limit, conditions_of)
-            return torch.cat([with_known(denoiser.clipped(x[place]), own).cpu() for x, own in batches])
-
-        with torch.compiler.set_stance("force_eager"):
-            return self.cluster.decide(measured)
+    def distance(self, contender: Contender, steps: int, samples: SampleSet, count: int, purpose: str) -> Estimate:
+        """Of the set's first `count` samples, which are drawn if it lacks them. A metric draws samples of its own."""
+        if metric := self.metric:  # The first process draws them all, since the metric's code is the user's.
+            seed = f"{self.seed} {purpose}"
+            with torch.compiler.set_stance("force_eager"):
+                return self.cluster.decide(lambda: metric(contender.at(steps), count, seed, self.limit))
+        if samples is self.reference:
+            return self.floor(count)
+        if samples.size < count:
+            self.draw(contender, count, purpose, sets={steps: samples})
+        return self.cluster.decide(lambda: self._from_reference(samples.rows["features"][:count]))
 
     def best_solver(self, solvers: Sequence[Solver], first: int, allowance: Allowance = Allowance()) -> Solver:
         """By successive halving, from the `first` few samples of each."""
-        distance, sets = self._distance_from(self.reference.rows["features"][:2000]), dict[Solver, Any]()
+        # A ranking needs no standard errors, and fewer of the reference's rows.
+        rough = self._distance_from(self.reference.rows["features"][:2000])
+        sets = {solver: SampleSet() for solver in solvers}
 
         def distance_of(solver: Solver, count: int) -> float:
             contender = Contender.of_solver(solver, self.denoiser)
             if self.metric:
-                return self.by_metric(contender, solver.steps, count, "search").value
-            sets[solver] = self.draw(contender, count, "search", sets=sets.get(solver))
-            return self.cluster.decide(lambda: distance.value(sets[solver][solver.steps].rows["features"]))
+                return self.distance(contender, solver.steps, sets[solver], count, "search").value
+            self.draw(contender, count, "search", sets={solver.steps: sets[solver]})
+            return self.cluster.decide(lambda: rough.value(sets[solver].rows["features"]))
 
         return ranked_solvers(solvers, distance_of, first, lambda: self.cluster.is_over(allowance))[0]
 
@@ -328,23 +309,30 @@ class Evaluator:
         """The figures of the reference's first samples against its others."""
         features = self.reference.rows["features"]
         size = min(count, len(features) // 2)
-        figures = self._coverage(summarise(features[:size].flatten(1)), self.reference.summary(without=size))
-        return figures | {"samples": size, "distance": self._distance_from(features[size:])(features[:size])}
+        return self._coverage(summarise(features[:size].flatten(1)), self.reference.summary(without=size))
 
     def _diagnostics(self, rows: Columns) -> dict[str, Any]:
-        teachers, classes = self.teachers.diagnosed(DIAGNOSED), self.denoiser.conditioning.classes
-        figures: dict[str, Any] = {
-            f"{name}_accuracy": share(rows[name]) for name in ("class", "condition") if name in rows
-        }
-        figures["variety"] = variety(rows, teachers)
-        if classes and "class" in rows and (weakest := weakest_class(rows, teachers)):
-            figures["weakest_class"] = {
-                "name": classes.title(weakest[0]),
-                "accuracy": weakest[1],
-                "teacher": weakest[2],
-            }
+        teachers, classes = self.teachers.diagnosed(), self.denoiser.conditioning.classes
+        figures: dict[str, Any] = {"variety": variety(rows, teachers)}
+        figures |= {f"{name}_accuracy": share(rows[name]) for name in ("class", "condition") if name in rows}
+        if classes and "class" in rows:
+            figures["weakest_class"] = weakest_class(rows, teachers, classes)
         if self.originals is not None:
             figures |= {"copies": self.originals.copies(rows["values"]), "copies_by_chance": self.originals.chance}
+        return figures
+
+    def _figures(self, samples: SampleSet, size: int, reference: Summary | None) -> dict[str, Any]:
+        if samples is self.reference:
+            figures = self._against_itself(size)
+            figures.pop("frechet", None)
+        else:
+            own = samples.summary() if size == samples.size else summarise(samples.rows["features"][:size].flatten(1))
+            figures = self._coverage(own, reference or self.reference.summary())
+        if "values" in samples.rows:
+            figures |= self._diagnostics(samples.diagnosed())
+            figures["speedup"] = self.teachers.seconds / samples.seconds
+        if samples is self.teachers:
+            figures["variety"] = Estimate(1.0)
         return figures
 
     def score(
@@ -356,42 +344,32 @@ class Evaluator:
         reference: Summary | None = None,
     ) -> Score:
         """Of a set's first `count` samples, or of all. `reference` stands in for the reference's own summary."""
+        size = min(count or samples.size, samples.size)
+        return Score(
+            role=contender.role,
+            sampler=contender.name,
+            settings=contender.settings,
+            steps=steps,
+            samples=size,
+            seed=self.seed,
+            distance=self.distance(contender, steps, samples, size, "verdict"),
+            images_per_second=1 / samples.seconds,
+            **self.cluster.decide(lambda: self._figures(samples, size, reference)),
+        )
+
+    def real_scores(self, count: int) -> list[Score]:
+        """Real samples against other real samples, as a perfect sampler would score. A metric has no such row."""
+        if self.reference is self.teachers or self.metric:
+            return []
+        features, rows = self.reference.rows["features"], self.reference.diagnosed()
+        size = min(count, len(features) // 2)
 
         def measured() -> Score:
-            size = min(count or samples.size, samples.size)
-            figures: dict[str, Any]
-            if samples is self.reference:
-                figures = self._against_itself(size) | {"samples": size, "distance": self.distance.floor(size)}
-                figures.pop("frechet", None)
-            else:
-                features = samples.rows["features"][:size]
-                own = samples.summary() if size == samples.size else summarise(features.flatten(1))
-                figures = {"samples": size, "distance": self.distance(features)}
-                figures |= self._coverage(own, reference or self.reference.summary())
-            if "values" in samples.rows:
-                figures |= self._diagnostics(samples.diagnosed(DIAGNOSED))
-                figures["speedup"] = self.teachers.seconds / samples.seconds
-            if samples is self.teachers:
-                figures["variety"] = Estimate(1.0)
-            names: dict[str, Any] = {"role": contender.role, "sampler": contender.name, "settings": contender.settings}
-            return Score(**names, steps=steps, seed=self.seed, images_per_second=1 / samples.seconds, **figures)
+            figures = self._against_itself(size)
+            figures["distance"] = self._distance_from(features[size:])(features[:size])
+            # A row with a condition of its own shows no variety within it. Rows that repeat are no collapse.
+            if rows and not self.denoiser.conditioning.specs and len(places := distinct_rows(rows["values"])) >= 4:
+                figures["variety"] = variety(taken(rows, places), self.teachers.diagnosed())
+            return Score(role="real", sampler="Real data", steps=0, samples=size, seed=self.seed, **figures)
 
-        score = self.cluster.decide(measured)
-        if self.metric:
-            return dataclasses.replace(score, distance=self.by_metric(contender, steps, score.samples, "verdict"))
-        return score
-
-    def real_score(self, count: int) -> Score:
-        """Real samples against other real samples, which is what a perfect sampler would score."""
-
-        def measured() -> Score:
-            figures, rows = self._against_itself(count), self.reference.diagnosed(DIAGNOSED)
-            # A row with a condition of its own shows no variety within it. Columns that repeat are no collapse.
-            if rows and not self.denoiser.conditioning.specs:
-                firsts = {values.numpy().tobytes(): place for place, values in reversed([*enumerate(rows["values"])])}
-                if len(firsts) >= 4:
-                    distinct = taken(rows, torch.tensor(sorted(firsts.values())))
-                    figures["variety"] = variety(distinct, self.teachers.diagnosed(DIAGNOSED))
-            return Score(role="real", sampler="Real data", steps=0, seed=self.seed, **figures)
-
-        return self.cluster.decide(measured)
+        return [self.cluster.decide(measured)]

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from huggingface_hub import hf_hub_download
 from torch import Tensor
 
-from hsivi_diffusers.errors import HSIVIError, first_line, needs_eval_extra, without_bars
+from hsivi_diffusers.errors import HSIVIError, first_line, name_of, needs_eval_extra, without_bars
 from hsivi_diffusers.evaluation.distances import KernelDistance, SlicedDistance
 from hsivi_diffusers.evaluation.views import describe
 from hsivi_diffusers.method.encoders import MEAN, STD
@@ -192,7 +192,6 @@ FEATURES = {
 
 def own_features(function: Extractor, on_pictures: bool) -> Features:
     """A user's function, from a batch to one row for each sample."""
-
     if isinstance(function, torch.nn.Module):  # A copy, so that the user's keeps its mode and its statistics.
         function = copy.deepcopy(function).eval()
 
@@ -206,7 +205,7 @@ def own_features(function: Extractor, on_pictures: bool) -> Features:
     def load(device: torch.device, autocast: object) -> Extractor:
         return functools.partial(extract, device=device)
 
-    name = "".join(each for each in getattr(function, "__name__", type(function).__name__) if each.isalnum()) or "own"
+    name = name_of(function).replace("_", "") or "own"
     return Features(
         f"the user's own {name} (this is not FID)", f"FD-{name}", f"KD-{name}", load, on_pictures=on_pictures
     )

@@ -1,19 +1,25 @@
 """A user's own measure of a sampler, which takes the place of a distance. The energy score is one."""
 
+import copy
+import functools
+import itertools
 import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from hsivi_diffusers.batches import Conditions
 from hsivi_diffusers.data.dataset import Dataset
-from hsivi_diffusers.errors import HSIVIError
+from hsivi_diffusers.errors import HSIVIError, name_of
 from hsivi_diffusers.evaluation.distances import jackknife
+from hsivi_diffusers.hardware.devices import BatchLimit
+from hsivi_diffusers.pipeline_hsivi import with_known
 from hsivi_diffusers.scoring.scores import Estimate
 from hsivi_diffusers.teachers.denoiser import Denoiser
+from hsivi_diffusers.teachers.solvers import Sampler, draw
 
 DRAWS = 4  # For each condition, that a metric is expected to ask for.
 REPEATS = 4  # Of a metric that gives one number, so that it has an error.
@@ -56,42 +62,67 @@ def energy_score(draw: Draw) -> Tensor:
     return (x - real).norm(dim=2).mean(1) - between / 2
 
 
-class Metric(NamedTuple):
-    """`function` gives a value for each condition, or one for all. Lower is better."""
+class Metric:
+    """`function` gives a value for each condition, or one for all. Lower is better.
 
-    function: Callable[[Draw], Any]
+    Args:
+        data: The data set, if its rows go with the conditions.
+    """
 
-    @property
-    def name(self) -> str:
-        name = getattr(self.function, "__name__", type(self.function).__name__)
-        return "".join(each for each in name.replace("_", " ") if each.isalnum() or each == " ").strip() or "metric"
+    def __init__(self, function: Callable[[Draw], Any], teacher: Denoiser, data: Dataset | None) -> None:
+        self.function, self.teacher, self.data = function, teacher, data
+        self.name = name_of(function).replace("_", " ").strip() or "metric"
+        self._held_out = functools.lru_cache(1)(self._read_held_out)
 
-    def __call__(self, draw_of: Callable[[int], Draw]) -> Estimate:
-        """`draw_of` gives one with other noise for each number."""
+    def _read_held_out(self, count: int) -> tuple[Conditions, Tensor | None]:
+        """Conditions on the CPU, and their real rows."""
+        conditioning = self.teacher.conditioning
+        conditions = conditioning.numbered(range(count), torch.device("cpu"))
+        if self.data is None or not self.data.row_of:
+            return conditions, None
+        rows = [self.data.row_of[condition] for condition in conditioning.indices(range(count))]
+        return conditions, with_known(torch.cat([x.cpu() for x, _ in self.data.parts(rows, 64)]), conditions)
 
-        def values(repeat: int) -> Tensor:
-            result = self.function(draw_of(repeat))
-            try:
-                return torch.as_tensor(result).detach().cpu().double().flatten()
-            except (TypeError, ValueError, RuntimeError):
-                raise HSIVIError(
-                    f"The metric gave a {type(result).__name__}. It must give a number, or one for each condition."
-                ) from None
+    def _values(self, sampler: Sampler, rows: int, seed: str, limit: BatchLimit) -> Tensor:
+        teacher, calls = self.teacher, itertools.count()
 
-        rows = values(0)
-        if len(rows) == 1:
-            rows = torch.cat([rows, *map(values, range(1, REPEATS))])
+        def sample(conditions: Conditions, total: int) -> Tensor:
+            def conditions_of(numbers: range) -> Conditions:
+                return {name: each[numbers].to(teacher.device) for name, each in conditions.items()}
+
+            batches = draw(sampler, teacher, range(total), f"{seed} {next(calls)}", limit, conditions_of)
+            return torch.cat([with_known(teacher.clipped(x), own).cpu() for x, own in batches])
+
+        result = self.function(Draw(*copy.deepcopy(self._held_out(rows)), rows, sample))
+        try:
+            return torch.as_tensor(result).detach().cpu().double().flatten()
+        except (TypeError, ValueError, RuntimeError):
+            raise HSIVIError(
+                f"The metric gave a {type(result).__name__}. It must give a number, or one for each condition."
+            ) from None
+
+    def __call__(self, sampler: Sampler, count: int, seed: str, limit: BatchLimit) -> Estimate:
+        """On about `count` samples."""
+        rows, conditioning = max(count // DRAWS, 2), self.teacher.conditioning
+        if examples := conditioning.examples:  # A condition that came twice would understate the error.
+            rows = min(rows, examples.held_out if conditioning.hold_out else len(examples))
+        repeats = (self._values(sampler, rows, f"{seed} {repeat}", limit) for repeat in range(REPEATS))
+        values = next(repeats)
+        if len(values) == 1:
+            values = torch.cat([values, *repeats])
         # A jackknife leaves rows out in pairs, and these are independent.
-        return jackknife(lambda kept: float(kept.mean()), rows.repeat_interleave(2))
+        return jackknife(lambda kept: float(kept.mean()), values.repeat_interleave(2))
 
 
 def choose_metric(option: Any, teacher: Denoiser, data: Dataset | None) -> Metric | None:
     """By default the energy score, for data that go with their conditions and are no pictures."""
-    is_paired = data is not None and data.condition_of is not None and not teacher.conditioning.turns
     if callable(option):
-        return Metric(option)
+        return Metric(option, teacher, data)
     if option is not None and str(option).lower() != "energy":
         raise HSIVIError(f"metric cannot be {reprlib.repr(option)}. Set it to energy, or in Python to a function.")
+    is_paired = data is not None and bool(data.row_of) and not teacher.conditioning.turns
     if option and not is_paired:
         raise HSIVIError(UNPAIRED)
-    return Metric(energy_score) if option or (is_paired and not teacher.pictures) else None
+    if option or (is_paired and not teacher.pictures):
+        return Metric(energy_score, teacher, data)
+    return None

@@ -55,9 +55,8 @@ def stored_usage(
     else:
         stored, decoder = dict(sampler.scheduler.config), sampler.vqvae.config if sampler.vqvae else {}
     config, classes, preparation = run.get("config", {}), stored.get("classes"), stored.get("preparation") or {}
-    values = {
-        name: objects.get(name, getattr(options, name) or config.get(name)) for name in ("conditions", "null_condition")
-    }
+    names = "conditions", "null_condition"
+    values = {name: objects.get(name, getattr(options, name) or config.get(name)) for name in names}
     if classes and not stored["conditions"] and not options.conditions:
         values["conditions"] = {classes["name"]: torch.tensor(classes["labels"])}
     if stored.get("null_class") is not None and not stored["conditions"] and not options.null_condition:

@@ -82,7 +82,7 @@ class Cluster:
     def broadcast_(self, tensors: Iterable[Tensor]) -> None:
         """Give every process the first one's values."""
         if self.size > 1:
-            self.wait()  # Patiently, unlike the devices' own group.
+            self.wait()  # The devices' own group would time out.
             for tensor in tensors:
                 shared = tensor.detach().contiguous()
                 dist.broadcast(shared, 0)
@@ -96,7 +96,7 @@ class Cluster:
         """Every process's rows, in order of rank, on the CPU."""
         if self.size == 1:
             return tensor.cpu()
-        self.wait()  # Patiently, unlike the devices' own group.
+        self.wait()  # The devices' own group would time out.
         own = tensor.to(self.device).contiguous()
         parts = [torch.empty_like(own) for _ in range(self.size)]
         dist.all_gather(parts, own)

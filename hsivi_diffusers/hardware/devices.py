@@ -13,7 +13,6 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from hsivi_diffusers.budget import UPDATE_PASSES
 from hsivi_diffusers.errors import HSIVIError, first_line
 
 Result = TypeVar("Result")
@@ -125,8 +124,8 @@ def use_all_cores() -> None:
         mallopt(mmap_threshold, 32 << 20)
 
 
-# The host takes about 0.1 s to dispatch an update of the CIFAR-10 architecture, whose forward pass calls 261 modules.
-HOST_SECONDS_PER_MODULE = 0.1 / 261
+# The host takes about 12 ms to dispatch a pass of the CIFAR-10 architecture, which calls 261 modules.
+HOST_SECONDS_PER_MODULE = 0.0125 / 261
 SMALLEST_BATCH, LARGEST = 4, 128
 LEAST_FLOPS = 1e8  # However small a network is, a pass takes about as long as this much arithmetic.
 
@@ -177,7 +176,7 @@ def accelerator_batch_size(cost: Cost, device: Capacity, half_precision: bool, l
     Up to that size, more samples cost no time. It is below `least` only for want of memory.
     """
     flops = device.half_flops if half_precision else device.flops
-    free = cost.modules * HOST_SECONDS_PER_MODULE * flops / (UPDATE_PASSES * max(cost.flops, 1))
+    free = cost.modules * HOST_SECONDS_PER_MODULE * flops / max(cost.flops, 1)
     # Four networks, two gradients and Adam's moments, and then the activations of the student and of the critic,
     # and those of half the teacher.
     fits = (0.7 * device.memory - 10 * 4 * cost.weights) / (2.5 * 4 * cost.activations)

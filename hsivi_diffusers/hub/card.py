@@ -58,9 +58,8 @@ def _arguments(scheduler: Record, steps: int) -> str:
 
 def _class_list(classes: Record | None) -> str:
     if classes and classes["names"]:
-        return listed(
-            [f"{as_text(name)} ({label})" for label, name in zip(classes["labels"], classes["names"], strict=True)], 100
-        )
+        pairs = zip(classes["labels"], classes["names"], strict=True)
+        return listed([f"{as_text(name)} ({label})" for label, name in pairs], 100)
     return listed([*map(str, classes["labels"])], 20) if classes else ""
 
 
@@ -94,8 +93,11 @@ def render_card(folder: Path, repo_id: str | None = None, user_data: bool = Fals
     scheduler, teacher, dataset = scheduler_config(folder), run.get("teacher", {}), run.get("dataset") or {}
     recommended = evaluation["verdict"]["recommended_steps"] if evaluation else None
     steps = recommended or scheduler.get("recommended_steps") or step_counts(scheduler)[-1]
-    results = evaluation_report(evaluation) if evaluation else run_report(run["verdict"]) if run.get("verdict") else ""
+    results = run_report(run["verdict"]) if run.get("verdict") else ""
+    if evaluation:
+        results = evaluation_report(evaluation)
     withheld = [] if user_data else private_pictures(folder)
+    pictures = [name for name in (layout.SAMPLES, layout.COMPARISON) if (folder / name).is_file()]
     title = f"HSIVI sampler, {steps_text(step_counts(scheduler))}"
     data = ModelCardData(
         library_name="diffusers",
@@ -120,9 +122,7 @@ def render_card(folder: Path, repo_id: str | None = None, user_data: bool = Fals
         arguments=_arguments(scheduler, steps),
         classes=_class_list(scheduler["classes"]),
         custom=scheduler.get("custom_components", []),
-        pictures=[
-            name for name in (layout.SAMPLES, layout.COMPARISON) if (folder / name).is_file() and name not in withheld
-        ],
+        pictures=[name for name in pictures if name not in withheld],
         results=results,
         is_evaluated=bool(evaluation),
         run=run,
@@ -148,9 +148,8 @@ def card_stamp(card: ModelCard) -> str | None:
 def owner_part(card: ModelCard) -> str:
     """All of a card that refreshing leaves alone."""
     metadata = {key: value for key, value in card.data.to_dict().items() if key not in ("model-index", "inference")}
-    return json.dumps(metadata, sort_keys=True, default=str) + " ".join(
-        _STAMP.sub("", _BLOCK.sub("", card.text)).split()
-    )
+    text = _STAMP.sub("", _BLOCK.sub("", card.text))
+    return json.dumps(metadata, sort_keys=True, default=str) + " ".join(text.split())
 
 
 def _blocks(card: ModelCard) -> dict[str, str]:
@@ -199,9 +198,9 @@ def update_card(
     fresh = render_card(folder, repo_id, user_data)
     blocks = _blocks(fresh)
     if card_of == fingerprint and not (folder / layout.RUN).is_file():  # A copy has the card, but not the run's record.
-        kept = (
-            ["summary", "training"] if (folder / layout.EVALUATION).is_file() else ["summary", "training", "evaluation"]
-        )
+        kept = ["summary", "training"]
+        if not (folder / layout.EVALUATION).is_file():
+            kept.append("evaluation")
         blocks |= {name: own_blocks[name] for name in kept if name in own_blocks}
 
     card = base or local or fresh

@@ -51,11 +51,9 @@ def _open_repo(api: HfApi, repo_id: str, private: bool | None, create_pr: bool =
     if private and not api.model_info(repo_id).private:
         raise HSIVIError(f"{repo_id} exists and is public. Make it private on the Hub, or push to another repo.")
     present = api.list_repo_files(repo_id)
-    index = (
-        json.loads(Path(api.hf_hub_download(repo_id, "model_index.json")).read_bytes())
-        if "model_index.json" in present
-        else {}
-    )
+    index = {}
+    if "model_index.json" in present:
+        index = json.loads(Path(api.hf_hub_download(repo_id, "model_index.json")).read_bytes())
     has_weights = any(name.endswith((".safetensors", ".bin", ".ckpt", ".pt", ".pth")) for name in present)
     if (index or has_weights) and "HSIVIPipeline" not in str(index.get("_class_name")):
         raise HSIVIError(
@@ -77,12 +75,8 @@ def check_write_access(repo_id: str, private: bool | None) -> str:
 
 def _published(folder: Path, user_data: bool) -> dict[str, Path]:
     tops = [folder / name for name in (*layout.PIPELINE, *layout.CARD_FILES, *linked_files(folder))]
-    parts = [
-        file
-        for top in tops[: len(layout.PIPELINE)]
-        for file in top.glob("*")
-        if file.suffix in (".json", ".safetensors", ".py")
-    ]
+    parts = [file for name in layout.PIPELINE for file in (folder / name).glob("*")]
+    parts = [file for file in parts if file.suffix in (".json", ".safetensors", ".py")]
     files = {file.relative_to(folder).as_posix(): file for file in sorted(tops + parts) if file.is_file()}
     withheld = [] if user_data else private_pictures(folder)
     return {name: file for name, file in files.items() if name not in withheld}
@@ -160,11 +154,8 @@ def push_folder(
         tell(contents(folder, user_data))
         kept = _other_variants(present, files) if is_same else set()
         # An earlier sampler's evaluation, pictures, shards or variants must not pass for this one's.
-        stale = [
-            name
-            for name in present - files.keys() - kept
-            if name in layout.CARD_FILES or name.partition("/")[0] in layout.PIPELINE
-        ]
+        ours = {name for name in present if name in layout.CARD_FILES or name.partition("/")[0] in layout.PIPELINE}
+        stale = ours - files.keys() - kept
         operations = [CommitOperationAdd(name, file) for name, file in files.items()]
         commit = api.create_commit(
             repo_id,

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from hsivi_diffusers.batches import normal
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.method.objectives import conditional_noise, critic_loss, lower_bound_loss, score_matching_loss
-from hsivi_diffusers.method.optimizer import Optimizer
 from hsivi_diffusers.method.student import Student
 from hsivi_diffusers.method.terms import Batch, Losses, Term
 from hsivi_diffusers.method.trainer import Trainer
@@ -61,7 +60,8 @@ class Renoising(AtOwnLevel):
     def __init__(self, student: Student, shift: Shift, gap_floor: float) -> None:
         super().__init__(student)
         # Levels are drawn as standard timesteps. These tables translate to and from the teacher's.
-        self.gap_floor, device = gap_floor, self.abar.device
+        self.gap_floor = gap_floor
+        device = self.abar.device
         self._reach = shift.within(REACH, self.abar)
         self._timesteps = shift.timesteps(self.abar).to(device)
         self._floors = shift.standard_timesteps(self.layer_abar).clamp(max=self._reach).to(device)
@@ -122,14 +122,16 @@ class CriticTerm(Term):
     name = "critic"
 
     def setup(self, trainer: Trainer) -> None:
-        recipe, self.trainer = trainer.recipe, trainer
+        self.trainer = trainer
+        recipe, layers = trainer.recipe, trainer.student.num_layers
         self.denoiser = trainer.teacher.trainable_copy()
-        groups: list[Any] = [(self.denoiser.trained_weights(recipe.critic.frozen), 1.0)]
-        self.embedding, layers = None, trainer.student.num_layers
+        self.embedding, faster = None, []
         if recipe.matching.renoise and layers > 1 and (name := trainer.teacher.time_layer) is not None:
             self.embedding = LayerEmbedding(self.denoiser.network.get_submodule(name), layers)
-            groups.append((self.embedding.parameters(), EMBEDDING_BOOST))
-        self.optimizer = Optimizer(groups, recipe.critic, trainer.cluster, trainer.teacher.autocast)
+            faster.append((self.embedding.parameters(), EMBEDDING_BOOST))
+        self.optimizer = trainer.make_optimizer(
+            self.denoiser.trained_weights(recipe.critic.frozen), recipe.critic, faster
+        )
         self.objective = recipe.matching.objective
         self.levels = AtOwnLevel(trainer.student)
         if recipe.matching.renoise:

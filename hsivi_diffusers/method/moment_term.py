@@ -6,7 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from hsivi_diffusers.batches import normal
+from hsivi_diffusers.batches import normal, variance_within_pairs
 from hsivi_diffusers.method.encoders import RESNETS, Encoder, make_encoders
 from hsivi_diffusers.method.moments import Moments, MomentTarget, Saturate
 from hsivi_diffusers.method.recipe import Phase
@@ -18,12 +18,6 @@ from hsivi_diffusers.scheduling_hsivi import per_sample
 ENCODER_WEIGHTS = {"coarse": 0.3, "brightness": 0.5, "teacher": 0.75, "grain": 2.0, "textures": 3.0, "pretrained": 3.0}
 SAMPLES_PER_AXIS, MOST_AXES = 8, 64  # The reference needs so many samples for each direction that is matched.
 DECAY = 0.96  # Of the running size of an encoder's gradient, in each update.
-
-
-def _share_within_pairs(rows: Tensor) -> float:
-    """Of the rows' variance. The teacher draws rows 2k and 2k + 1 under the same conditions."""
-    pairs = rows[: len(rows) // 2 * 2].unflatten(0, (-1, 2))
-    return min(float(pairs.var(1).sum(1).mean() / rows.var(0).sum().clamp(min=1e-30)), 1)
 
 
 class _EncoderMoments(nn.Module):
@@ -50,13 +44,14 @@ class _EncoderMoments(nn.Module):
     @torch.enable_grad()
     def forward(self, x: Tensor, bound: Tensor, index: Tensor, generator: torch.Generator) -> Tensor:
         """The gradient for x, in units of a sample's typical one."""
-        rows = self.rows(Saturate.apply(x := x.detach().requires_grad_(), bound), index, generator)
+        x = x.detach().requires_grad_()
+        rows = self.rows(Saturate.apply(x, bound), index, generator)
         force = self.moments.gradient(rows, (index[:, None] == self.layers).float())
         # A mean over an image spreads its gradient too thinly for fp16, so it goes back enlarged.
         scale = self.headroom * x[0].numel() ** 0.5 / force.square().mean().sqrt().clamp(min=1e-20)
         gradient = torch.autograd.grad(rows, x, scale * force)[0] / scale
         overflowed = ~gradient.isfinite().all()
-        self.headroom.copy_((self.headroom * (1.002 - 0.752 * overflowed)).clamp(1e-4, 1))
+        self.headroom.copy_((self.headroom * torch.where(overflowed, 0.25, 1.002)).clamp(1e-4, 1))
         gradient = gradient.nan_to_num(0, 0, 0)
         self.pending[0] += gradient.square().sum()
         self.pending[1] += len(x)
@@ -127,7 +122,9 @@ class MomentTerm(Term):
         rows = trainer.reference.summarise(encode, len(set(ends)))
         count = min(map(len, rows.values()))
         self._match_to(trainer.cluster.decide(fit_targets))
-        share = _share_within_pairs(next(iter(rows.values()))) if trainer.teacher.conditioning.specs else 1
+        share, first = 1.0, next(iter(rows.values()))
+        if trainer.teacher.conditioning.specs:
+            share = min(variance_within_pairs(first) / max(float(first.var(0).mean()), 1e-30), 1)
         self.trust.fill_(share * count / (count + 64))
 
     def _match_to(self, targets: Mapping[str, MomentTarget]) -> None:

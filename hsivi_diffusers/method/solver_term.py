@@ -73,8 +73,8 @@ class SolverTerm(Term):
     adds its own errors and drops more variety. It logs the distance from the solver as "solver".
 
     The first layer is left out, since regression blurs what it cannot predict, and that layer has to invent a whole
-    sample. Under conditions other than a class it has little to invent, and the moments cannot hold it, so there every
-    layer takes part, with a greater weight.
+    sample. The exception is data that are no pictures and have conditions, as in a forecast or a plan. Their accuracy
+    matters more than their sharpness, and moments cannot hold them, so every layer takes part, with a greater weight.
     """
 
     name = "solver"
@@ -82,7 +82,7 @@ class SolverTerm(Term):
     def setup(self, trainer: Any) -> None:
         student, shift = trainer.student, trainer.recipe.shift
         self.layers, self.weight = student.num_layers - 1, WEIGHT
-        if trainer.teacher.conditioning.specs:
+        if trainer.teacher.conditioning.specs and not trainer.teacher.pictures:
             self.layers, self.weight = student.num_layers, CONDITIONAL_WEIGHT
         if not trainer.recipe.matching.renoise:  # The paper's recipe.
             self.layers = 0

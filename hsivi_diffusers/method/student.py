@@ -163,15 +163,11 @@ class Chains:
         return Inputs(x, (inputs.layer.masked_fill(finished, 0) - 1) % self.student.num_layers, conditions)
 
     def state_dict(self, gather: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
-        return {
-            f"{k}.{name}": gather(rows)
-            for k, (x, layer, conditions) in enumerate(self.batches)
-            for name, rows in {
-                "x": x,
-                "layer": layer,
-                **{CONDITION + key: conditions[key] for key in conditions},
-            }.items()
-        }
+        state: dict[str, Tensor] = {}
+        for k, (x, layer, conditions) in enumerate(self.batches):
+            columns = {"x": x, "layer": layer} | {CONDITION + name: rows for name, rows in conditions.items()}
+            state |= {f"{k}.{name}": gather(rows) for name, rows in columns.items()}
+        return state
 
     def load_state_dict(self, state: dict[str, Tensor], rank: int) -> None:
         own: list[dict[str, Tensor]] = [{} for _ in range(self.count)]

@@ -62,9 +62,10 @@ class Trainer:
         matching = recipe.matching
         self.chains = Chains(student, recipe.batch_size, recipe.accumulation, matching.renoise, matching.persistence)
         network, variance = student.denoiser.trained_weights(recipe.student.frozen), student.log_gamma.parameters()
-        groups: Groups = [(network, 1.0), (variance, recipe.variance_boost)]
-        self.optimizer = Optimizer(groups, recipe.student, cluster, teacher.autocast)
-        self.done, self.phase, self.setbacks = dict.fromkeys(Phase, 0), Phase.WARM_START, 0
+        self.optimizer = self.make_optimizer(network, recipe.student, [(variance, recipe.variance_boost)])
+        self.done = dict.fromkeys(Phase, 0)
+        self.phase = Phase.WARM_START
+        self.setbacks = 0
         self._averages: tuple[list[Tensor], list[Tensor]] = list(self.ema.parameters()), list(student.parameters())
 
         with torch.random.fork_rng([]):  # A term's own network starts alike in every run and every process.
@@ -76,10 +77,16 @@ class Trainer:
         if state:
             self._load(state)
 
-    def make_optimizer(self, weights: Iterable[nn.Parameter], settings: Optimization | float) -> Optimizer:
-        """For a term's own weights, from its settings or just its peak learning rate."""
+    def make_optimizer(
+        self, weights: Iterable[nn.Parameter], settings: Optimization | float, faster: Groups = ()
+    ) -> Optimizer:
+        """For a term's own weights, from its settings or just its peak learning rate.
+
+        Args:
+            faster: Further weights, each group with its multiple of the learning rate.
+        """
         settings = settings if isinstance(settings, Optimization) else Optimization(settings)
-        return Optimizer([(weights, 1.0)], settings, self.cluster, self.teacher.autocast)
+        return Optimizer([(weights, 1.0), *faster], settings, self.cluster, self.teacher.autocast)
 
     @property
     def updates(self) -> int:
@@ -120,7 +127,8 @@ class Trainer:
             optimizer.gradient.zero_()
         for term in self.terms:
             term.start_update()
-        batches, following, totals = self.chains.inputs(self.updates, generator, at_once), [], Losses()
+        batches = self.chains.inputs(self.updates, generator, at_once)
+        following, totals = [], Losses()
         for number, batch in enumerate(batches):
             advanced = list[Inputs]()
             for inputs in batch.split(at_once):
@@ -174,7 +182,8 @@ class Trainer:
     @torch.no_grad()
     def go_back(self, student: Mapping[str, Tensor]) -> None:
         """After a divergence: go on from this state of the student at lower learning rates, and forget the rest."""
-        self.setbacks, self.chains.batches = self.setbacks + 1, []
+        self.setbacks += 1
+        self.chains.batches = []
         self.student.load_state_dict(student)
         self.ema.load_state_dict(student)
         for optimizer in self.optimizers.values():

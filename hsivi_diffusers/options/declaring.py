@@ -81,7 +81,9 @@ def _convert(option: Field, value: Any) -> Any:
     except ValueError:
         number = math.nan
     if not (low <= number <= high and number < math.inf and (kind is float or number == int(number))):
-        bounds = f" from {low} to {high}" if high < math.inf else f" of at least {low}" if low >= 0 else ""
+        bounds = f" of at least {low}" if low >= 0 else ""
+        if high < math.inf:
+            bounds = f" from {low} to {high}"
         raise ValueError(f"a {'whole ' if kind is int else ''}number{bounds}")
     return kind(number)
 
@@ -168,7 +170,7 @@ def _text_of(node: yaml.Node) -> str | list[str] | None:
         return [each.value for each in node.value]
     if not isinstance(node, yaml.ScalarNode):
         return []
+    if node.tag.endswith(":null"):
+        return None
     # JSON writes a character beyond the first 65,536 as two surrogates.
-    return (
-        None if node.tag.endswith(":null") else node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-    )
+    return node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")

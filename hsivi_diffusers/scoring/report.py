@@ -1,9 +1,9 @@
 """Scores as a table, and a verdict in words. Needs no torch."""
 
-import dataclasses
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from hsivi_diffusers.errors import steps_of, wrapped
@@ -67,19 +67,14 @@ def score_table(scores: Sequence[Score], titles: Mapping[str, str], names: Seque
     """Those of these columns that any row has, in Markdown that also fits a terminal, and a legend."""
     scores = sorted(scores, key=lambda each: (min(ROLES.index(each.role), 2), -each.steps, ROLES.index(each.role)))
     if len({score.seed for score in scores}) > 1:
-        scores = [
-            dataclasses.replace(each, settings=f"{each.settings}, seed {each.seed}".strip(", ")) for each in scores
-        ]
+        scores = [replace(each, settings=f"{each.settings}, seed {each.seed}".strip(", ")) for each in scores]
     names = [name for name in names if any(cell(score, name) for score in scores)]
-    lines = [
-        [COLUMNS[name][0].format(**titles) for name in names],
-        *([cell(s, name) for name in names] for s in scores),
-    ]
+    lines = [[COLUMNS[name][0].format(**titles) for name in names]]
+    lines += [[cell(score, name) for name in names] for score in scores]
     widths = [max(2, *map(len, column)) for column in zip(*lines, strict=True)]
     are_words = [name in ("sampler", "settings") for name in names]
-    lines.insert(
-        1, [":".ljust(n, "-") if left else ":".rjust(n, "-") for n, left in zip(widths, are_words, strict=True)]
-    )
+    rule = [":".ljust(n, "-") if left else ":".rjust(n, "-") for n, left in zip(widths, are_words, strict=True)]
+    lines.insert(1, rule)
     # Spaces around the bars are left out where that alone makes the table fit in 80 columns.
     gap = "" if sum(widths) + len(widths) < 80 <= sum(widths) + 3 * len(widths) else " "
 

@@ -1,5 +1,6 @@
 """Files that are whole or absent, whenever the process dies, and that say which format they are in."""
 
+import hashlib
 import json
 import math
 import os
@@ -17,6 +18,11 @@ from hsivi_diffusers.storage.layout import FORMAT_VERSION
 from hsivi_diffusers.storage.migrations import upgrade
 
 Record = dict[str, Any]
+
+
+def digest(*parts: object) -> str:
+    """A short name for some plain values."""
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
 
 
 def remove(path: Path) -> None:

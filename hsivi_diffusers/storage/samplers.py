@@ -70,9 +70,8 @@ def read_index(folder: Path) -> dict[str, Any]:
             f"{folder} holds a {index.get('_class_name')}, not an HSIVI sampler. Make one from it with "
             "`hsivi distill --teacher`."
         )
-    decoder = next(
-        (["diffusers", name] for name in layout.DECODERS if index.get("vqvae") == ["diffusers", name]), [None, None]
-    )
+    is_decoder = index.get("vqvae") in [["diffusers", name] for name in layout.DECODERS]
+    decoder = index["vqvae"] if is_decoder else [None, None]
     network = next((name for name in layout.NETWORKS if index.get("unet") == ["diffusers", name]), "UNet2DModel")
     unet = [None, None] if index.get("unet") == [None, None] else ["diffusers", network]
     return {"unet": unet, "vqvae": decoder}
@@ -92,9 +91,8 @@ def scheduler_config(folder: Path) -> dict[str, Any]:
 
 def set_status(folder: Path, **status: Any) -> None:
     """Note a verdict in the scheduler's config, so that every copy of the sampler knows it."""
-    write_text(
-        folder / layout.SCHEDULER, json.dumps(scheduler_config(folder) | status, indent=2, sort_keys=True) + "\n"
-    )
+    config = scheduler_config(folder) | status
+    write_text(folder / layout.SCHEDULER, json.dumps(config, indent=2, sort_keys=True) + "\n")
 
 
 def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, **hub_options: Any) -> Path:

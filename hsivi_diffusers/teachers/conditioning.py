@@ -105,9 +105,8 @@ class Conditioning:
         is_read = self.examples and self.examples.columns.keys() != {CHANNELS}
         conditions = self.read([0] * count, device) if is_read else {}
         if classes := self.classes:
-            conditions[classes.name] = torch.full(
-                (count,), 0 if self.null_class == 0 else classes.labels[0], device=device
-            )
+            label = 0 if self.null_class == 0 else classes.labels[0]
+            conditions[classes.name] = torch.full((count,), label, device=device)
         for name, spec in self.specs.items():
             if name not in conditions:
                 conditions[name] = torch.rand(count, *map(abs, spec["shape"]), generator=generator).to(device)
@@ -115,14 +114,12 @@ class Conditioning:
 
     def without(self, conditions: Conditions) -> Conditions:
         """The network's conditions for the null side of guidance."""
-        nulls = {
-            name: self._constant(name, null, conditions[name].device)
-            .to(conditions[name].dtype)
-            .expand_as(conditions[name])
-            for name, null in self.nulls.items()
-            if null is not None
-        }
-        return {name: rows for name, rows in conditions.items() if name not in self.nulls} | nulls
+        others = dict(conditions)
+        for name, null in self.nulls.items():
+            rows = others.pop(name)
+            if null is not None:
+                others[name] = self._constant(name, null, rows.device).to(rows.dtype).expand_as(rows)
+        return others
 
 
 class Usage(NamedTuple):
@@ -186,16 +183,16 @@ def make_conditioning(kind: Kind, signature: Signature, usage: Usage, choice: Ch
         flag = "--null_class" if classes else "--null_condition"
         raise HSIVIError(f"--guidance_scale needs what stood for no condition in training. Set {flag}.")
     return Conditioning(
-        classes and classes._replace(labels=list(classes.labels)),
-        specs,
-        examples,
-        bool(usage.condition_first) and CHANNELS in specs,
-        usage.guidance_scale,
-        nulls,
-        null_class,
-        usage.hold_out,
-        usage.preparation,
-        labels,
+        classes=classes and classes._replace(labels=list(classes.labels)),
+        specs=specs,
+        examples=examples,
+        first=bool(usage.condition_first) and CHANNELS in specs,
+        guidance_scale=usage.guidance_scale,
+        nulls=nulls,
+        null_class=null_class,
+        hold_out=usage.hold_out,
+        preparation=usage.preparation,
+        row_labels=labels,
     )
 
 
@@ -234,11 +231,9 @@ def _null_class(
         if classes and classes.name in nulls:
             return None if (null := nulls[classes.name]) is None else int(null)
         return kind.null_class if usage.guidance_scale != 1 else None
-    if not classes or (known and label != kind.null_class and not (len(known.labels) > 1 and label in known.labels)):
-        has_several = known and len(known.labels) > 1
-        remedy = (
-            f"Set it from 0 to {max(known.labels)}" if known and has_several else "It has no classes, so leave that out"
-        )
+    allowed = list(known.labels) if known and len(known.labels) > 1 else []
+    if not classes or (known and label not in (*allowed, kind.null_class)):
+        remedy = f"Set it from 0 to {max(allowed)}" if allowed else "It has no classes, so leave that out"
         raise HSIVIError(f"The teacher does not know the --null_class {label}. {remedy}.")
     return label
 
@@ -251,22 +246,20 @@ def _nulls(source: Any, signature: Signature) -> dict[str, Tensor | None]:
         try:
             source = float(os.fspath(source))
         except ValueError:
-            arrays = {
-                name: array[...] for name, array in open_arrays(Path(source).expanduser(), "--null_condition").items()
-            }
-            source = (
-                next(iter(arrays.values())) if len(arrays) == 1 and not arrays.keys() & {*signature.names} else arrays
-            )
+            arrays = open_arrays(Path(source).expanduser(), "--null_condition")
+            source = {name: array[...] for name, array in arrays.items()}
+            if len(source) == 1 and not source.keys() & {*signature.names}:
+                (source,) = source.values()
     named = source if isinstance(source, Mapping) else dict.fromkeys(signature.conditions or signature.names, source)
     nulls = {name: None if value is None else as_row(value) for name, value in named.items()}
     for name, null in nulls.items():
         if name not in signature.names:
             raise HSIVIError(f"--null_condition names {name}, which the teacher is not given. Add it to --conditions.")
         shape = [1, *signature.conditions.get(name, {"shape": []})["shape"]]
-        sides = [] if null is None else list(zip(reversed(null.shape), reversed(shape), strict=False))
-        if null is not None and (
-            null.ndim > len(shape) or any(own != 1 and side not in (own, -1) for own, side in sides)
-        ):
+        if null is None:
+            continue
+        sides = zip(reversed(null.shape), reversed(shape), strict=False)
+        if null.ndim > len(shape) or any(own != 1 and side not in (own, -1) for own, side in sides):
             raise HSIVIError(
                 f"The null {name} has shape {tuple(null.shape)}. Give one row, of shape {tuple(shape[1:])}."
             )

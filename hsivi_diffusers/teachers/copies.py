@@ -146,22 +146,18 @@ def trial(denoiser: Denoiser, count: int = 2) -> Tensor:
 
 def allow_backward(denoiser: Denoiser) -> None:
     """A backward pass of the network's own, as in OpenAI's attention, may need all its weights to ask for gradients."""
-    x, conditions = denoiser.blank(1)
-    timesteps = torch.zeros(1, dtype=torch.long, device=denoiser.device)
     try:
         with torch.enable_grad():
-            torch.autograd.grad(denoiser.output(x.requires_grad_(), timesteps, conditions).sum(), x, allow_unused=True)
+            x, output = denoiser.probe()
+            torch.autograd.grad(output.sum(), x, allow_unused=True)
     except RuntimeError:
         denoiser.requires_grad_(True)  # If that is not the cause, the run's rehearsal names it.
 
 
 def _cannot_call(denoiser: Denoiser, count: int, reason: str) -> HSIVIError:
     x, conditions = denoiser.blank(count)
-    arguments = [
-        f"x {tuple(x.shape)}",
-        f"timesteps ({count},)",
-        *(f"{name}={tuple(rows.shape)}" for name, rows in conditions.items()),
-    ]
+    arguments = [f"x {tuple(x.shape)}", f"timesteps ({count},)"]
+    arguments += [f"{name}={tuple(rows.shape)}" for name, rows in conditions.items()]
     return HSIVIError(
         f"The teacher's {type(denoiser.network).__name__} fails on {', '.join(arguments)} ({reason}). Check "
         f"sample_shape and conditions. {WRAPPER}"

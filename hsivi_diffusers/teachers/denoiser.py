@@ -76,8 +76,7 @@ class Denoiser(nn.Module):
     @functools.cached_property
     def cost(self) -> Cost:
         """Of one pass on one sample."""
-        (x, conditions), timesteps = self.blank(1), torch.zeros(1, dtype=torch.long, device=self.device)
-        return count_cost(self, lambda: self.output(x, timesteps, conditions, guided=False))
+        return count_cost(self, self.probe)
 
     @property
     def passes(self) -> int:
@@ -129,9 +128,7 @@ class Denoiser(nn.Module):
 
         output = predict(conditions)
         if self.guided and guided:
-            output = torch.lerp(
-                predict(self.conditioning.without(conditions)), output, self.conditioning.guidance_scale
-            )
+            output = predict(self.conditioning.without(conditions)).lerp(output, self.conditioning.guidance_scale)
         if KNOWN_MASK not in conditions:
             return output
         of_x, of_output = self.schedule.noise_maps[timesteps].unbind(1)
@@ -142,13 +139,17 @@ class Denoiser(nn.Module):
         """With zeros where entries are given."""
         return x.masked_fill(conditions[KNOWN_MASK].bool(), 0) if KNOWN_MASK in conditions else x
 
-    def _probe(self) -> Tensor:
+    def probe(self, count: int = 1) -> tuple[Tensor, Tensor]:
+        """Blank samples that ask for a gradient, and the network's unguided output for them."""
+        (x, conditions), timesteps = self.blank(count), torch.zeros(count, dtype=torch.long, device=self.device)
+        return x, self.output(x.requires_grad_(), timesteps, conditions, guided=False)
+
+    def _probe_frozen(self) -> Tensor:
         """A pass in which only its one sample asks for a gradient."""
-        (x, conditions), timesteps = self.blank(1), torch.zeros(1, dtype=torch.long, device=self.device)
         trained = [weight for weight in self.parameters() if weight.requires_grad]
         try:
             self.requires_grad_(False)
-            return self.output(x.requires_grad_(), timesteps, conditions, guided=False)
+            return self.probe()[1]
         finally:
             for weight in trained:
                 weight.requires_grad_(True)
@@ -156,12 +157,12 @@ class Denoiser(nn.Module):
     @functools.cached_property
     def blocks(self) -> list[tuple[nn.Module, int]]:
         """Those whose outputs are a teacher's inner features."""
-        return kind_of(self.network).blocks(self._probe)
+        return kind_of(self.network).blocks(self._probe_frozen)
 
     @property
     def time_layer(self) -> str | None:
         """The name of the layer that a teacher's timestep enters."""
-        return kind_of(self.network).time_layer(self._probe)
+        return kind_of(self.network).time_layer(self._probe_frozen)
 
     def features(self, x: Tensor, timesteps: Tensor, conditions: Conditions) -> list[Tensor]:
         """What the first part of the network makes of x: a few maps (N, C, ...)."""

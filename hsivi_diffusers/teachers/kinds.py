@@ -1,6 +1,7 @@
 """What each kind of network takes, and where its inner features are. `call_network` says how it is called."""
 
 import contextlib
+import math
 import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -67,7 +68,7 @@ class Kind:
         """Up to four layers in the first half of those that see the sample."""
         seeing = [module for module, sees_sample in self._layers(forward).items() if sees_sample]
         half = seeing[: len(seeing) // 2 + 1]
-        chosen = dict.fromkeys(half[-(-k * len(half) // 4) - 1] for k in range(1, 5)) if half else {}
+        chosen = dict.fromkeys(half[math.ceil(k * len(half) / 4) - 1] for k in range(1, 5)) if half else {}
         return [(module, -1 if isinstance(module, nn.Linear) else 1) for module in chosen]
 
     def time_layer(self, forward: Callable[[], object]) -> str | None:
@@ -103,9 +104,9 @@ class _Stock(Kind):
             size, axes = config.sample_size, 1 if stock_name(self.network) == "UNet1DModel" else 2
             shape = inputs - channels, *([size] * axes if isinstance(size, int) else size)
         shape = tuple(shape)
-        conditions = (
-            {CHANNELS: {"shape": [inputs - shape[0], *shape[1:]], "dtype": "float32"}} if inputs > shape[0] else {}
-        )
+        conditions = {}
+        if inputs > shape[0]:
+            conditions[CHANNELS] = {"shape": [inputs - shape[0], *shape[1:]], "dtype": "float32"}
         if width := config.get("encoder_hid_dim") or config.get("cross_attention_dim"):
             width = width if isinstance(width, int) else width[0]
             conditions["encoder_hidden_states"] = {"shape": [-1, width], "dtype": "float32"}
@@ -134,11 +135,13 @@ class _DiT(_Stock):
 
     def blocks(self, forward: Callable[[], object]) -> Blocks:
         half = self.network.transformer_blocks[: max(len(self.network.transformer_blocks) // 2, 1)]
-        return [(block, -1) for block in half[:: -(-len(half) // 4)]]
+        return [(block, -1) for block in half[:: math.ceil(len(half) / 4)]]
 
 
 def kind_of(network: nn.Module) -> Kind:
-    return {None: Kind, "DiTTransformer2DModel": _DiT}.get(stock_name(network), _Stock)(network)
+    if (name := stock_name(network)) is None:
+        return Kind(network)
+    return _DiT(network) if name == "DiTTransformer2DModel" else _Stock(network)
 
 
 class _Seen(Exception):

@@ -120,9 +120,8 @@ class Teacher:
     def require_conditions(self) -> None:
         conditioning = self.denoiser.conditioning
         if conditioning.specs and conditioning.examples is None:
-            needed = " and ".join(
-                f"{name} of shape {tuple(spec['shape'])}" for name, spec in conditioning.specs.items()
-            )
+            shapes = {name: tuple(spec["shape"]) for name, spec in conditioning.specs.items()}
+            needed = " and ".join(f"{name} of shape {shape}" for name, shape in shapes.items())
             if CHANNELS in conditioning.specs:
                 needed += f", since it has in_channels {self.denoiser.network.config.in_channels}"  # type: ignore[union-attr]
             raise HSIVIError(
@@ -138,9 +137,9 @@ class _Parts(NamedTuple):
     origin: Origin
     license_files: Mapping[str, bytes]
     notes: list[str]
+    id2label: Mapping[Any, str] | None = None
     abar: Tensor | None = None
     original: Any = None  # The user's own network, if `unet` is a copy of one.
-    id2label: Mapping[Any, str] | None = None
 
 
 def load_teacher(
@@ -192,9 +191,8 @@ def _denoiser(parts: _Parts, usage: Usage, choice: Choice) -> Denoiser:
         schedule.image_range = usage.image_range[0], usage.image_range[1]
     # An output of twice a sample's channels holds a variance too. Schedulers say so, but some say it in vain.
     may_hold_one = settings.get("in_channels") != settings.get("out_channels") or usage.conditions is not None
-    signature = kind.signature(
-        usage.sample_shape, str(config.get("variance_type")).startswith("learned") and may_hold_one
-    )
+    has_variance = may_hold_one and str(config.get("variance_type")).startswith("learned")
+    signature = kind.signature(usage.sample_shape, has_variance)
     conditioning = make_conditioning(kind, signature, usage, choice)
     clip = config.get("clip_sample_range", 1.0) if config["clip_sample"] and parts.decoder is None else None
     denoiser = Denoiser(network, schedule, signature.shape, conditioning, clip)
@@ -205,11 +203,8 @@ def _denoiser(parts: _Parts, usage: Usage, choice: Choice) -> Denoiser:
     denoiser.pictures = denoiser.pictures or denoiser.latent
     if usage.sampler is not None:
         denoiser.pictures, denoiser.clip = usage.sampler["pictures"], usage.sampler.get("clip", clip)
-        if (
-            (classes := conditioning.classes)
-            and (stored := usage.sampler["classes"])
-            and stored["labels"] == classes.labels
-        ):
+        classes, stored = conditioning.classes, usage.sampler["classes"]
+        if classes and stored and stored["labels"] == classes.labels:
             denoiser.name_classes(stored["names"] or classes.names)
     if usage.pictures and not denoiser.pictures:
         raise HSIVIError(f"Samples of shape {signature.shape} are no gray, RGB or RGBA pictures. Leave --pictures out.")
@@ -227,10 +222,8 @@ def _takes_other_order(denoiser: Denoiser) -> bool:
     x, conditions = (1 - denoiser.abar[timesteps[0]]).sqrt() * noise, {**conditions, CHANNELS: 0 * conditions[CHANNELS]}
     for conditioning in (dataclasses.replace(own, first=not own.first), own):
         denoiser.conditioning = conditioning
-        found = (
-            denoiser(x, timesteps, conditions, guided=False) - denoiser(-x, timesteps, conditions, guided=False)
-        ) / 2
-        errors.append(float((found - noise).square().mean()))
+        plus, minus = (denoiser(each, timesteps, conditions, guided=False) for each in (x, -x))
+        errors.append(float(((plus - minus) / 2 - noise).square().mean()))
     return 4 * errors[0] < min(errors[1], 1.5)
 
 
@@ -263,9 +256,7 @@ def _from_files(files: TeacherFiles) -> _Parts:
         decoder = load_model(getattr(diffusers, config["_class_name"]), *files.decoder)
     network_class = getattr(diffusers, network_name(read_json(files.unet[0].with_name("config.json"))))
     unet = load_model(network_class, *files.unet)
-    return _Parts(
-        unet, files.schedule, decoder, files.origin, files.license_files, files.notes, id2label=files.id2label
-    )
+    return _Parts(unet, files.schedule, decoder, files.origin, files.license_files, files.notes, files.id2label)
 
 
 def _from_objects(unet: Any, scheduler: Any, decoder: Any = None, loaded_from: object = None) -> _Parts:
@@ -286,7 +277,7 @@ def _from_objects(unet: Any, scheduler: Any, decoder: Any = None, loaded_from: o
     abar = getattr(scheduler, "alphas_cumprod", None)
     own = copies.own_copy(unet)
     origin = trace(loaded_from or (stock_name(own) and own.config.get("_name_or_path")))
-    return _Parts(own, schedule, decoder, *origin, [], abar, unet)
+    return _Parts(own, schedule, decoder, *origin, notes=[], abar=abar, original=unet)
 
 
 def _prepare_decoder(decoder: Any, scale: float | None, device: torch.device) -> list[str]:
@@ -311,9 +302,8 @@ OVERFLOW = "This network overflows in fp16, so it runs in float32 from here on."
 
 def precision_for(teacher: Denoiser, asked: str | None, say: Callable[[str], object], launcher: str = "no") -> str:
     """What was asked for or else what suits the device, unless the teacher itself overflows in it."""
-    precision = asked or choose_precision(
-        teacher.device, kind_of(teacher.network).width, launcher, math.prod(teacher.shape)
-    )
+    width = kind_of(teacher.network).width
+    precision = asked or choose_precision(teacher.device, width, launcher, math.prod(teacher.shape))
     if precision == "bf16" and teacher.device.type == "cuda" and not has_bf16(teacher.device):
         say("This GPU only emulates bf16, which is slow. --mixed_precision fp16 uses its tensor cores.")
     teacher.autocast = DTYPES[precision]

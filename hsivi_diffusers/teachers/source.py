@@ -219,13 +219,5 @@ def locate(source: str | os.PathLike[str], revision: str | None = None, variant:
         origin = Origin(folder.resolve().name, str(folder.resolve()), variant=variant, license=read_license(folder))
     unet_weights = weights(unet, (variant,) if variant else (None, "fp16"))
     decoder_weights = None if decoder is None else weights(decoder, (variant, None, "fp16"))
-    return TeacherFiles(
-        origin,
-        folder,
-        schedule,
-        unet_weights,
-        decoder_weights,
-        notes,
-        license_files(folder, origin.repo_id),
-        index.get("id2label"),
-    )
+    licences = license_files(folder, origin.repo_id)
+    return TeacherFiles(origin, folder, schedule, unet_weights, decoder_weights, notes, licences, index.get("id2label"))

@@ -29,9 +29,8 @@ class Checkpoint(NamedTuple):
     def read(cls, folder: Path) -> "Checkpoint":
         record = read_record(folder / STATE)
         find_weights(folder / BEST / "unet", None)
-        return cls(
-            record, upgrade_tensors(load_parts(record["parts"], folder), record), scheduler_config(folder / BEST)
-        )
+        parts = upgrade_tensors(load_parts(record["parts"], folder), record)
+        return cls(record, parts, scheduler_config(folder / BEST))
 
 
 def save_parts(parts: State, folder: Path) -> list[str]:

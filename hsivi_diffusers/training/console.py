@@ -38,8 +38,9 @@ class Console:
             say(text)
 
     def warn(self, text: str | None) -> None:
-        self.say(text and f"Warning: {text}")
-        if text and self._is_main and not self._speaks:
+        if text and self._speaks:
+            say(f"Warning: {text}")
+        elif text and self._is_main:
             print(f"Warning: {text}", file=sys.stderr)
 
     def bar(self, **options: Any) -> tqdm:
@@ -49,7 +50,7 @@ class Console:
     def _tracking(self) -> Iterator[None]:
         try:
             yield
-        except Exception as error:  # Each tracker fails in its own way, and none is worth a run.
+        except Exception as error:  # Each tracker fails in its own way, and none may end the run.
             self.say(f"The tracker of --report_to failed ({first_line(error)}). The run goes on without it.")
             self._trackers = []
 

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import hashlib
 import math
 import os
 import re
@@ -39,7 +38,7 @@ from hsivi_diffusers.options.commands import DistillConfig
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
 from hsivi_diffusers.storage import layout
-from hsivi_diffusers.storage.files import Record
+from hsivi_diffusers.storage.files import Record, digest
 from hsivi_diffusers.storage.samplers import locate_sampler, scheduler_config, steps_text
 from hsivi_diffusers.teachers.conditioning import Conditioning, Usage
 from hsivi_diffusers.teachers.copies import load_stored
@@ -91,7 +90,8 @@ class Distiller(Trainer):
 
     def __init__(self, teacher: Any = None, *, terms: Sequence[Term] | None = None, **options: Any) -> None:
         request = teacher if isinstance(teacher, Request) else _own_request(teacher, options)
-        self.config, self.cluster, terms = request.config, Cluster.launched(), _checked(terms)
+        terms = _checked(terms)
+        self.config, self.cluster = request.config, Cluster.launched()
         self.clock = Clock(self.cluster, request.started)
         self.console = Console(self.cluster.is_main, self.config.quiet, self.config.report_to)
         with self.settings():
@@ -105,14 +105,8 @@ class Distiller(Trainer):
     @contextmanager
     def settings(self) -> Iterator[None]:
         """Torch's global settings, for as long as we work and no longer."""
-        with ExitStack() as stack:
-            for each in (
-                standard_torch(),
-                advice_on_memory(MEMORY_REMEDY),
-                tf32(self.cluster.device),
-                no_swapping(self.cluster.device),
-            ):
-                stack.enter_context(each)
+        device = self.cluster.device
+        with standard_torch(), advice_on_memory(MEMORY_REMEDY), tf32(device), no_swapping(device), ExitStack() as stack:
             if self.config.compile:  # Score matching goes back through the critic twice, so its buffers must last.
                 from torch._functorch import config as functorch
 
@@ -137,33 +131,35 @@ class Distiller(Trainer):
         )
         console.say("\n".join(source.notes))
         console.warn(" ".join(source.warnings))
-        self.dataset = (
-            source.open_dataset(config, values["dataset"], console.say, FEWEST_ROWS) if config.dataset else None
-        )
+        self.dataset = None
+        if config.dataset:
+            self.dataset = source.open_dataset(config, values["dataset"], console.say, FEWEST_ROWS)
         for rows in filter(None, [examples, self.dataset]):
             console.say(str(rows))
         self.inputs = _fingerprints(teacher.conditioning, self.dataset, checkpoint)
 
         stored = checkpoint.record if checkpoint else {}
-        teacher.sees_mean, self.warnings = stored.get("sees_mean", True), list(stored.get("warnings", source.warnings))
+        teacher.sees_mean = stored.get("sees_mean", True)
+        self.warnings = list(stored.get("warnings", source.warnings))
         if checkpoint is None:
-            pictures = config.pictures
-            if teacher.latent or (
-                pictures is None and (config.image_range or (self.dataset and self.dataset.rows.are_pictures))
-            ):
-                pictures = True
-            found = cluster.decide(lambda: examine(teacher, pictures))
-            teacher.pictures, teacher.clip, teacher.sees_mean = found.pictures, found.clip, found.sees_mean
-            self.warnings += filter(None, [found.warning])
-            console.say(found.note)
-            console.warn(found.warning)
-            if self.dataset:
-                self.dataset.space = source.space
+            self._examine()
         launcher = os.environ.get("ACCELERATE_MIXED_PRECISION", "no")
         precision = cluster.decide(lambda: precision_for(teacher, config.mixed_precision, console.say, launcher))
-        has_overflowed = stored.get("overflowed") and precision == "fp16"
-        set_precision(teacher, "no" if has_overflowed else precision)
-        self.overflowed = bool(has_overflowed)
+        self.overflowed = bool(stored.get("overflowed")) and precision == "fp16"
+        set_precision(teacher, "no" if self.overflowed else precision)
+
+    def _examine(self) -> None:
+        teacher, pictures = self.source.denoiser, self.config.pictures
+        is_implied = self.config.image_range or (self.dataset and self.dataset.rows.are_pictures)
+        if teacher.latent or (pictures is None and is_implied):
+            pictures = True
+        found = self.cluster.decide(lambda: examine(teacher, pictures))
+        teacher.pictures, teacher.clip, teacher.sees_mean = found.pictures, found.clip, found.sees_mean
+        self.warnings += filter(None, [found.warning])
+        self.console.say(found.note)
+        self.console.warn(found.warning)
+        if self.dataset:
+            self.dataset.space = self.source.space
 
     def _build(self, terms: list[Term], checkpoint: Checkpoint | None) -> None:
         """Calibrate, or load what a checkpoint holds of the calibration, and then build the trainer."""
@@ -231,6 +227,8 @@ class Distiller(Trainer):
 
     def _calibrate(self, samples: Source, batch_size: int) -> Recipe:
         teacher, is_paper = self.source.denoiser, self.config.recipe == "paper"
+        if teacher.conditioning.specs:  # One row for each condition shows no variance within it.
+            samples = TeacherSamples(teacher)
         measured = self.cluster.decide(lambda: measure_teacher(teacher, samples, self.budget, self.sampling, is_paper))
         self.shift = measured.shift
         self.console.warn(schedule_note(teacher, self.shift))
@@ -324,13 +322,10 @@ class Distiller(Trainer):
 
 def _own_request(teacher: Any, options: dict[str, Any]) -> Request:
     request = make_request(teacher, **options)
-    if (
-        request.config.max_minutes is None
-        and request.config.max_train_steps is None
-        and request.config.recipe != "paper"
-    ):
-        return dataclasses.replace(request, config=dataclasses.replace(request.config, max_train_steps=PLANNED_UPDATES))
-    return request
+    config = request.config
+    if config.max_minutes or config.max_train_steps or config.recipe == "paper":
+        return request
+    return dataclasses.replace(request, config=dataclasses.replace(config, max_train_steps=PLANNED_UPDATES))
 
 
 def _checked(terms: Sequence[Term] | None) -> list[Term]:
@@ -350,10 +345,8 @@ def _check_teacher(source: Teacher, config: DistillConfig, checkpoint: Checkpoin
     source.levels(config.num_steps)
     if examples is not None and len(examples) < 2:
         raise HSIVIError("One condition cannot serve both training and validation. Set --conditions to several.")
-    can_recompute = getattr(
-        network, "_supports_gradient_checkpointing", hasattr(network, "enable_gradient_checkpointing")
-    )
-    if config.gradient_checkpointing and not can_recompute:
+    has_method = hasattr(network, "enable_gradient_checkpointing")
+    if config.gradient_checkpointing and not getattr(network, "_supports_gradient_checkpointing", has_method):
         raise HSIVIError(
             f"A {type(network).__name__} has no enable_gradient_checkpointing. Leave --gradient_checkpointing out."
         )
@@ -363,16 +356,13 @@ def _check_teacher(source: Teacher, config: DistillConfig, checkpoint: Checkpoin
 
 def _fingerprints(conditioning: Conditioning, dataset: Dataset | None, checkpoint: Checkpoint | None) -> dict[str, Any]:
     """Of all that the run is given besides its teacher. A resumed run must be given the same."""
-
-    def digest(*parts: object) -> str:
-        return hashlib.sha256(ascii(parts).encode()).hexdigest()[:16]
-
     nulls = {name: null if null is None else null.tolist() for name, null in sorted(conditioning.nulls.items())}
+    examples = conditioning.examples
     fingerprints = {
         "dataset": dataset and dataset.record["fingerprint"],
-        "label_column": dataset and digest(dataset.labels_in_use),
-        "conditions": digest(conditioning.examples and conditioning.examples.fingerprint, conditioning.row_labels),
-        "null_condition": digest(nulls),
+        "label_column": dataset and digest(dataset.labels_in_use)[:16],
+        "conditions": digest(examples and examples.fingerprint, conditioning.row_labels)[:16],
+        "null_condition": digest(nulls)[:16],
     }
     for name, fingerprint in checkpoint.record["inputs"].items() if checkpoint else ():
         if fingerprint != fingerprints[name]:
@@ -386,9 +376,8 @@ def _fingerprints(conditioning: Conditioning, dataset: Dataset | None, checkpoin
 def _stored_student(teacher: Denoiser, recipe: Recipe, scheduler: Record) -> Student:
     """With the layers and the prior of a stored sampler. Its weights are left for the checkpoint to fill."""
     layers = HSIVIScheduler.from_config(scheduler).layers()
-    student = Student(
-        teacher, scheduler["levels"], layers.eta, recipe.layout.variance, layers.step_counts[0], layers.gain
-    )
+    variance, min_steps = recipe.layout.variance, layers.step_counts[0]
+    student = Student(teacher, scheduler["levels"], layers.eta, variance, min_steps, layers.gain)
     if layers.prior is not None:
         student.start_from(layers.prior, layers.regressions)
     return student

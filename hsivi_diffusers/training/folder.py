@@ -45,10 +45,8 @@ def find_checkpoint(name: str, folder: Path) -> Path | None:
 def finished_verdict(checkpoint: Path) -> dict[str, Any] | None:
     """That of the finished run whose last checkpoint this is."""
     run = optional_record(checkpoint.parent / layout.RUN)
-    is_its_end = (
-        run.get("status") == "finished" and run["cost"]["updates"] == read_record(checkpoint / STATE)["cost"]["updates"]
-    )
-    return run["verdict"] if is_its_end else None
+    updates = read_record(checkpoint / STATE)["cost"]["updates"]
+    return run["verdict"] if run.get("status") == "finished" and run["cost"]["updates"] == updates else None
 
 
 @contextmanager
@@ -121,7 +119,8 @@ def _go_back(folder: Path, checkpoint: Path, updates: int, say: Callable[[str], 
     """Make it the folder's `latest`, also if it was itself abandoned. Later ones stay, under other names."""
     later = [path for count, path in checkpoints(folder).items() if count >= updates and not path.samefile(checkpoint)]
     if later:
-        prefix = next(name for k in itertools.count(1) if not any(folder.glob(f"{(name := f'{ABANDONED}-{k}')}-*")))
+        prefixes = (f"{ABANDONED}-{number}" for number in itertools.count(1))
+        prefix = next(each for each in prefixes if not any(folder.glob(f"{each}-*")))
         for path in reversed(later):
             path.rename(folder / f"{prefix}-{path.name}")
         say(f"The run goes back to {checkpoint.name}. Its later checkpoints are kept as {prefix}-checkpoint-N.")

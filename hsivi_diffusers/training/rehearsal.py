@@ -50,13 +50,8 @@ def rehearse(teacher: Teacher, config: DistillConfig, terms: Sequence[Term]) -> 
     """Update a student on copies of these terms, write and read its checkpoint, and sample from its saved files."""
     denoiser, cluster, limit = teacher.denoiser, Cluster(teacher.denoiser.device), BatchLimit(2)
     recipe = make_recipe(Measurements(batch_size=2), config)
-    recipe = dataclasses.replace(
-        recipe,
-        accumulation=1,
-        matching=recipe.matching._replace(moments=False),
-        warmup=Warmup(0),
-        student=Optimization(0),
-    )
+    matching = recipe.matching._replace(moments=False)
+    recipe = dataclasses.replace(recipe, accumulation=1, matching=matching, warmup=Warmup(0), student=Optimization(0))
     reference = RunReference(denoiser, TeacherSamples(denoiser), Shift(), Budget(1, None), cluster, limit)
 
     def trainer(state: State | None = None) -> Trainer:
@@ -67,9 +62,8 @@ def rehearse(teacher: Teacher, config: DistillConfig, terms: Sequence[Term]) -> 
     with _stage(teacher, "trained", "Its backward pass must work in eval mode, for its input and its weights."):
         first = trainer()
         first.step(0.5)
-    with tempfile.TemporaryDirectory(
-        prefix=".rehearsal-", dir=config.folder if config.folder.is_dir() else None
-    ) as path:
+    place = config.folder if config.folder.is_dir() else None
+    with tempfile.TemporaryDirectory(prefix=".rehearsal-", dir=place) as path:
         folder = Path(path)
         with _stage(teacher, "saved and loaded", "Its state_dict must hold only tensors, and load into a copy of it."):
             parts = save_parts(first.state_dict(), folder)

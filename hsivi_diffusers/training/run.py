@@ -95,9 +95,8 @@ def run(request: Request, terms: Sequence[Term] | None = None, callback: Callbac
         distiller.cluster.wait()
 
     if repo_id is not None:
-        address = push_folder(
-            folder, repo_id, config.hub_private_repo, user_data=config.push_user_data, tell=console.say
-        )
+        private = config.hub_private_repo
+        address = push_folder(folder, repo_id, private, user_data=config.push_user_data, tell=console.say)
         console.say(f"Published at {address}")
     return distiller.source
 
@@ -132,7 +131,7 @@ class _Run:
 
     @property
     def progress(self) -> float:
-        """Even a budget that calibration has used up gets one update."""
+        """A run makes one update even if calibration has used up its budget."""
         share = self.budget.progress(self.distiller.updates, self.clock.seconds)
         return share if self.distiller.updates else min(share, 0.5)
 
@@ -160,9 +159,7 @@ class _Run:
             raise
 
     def _loop(self, callback: Callback | None) -> None:
-        distiller = self.distiller
-        validation = self.validation
-        clock = self.clock
+        distiller, validation, clock = self.distiller, self.validation, self.clock
         every = self.config.checkpointing_steps
         saved_at, timed = clock.read(), list[float]()
         with closing(TrainingBar(distiller.console, self.progress, distiller.updates)) as bar:
@@ -174,15 +171,15 @@ class _Run:
                 if distiller.phase is Phase.BOTH and len(timed) < ETA_UPDATES:
                     timed.append(max(clock.seconds - before, 1e-6))
                     if len(timed) == ETA_UPDATES:
-                        distiller.console.say(
-                            self.budget.outlook(distiller.updates, clock.seconds, statistics.median(timed))
-                        )
+                        outlook = self.budget.outlook(distiller.updates, clock.seconds, statistics.median(timed))
+                        distiller.console.say(outlook)
 
                 if self.progress < 1:
                     has_diverged = validation.validate_if_due(self.progress, self.budget.closing)
                     if has_diverged and not self._go_back():
                         return
-                    if distiller.updates % every == 0 if every else clock.seconds - saved_at >= CHECKPOINT_SECONDS:
+                    is_due = distiller.updates % every == 0 if every else clock.seconds - saved_at >= CHECKPOINT_SECONDS
+                    if is_due:
                         self._save_checkpoint()
                         saved_at = clock.seconds
                     clock.stop_if_asked()
@@ -218,9 +215,8 @@ class _Run:
 
     def _report(self, status: str, **more: Any) -> None:
         if self.distiller.cluster.is_main:
-            write_record(
-                self.folder / layout.RUN, self._record(status) | more | {"weights": sampler_fingerprint(self.folder)}
-            )
+            record = self._record(status) | more | {"weights": sampler_fingerprint(self.folder)}
+            write_record(self.folder / layout.RUN, record)
             update_card(self.folder)
 
     def _save_checkpoint(self) -> None:

@@ -67,9 +67,7 @@ class Costs(NamedTuple):
     student: float
     solver: float
     search: float
-
-    def total(self, validations: int) -> float:
-        return sum(self) + validations * self.validation
+    later_validations: float
 
 
 def plan_of_size(features: str, samples: int, most_steps: int, validations: int | None = None) -> Plan:
@@ -126,7 +124,6 @@ class Validation:
             distiller.sampling,
             previews=previews,
             metric=self.metric,
-            data=dataset,
         )
         sets = nested(parts.get("validation", {}))
         self.originals = sets["originals"]["values"] if "originals" in sets else None
@@ -134,7 +131,7 @@ class Validation:
             self.originals = read_originals(distiller.dataset, self.cluster, distiller.budget.allowance("originals"))
         # The distances of the untrained student and of the best, as long as the reference stays the same.
         self._untrained = self._lowest = Estimate(math.inf)
-        if "teachers" in sets and stored.get("titles", self.evaluator.titles) == self.evaluator.titles:
+        if "teachers" in sets and stored["titles"] == self.evaluator.titles:
             self.evaluator.teachers = SampleSet.load(sets["teachers"])
             self.evaluator.reference = SampleSet.load(sets["real"]) if "real" in sets else self.evaluator.teachers
             self._untrained, self._lowest = Estimate.load(stored, "untrained"), Estimate.load(stored, "lowest")
@@ -145,12 +142,14 @@ class Validation:
         diagnosing = min(plan.samples, DIAGNOSED) * diagnosis_passes(teacher.conditioning)
         each_solved = most * teacher.passes + describing
         drawn = plan.samples * (2 if self.metric else 1)  # A metric draws samples of its own.
+        validation = drawn * most + plan.samples * describing
         return Costs(
             baseline=drawn * plan.teacher_steps * teacher.passes + 3 * plan.samples * describing + diagnosing,
-            validation=drawn * most + plan.samples * describing,
+            validation=validation,
             student=drawn * most + len(self.counts) * (plan.samples * describing + diagnosing),
             solver=drawn * each_solved + diagnosing,
             search=search_cost(plan.solvers, plan.search) * each_solved,
+            later_validations=plan.validations * validation,
         )
 
     def _largest_plan(self, features: str) -> Plan:
@@ -160,47 +159,45 @@ class Validation:
         plans = [plan_of_size(features, samples, most) for samples in range(FEWEST, MOST + 1, 4)]
         plans += [plan_of_size(features, MOST, most, validations) for validations in range(5, 51)]
         passes = PLANNED * self.distiller.budget.allowance("validation", self.cluster.size).passes
-        return next(
-            (plan for plan in reversed(plans) if self._costs(plan).total(plan.validations) <= passes), Plan(features)
-        )
+        fitting = (plan for plan in reversed(plans) if sum(self._costs(plan)) <= passes)
+        return next(fitting, Plan(features))
+
+    def _preferred_plan(self, on_views: Plan) -> tuple[Plan, str | None]:
+        """On DINOv2 if the samples are pictures and the run is long enough. Otherwise on the views, and why."""
+        asked = self.distiller.config.validation_features
+        if asked == "views":
+            return on_views, None
+        if not self.distiller.teacher.pictures:
+            return on_views, "the samples are no pictures"
+        plan = self._largest_plan("dinov2-112" if max(self.distiller.source.space.image_shape) <= 128 else "dinov2")
+        if not plan.samples or (not asked and plan.samples < min(WORTH_DINOV2, on_views.samples / 2)):
+            return on_views, "the run is too short for DINOv2"
+        return plan, None
 
     def _choose_plan(self, stored: Plan | None) -> tuple[Plan, Extractor]:
-        """On DINOv2 if the samples are pictures, the run is long enough and it can be had. Otherwise on the views."""
-        asked, plan, reason = self.distiller.config.validation_features, self._largest_plan("views"), None
-        wanted = stored if stored and stored.samples else plan
-        if wanted is plan and asked != "views":
-            on_dinov2 = self._largest_plan(
-                "dinov2-112" if max(self.distiller.source.space.image_shape) <= 128 else "dinov2"
-            )
-            if not self.distiller.teacher.pictures:
-                reason = "the samples are no pictures"
-            elif not asked and on_dinov2.samples < min(WORTH_DINOV2, plan.samples / 2):
-                reason = "the run is too short for DINOv2"
-            elif on_dinov2.samples:
-                wanted = on_dinov2
+        """The stored one, or else the preferred one. Either falls back on the views if DINOv2 cannot be had."""
+        on_views = self._largest_plan("views")
+        plan, reason = (stored, None) if stored and stored.samples else self._preferred_plan(on_views)
         device, extract = self.cluster.device, None
         try:
-            extract = FEATURES[wanted.features].load(device, DTYPES[choose_precision(device, 384)])
+            extract = FEATURES[plan.features].load(device, DTYPES[choose_precision(device, 384)])
         except HSIVIError:
-            if asked and not stored:
+            if self.distiller.config.validation_features and not stored:
                 raise
         if self.cluster.largest(extract is None)[0] or extract is None:
-            wanted, extract, reason = plan, describe, "DINOv2 cannot be downloaded"
-        if wanted.samples and self.metric:
+            plan, extract, reason = on_views, describe, "DINOv2 cannot be downloaded"
+        if plan.samples and self.metric:
             self.console.say(f"Validation is by the metric, {self.metric.name}.")
-        elif wanted.samples:
-            self.console.say(
-                f"Validation is on {FEATURES[wanted.features].method}{f', since {reason}' if reason else ''}."
-            )
-        return wanted, extract
+        elif plan.samples:
+            since = f", since {reason}" if reason else ""
+            self.console.say(f"Validation is on {FEATURES[plan.features].method}{since}.")
+        return plan, extract
 
     def _allowance(self, passes: float) -> Allowance:
         """For the part of the plan that takes these passes. A size that the user has set is never cut short."""
         if self.distiller.config.num_validation_images:
             return Allowance()
-        return self.distiller.budget.allowance(
-            "validation", part=passes / self._costs(self.plan).total(self.plan.validations)
-        )
+        return self.distiller.budget.allowance("validation", part=passes / sum(self._costs(self.plan)))
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -221,21 +218,24 @@ class Validation:
                 self.clock.read()
                 self.clock.stop_if_asked()
 
-            evaluator.after_round, purpose = after_round, "verdict" if has_data else "reference"
+            evaluator.after_round = after_round
+            purpose = "verdict" if has_data else "reference"
             teacher, allowance = evaluator.many_steps(plan.teacher_steps), self._allowance(costs.baseline)
             (teachers,) = evaluator.draw(teacher, plan.samples, purpose, allowance, diagnose=True).values()
             self.plan = plan._replace(samples=teachers.size, search=max(4, plan.search * teachers.size // plan.samples))
-            reference = self._held_out(self._allowance(costs.baseline / 2)) if has_data else teachers
-            evaluator.teachers, evaluator.reference, evaluator.after_round = teachers, reference, lambda samples: None
+            evaluator.teachers = teachers
+            evaluator.reference = self._held_out(self._allowance(costs.baseline / 2)) if has_data else teachers
+            evaluator.after_round = lambda samples: None
 
         before, costs = self.seconds, self._costs(self.plan)
-        self._untrained = self._lowest = distance = self._measure(self._saved_pipeline() if distiller.resumed else None)
+        distance = self._measure(self._saved_pipeline() if distiller.resumed else distiller.ema_pipeline())
+        self._untrained = self._lowest = distance
         self.saved = self.saved | distance.record("distance")
         if self.saved["updates"]:  # An earlier launch measured the untrained student, against another reference.
             self._untrained = Estimate(math.inf)
         elif not self.history:
             self.history.append(self.saved)
-        left = sum(costs) - costs.baseline / (2 if self.metric else 1)
+        left = sum(costs) - costs.later_validations - costs.baseline / (2 if self.metric else 1)
         return 1.2 * (self.seconds - before) * left / costs.validation
 
     def _held_out(self, allowance: Allowance) -> SampleSet:
@@ -245,12 +245,8 @@ class Validation:
         def describe_rows(numbers: range) -> dict[tuple[int, str], Tensor]:
             x, labels = data.held_out(numbers)
             x = evaluator.denoiser.clipped(x)
-            rows = {
-                "features": evaluator.features_of(x),
-                "values": sketch(x),
-                "group": torch.tensor(labels),
-                "preview": x,
-            }
+            rows = {"features": evaluator.features_of(x), "preview": x}
+            rows |= {"values": sketch(x), "group": torch.tensor(labels)}
             return {(0, name): each for name, each in rows.items()}
 
         # More would hardly lessen a set's sampling error, and a network's features are costly.
@@ -258,18 +254,15 @@ class Validation:
         evaluator.extend({0: samples}, describe_rows, count, allowance)
         return samples
 
-    def _measure(self, pipeline: HSIVIPipeline | None = None) -> Estimate:
-        """The distance of this sampler, or else of the EMA, at the most steps."""
+    def _measure(self, pipeline: HSIVIPipeline) -> Estimate:
+        """Its distance at the most steps. Its first samples go into the log."""
         distiller, evaluator = self.distiller, self.evaluator
+        steps, samples = self.counts[-1], SampleSet()
         with self._timed():
-            student = Contender.of_pipeline(
-                pipeline or distiller.ema_pipeline(), self.counts[-1:], distiller.teacher.autocast
-            )
-            (samples,) = evaluator.draw(student, self.plan.samples, "validation").values()
-            if self.metric:
-                distance = evaluator.by_metric(student, self.counts[-1], self.plan.samples, "validation")
-            else:
-                distance = self.cluster.decide(lambda: evaluator.distance(samples.rows["features"]))
+            student = Contender.of_pipeline(pipeline, [steps], distiller.teacher.autocast)
+            distance = evaluator.distance(student, steps, samples, self.plan.samples, "validation")
+            if not samples.size:
+                evaluator.draw(student, min(self.plan.samples, evaluator.previews), "validation", sets={steps: samples})
         if self.cluster.is_main:
             picture = log_preview(self.folder, evaluator, samples, distiller.updates)
             self.console.log(distiller.updates, {"distance": distance.value}, picture)
@@ -277,24 +270,21 @@ class Validation:
 
     @functools.cached_property
     def _floor(self) -> float:
-        """What a perfect sampler would score."""
-        if self.metric:
-            return 0
-        return self.cluster.decide(lambda: self.evaluator.distance.floor(self.plan.samples).value)
+        return self.evaluator.floor(self.plan.samples).value
 
     def validate(self) -> None:
         """Measure the student, and save it if it is the best so far. Without a plan, any finite weights are."""
         distiller = self.distiller
-        if self.saved["updates"] == distiller.updates or (
-            self.history and self.history[-1]["updates"] == distiller.updates
-        ):
+        if any(entry["updates"] == distiller.updates for entry in [self.saved, *self.history[-1:]]):
             return
         entry: Record = {"updates": distiller.updates, "seconds": round(self.clock.seconds, 1), "distance": None}
         is_better = all(weight.isfinite().all() for weight in distiller.ema.parameters())
         if self.plan.samples:
-            distance, floor = self._measure(), max(self._floor, self._lowest.error)
+            distance = self._measure(distiller.ema_pipeline())
+            floor = max(self._floor, self._lowest.error)
             is_better = is_better and is_best(distance.value, self._untrained.value, self._lowest.value, floor)
-            self._lowest, entry = min(self._lowest, distance), entry | distance.record("distance")
+            self._lowest = min(self._lowest, distance)
+            entry |= distance.record("distance")
             self.history.append(entry)
         if is_better:
             self.saved = entry
@@ -303,7 +293,8 @@ class Validation:
     def validate_if_due(self, progress: float, closing: float) -> bool:
         """Returns whether it found that training has diverged. `closing` is the seconds that the end will need."""
         count, seconds = self.plan.validations, self.distiller.budget.seconds
-        is_due, self._due_at = int(progress * count) > int(self._due_at * count), progress
+        is_due = int(progress * count) > int(self._due_at * count)
+        self._due_at = progress
         # If validation has been slower than planned, this one makes way for the end of the run.
         is_late = seconds is not None and self.seconds + closing > SHARES["validation"] * seconds
         if not is_due or (is_late and not self.distiller.config.num_validation_images):
@@ -352,7 +343,7 @@ class Validation:
         warnings = [*distiller.warnings, *distiller.findings.warnings]
         with self._timed():
             scores, sets = self._judge(student) if self.plan.samples else (self._look_for_copies(student), {})
-        verdict = Verdict(scores, self.counts[-1], warnings, self.metric and self.metric.name)
+        verdict = Verdict(scores, self.counts[-1], warnings, evaluator.titles.get("metric"))
         record = verdict_record(verdict, list(self._remarks(verdict, earlier)))
         if self.cluster.is_main:
             private = layout.COPIES if verdict.copies else distiller.private
@@ -377,8 +368,7 @@ class Validation:
         teacher = evaluator.many_steps(plan.teacher_steps)
         scores = [evaluator.score(teacher, teacher.steps[0], evaluator.teachers, count)]
         scores += [evaluator.score(student, steps, samples, count) for steps, samples in drawn.items()]
-        if evaluator.reference is not evaluator.teachers and not self.metric:
-            scores.append(evaluator.real_score(count))
+        scores += evaluator.real_scores(count)
         sets: dict[tuple[Role, int], SampleSet] = {("student", steps): samples for steps, samples in drawn.items()}
         sets["teacher", teacher.steps[0]] = evaluator.teachers
 
@@ -424,8 +414,11 @@ class Validation:
             if then is None or earlier["titles"] != self.evaluator.titles:
                 yield "The run was extended, but its earlier verdict has no figure to compare with."
                 return
-            effect = "did harm" if now.distance.above(then.distance) else "made no clear difference"
-            effect = "helped" if then.distance.above(now.distance) else effect
+            effect = "made no clear difference"
+            if now.distance.above(then.distance):
+                effect = "did harm"
+            elif then.distance.above(now.distance):
+                effect = "helped"
             change = f"the distance went from {then.distance.value:.3g} to {now.distance.value:.3g}"
             yield f"The extension {effect}: at {steps_of(now.steps)}, {change}."
 

@@ -52,7 +52,7 @@ def fit(
             or "lb" for separate modes, for under 4 layers, and with `base`, `bridge`, `training` or `bound_samples`.
         seed: The seed of the whole fit. The global random state is left as it was.
         transform: A constraint on the parameters, or a bijection onto them from unconstrained space.
-        bridge: The paper's Example 1, by default, or Example 2, which calls `log_prob` 32 times as much.
+        bridge: The paper's Example 1, by default, or Example 2, which calls `log_prob` on 32 times as many points.
         training: A network for each layer, trained in turn (Algorithm 1, the default); or one for all (Algorithm 2).
         bound_samples: The K of the lower bound, by default 255; or 0 for its score-only form, with a critic.
         steps: Updates of each layer. By default they stop when they stop gaining.
@@ -78,9 +78,8 @@ def fit(
         target, starts = find_target(log_prob, bijection, device, free, draw_start, dtype)
         pilot = fit_pilot(target, starts)
         # Maximum likelihood would fill the gaps between modes, and it needs several layers to follow a curve.
-        objective = objective or (
-            "lb" if given or base is not None or num_layers < 4 or are_apart(target, pilot) else "ml"
-        )
+        if objective is None:
+            objective = "lb" if given or base is not None or num_layers < 4 or are_apart(target, pilot) else "ml"
         hierarchy: Hierarchy
         if objective == "ml":
             hierarchy, points = fit_by_likelihood(target, pilot, num_layers, steps, bar.update)

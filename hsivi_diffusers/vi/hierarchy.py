@@ -64,9 +64,8 @@ class Hierarchy(nn.Module):
 
         def noise() -> Tensor:
             device = self.loc.device if generator is None else generator.device
-            return torch.randn(count, self.dim, generator=generator, device=device, dtype=torch.float32).to(
-                self.loc.device
-            )
+            z = torch.randn(count, self.dim, generator=generator, device=device, dtype=torch.float32)
+            return z.to(self.loc.device)
 
         chain = [noise()]
         for t in reversed(range(stop, self.num_layers)):

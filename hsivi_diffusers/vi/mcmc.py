@@ -15,7 +15,7 @@ from hsivi_diffusers.vi.pilot import Pilot
 from hsivi_diffusers.vi.target import LogDensity, value_and_score
 
 CHAINS = 512
-MOST_LEAPS = 20
+MOST_LEAPFROG_STEPS = 20
 
 
 class Proposal(NamedTuple):
@@ -46,11 +46,11 @@ class MarkovChains:
         return taken
 
     def _length(self) -> float:
-        """A quarter of a swing along the coordinate in which the chains have spread furthest beyond the metric."""
+        """Of a trajectory: a quarter period along the coordinate in which the chains have spread furthest."""
         spread = torch.linalg.solve_triangular(self._root, self.x.T, upper=False).std(1).max()
         return 1.5 * float(spread.clamp(1, 4))
 
-    def glide(self) -> None:
+    def hmc_step(self) -> None:
         """One move of HMC. Step sizes span a range, from what is mostly taken to what suits the narrowest neck."""
         count, dim = self.x.shape
         share = torch.rand_like(self.x[:, :1])
@@ -60,7 +60,7 @@ class MarkovChains:
         score = self._score
         sound = torch.ones(count, 1, dtype=torch.bool)
         energy = momentum.square().sum(1) / 2
-        for _ in range(min(math.ceil(self._length() / math.sqrt(self._longest * self._shortest)), MOST_LEAPS)):
+        for _ in range(min(math.ceil(self._length() / math.sqrt(self._longest * self._shortest)), MOST_LEAPFROG_STEPS)):
             momentum = momentum + size / 2 * (score @ self._root)
             # A trajectory that flies off is refused, before it gets to where the user's code might fail.
             sound &= momentum.norm(dim=1, keepdim=True) < 10 + 3 * dim**0.5
@@ -72,9 +72,8 @@ class MarkovChains:
         taken = self._accept(y, value, score, (energy - momentum.square().sum(1) / 2).where(sound[:, 0], -torch.inf))
         long, *_, short = (float(part.mean()) for part in taken.double()[share[:, 0].argsort()].chunk(4))
         self._longest *= math.exp(long - 0.55)
-        self._shortest = min(
-            max(self._shortest * math.exp(4 * (short - 0.975)), self._longest / 100), self._longest / 2
-        )
+        self._shortest *= math.exp(4 * (short - 0.975))
+        self._shortest = min(max(self._shortest, self._longest / 100), self._longest / 2)
 
     @torch.no_grad()
     def jump(self, proposal: Proposal | None = None) -> None:
@@ -88,7 +87,7 @@ class MarkovChains:
         states = []
         for _ in range(moves):
             self.jump(proposal)
-            self.glide()
+            self.hmc_step()
             states.append(self.x)
         return torch.stack(states)
 
@@ -114,14 +113,14 @@ def are_apart(log_density: LogDensity, pilot: Pilot) -> bool:
     modes, homes = pilot.mixture().component_distribution, torch.arange(CHAINS) % count
     chains = MarkovChains(log_density, modes.sample((CHAINS,))[range(CHAINS), homes], pilot)
     for _ in range(12):
-        chains.glide()
+        chains.hmc_step()
     ends = modes.log_prob(chains.x[:, None]).argmax(1)
     crossed = (homes * count + ends).bincount(minlength=count**2).view(count, count) > 0.03 * CHAINS / count
     gaps = pilot.means[:, None] - pilot.means
-    near = (gaps * torch.linalg.solve(pilot.covariances[:, None] + pilot.covariances, gaps[..., None])[..., 0]).sum(
-        2
-    ) < 16
-    linked, weighty = torch.linalg.matrix_power((near | crossed | crossed.T).double(), count), pilot.weights > 0.02
+    whitened = torch.linalg.solve(pilot.covariances[:, None] + pilot.covariances, gaps[..., None])[..., 0]
+    near = (gaps * whitened).sum(2) < 16
+    linked = torch.linalg.matrix_power((near | crossed | crossed.T).double(), count)
+    weighty = pilot.weights > 0.02
     return not linked[weighty][:, weighty].all()
 
 
@@ -176,7 +175,7 @@ class Diagnostic:
 def diagnose(before: Tensor, after: Tensor) -> Diagnostic:
     """From the fit's draws (N, D), and the points (M, D) of Markov chains.
 
-    A heavy tail's standard deviation rests on few points, so there a scale is let off by its added sampling noise.
+    A heavy tail's standard deviation rests on few points, so its added sampling noise is subtracted.
     """
     (std, mean), (own_std, own_mean) = torch.std_mean(after, 0), torch.std_mean(before, 0)
     kurtosis = ((after - mean) / std).pow(4).mean(0).clamp(min=3)

@@ -62,7 +62,7 @@ def _step(log_density: LogDensity, mean: Tensor, root: Tensor, z: Tensor, step_s
     precision = ((1 - step_size) + step_size * curvature.abs()).clamp(min=0.25)
     root_to = root @ (axes * precision.rsqrt()[:, None]) @ axes.mT
     shift = step_size * (root @ (axes / precision[:, None]) @ axes.mT @ score.mean(1)[..., None]).squeeze(2)
-    # A Gaussian that reaches a bad point draws in, and stays where it is.
+    # A Gaussian that reaches a point without mass shrinks, and keeps its mean.
     pending, gain = elbo.isfinite(), torch.zeros_like(elbo)
     mean, root = mean.clone(), root.where(pending[:, None, None], 0.7 * root)
     for share in (1, 1 / 4, 1 / 16, 1 / 256):  # Shorten the steps that overshoot.

@@ -92,7 +92,7 @@ class Target:
 
 
 def _candidates(dim: int, draw_base: Callable[[int], Tensor] | None) -> list[Tensor]:
-    """Starts at several distances, fewer where each is dear, and half of them from the base if there is one.
+    """Starts at several distances, fewer in more dimensions, and half of them from the base if there is one.
 
     The second set serves if none of those is usable. Its sizes run from a thousandth to a thousand, half positive.
     """

@@ -22,8 +22,8 @@ from hsivi_diffusers.vi.mcmc import moments
 from hsivi_diffusers.vi.pilot import Pilot, fit_pilot
 from hsivi_diffusers.vi.target import LogDensity, value_and_score
 
-BROADER = 3
-INNER_SAMPLES = 32
+BROADER = 3  # The default base's scale, as a multiple of the target's.
+INNER_SAMPLES = 32  # For each estimate of a diffused density.
 
 
 class Rung(NamedTuple):
@@ -122,10 +122,10 @@ def _diffused(log_density: LogDensity, pilot: Pilot, abar: float) -> LogDensity:
     return estimate
 
 
-ROUND = 50
+ROUND = 50  # Updates between checks of the bound.
 PATIENCE, MOST_ROUNDS = 3, 14
 SMALLEST_GAIN = 0.02  # In nats.
-HELD = 0.2
+HELD = 0.2  # The progress at which learning rates stay while the bound rises.
 
 
 def paced(steps: int | None, bound: Callable[[], float]) -> Iterator[tuple[int, float]]:
@@ -149,15 +149,13 @@ def paced(steps: int | None, bound: Callable[[], float]) -> Iterator[tuple[int, 
 
 
 BATCH = 256
-RATE = 4e-3
-CRITIC_RATE = 8e-3
-VARIANCE_RATE = 5e-3
+LEARNING_RATE, CRITIC_LEARNING_RATE, VARIANCE_LEARNING_RATE = 4e-3, 8e-3, 5e-3
 BETAS = (0.5, 0.99)
-POOL = 50
+POOL = 50  # Batches that are drawn at once from frozen layers.
 # Score matching takes over from the lower bound after this share of the updates. The Fisher divergence is blind to
 # how mass is shared between modes, and from a cold start it drops whole modes and tails to avoid the gaps between.
 WARM_START = 0.75
-SM_RATE = 0.25  # Its gradient is far noisier than the bound's, and nothing in it brings shares back that have wandered.
+SM_FACTOR = 0.25  # On its learning rate. Its gradient is far noisier, and does not restore a mode's share.
 
 
 def fit_on_bridge(
@@ -177,7 +175,8 @@ def fit_on_bridge(
         rungs = geometric_rungs(target, pilot, num_layers, base)
     else:
         rungs = diffusion_rungs(target, pilot, num_layers)
-    hierarchy = ShiftingHierarchy(pilot.means.shape[1], 128, num_layers, shared=(joint := training == "joint"))
+    joint = training == "joint"
+    hierarchy = ShiftingHierarchy(pilot.means.shape[1], 128, num_layers, shared=joint)
     for t, rung in enumerate(rungs):
         hierarchy.loc[t], hierarchy.scale[t], hierarchy.width[t] = rung.loc, rung.scale, rung.width
     trainer = LayerTrainer(hierarchy, rungs, objective, bound_samples)
@@ -199,9 +198,9 @@ class LayerTrainer:
         hierarchy, count = self.hierarchy, max(BATCH, self.bound_samples + 1)
         slow = min(1, 8 / hierarchy.dim) ** 0.5  # In more dimensions, the same step in each weight is a larger error.
         groups = [
-            {"params": hierarchy.networks.parameters(), "lr": RATE * slow},
-            {"params": hierarchy.log_gamma.parameters(), "lr": VARIANCE_RATE * slow},
-            {"params": self.critics.parameters(), "lr": CRITIC_RATE * slow},
+            {"params": hierarchy.networks.parameters(), "lr": LEARNING_RATE * slow},
+            {"params": hierarchy.log_gamma.parameters(), "lr": VARIANCE_LEARNING_RATE * slow},
+            {"params": self.critics.parameters(), "lr": CRITIC_LEARNING_RATE * slow},
         ]
         optimizer = torch.optim.Adam(groups, betas=BETAS, fused=True)
         peaks = [group["lr"] for group in optimizer.param_groups]
@@ -213,16 +212,15 @@ class LayerTrainer:
                 chains = [z.split(count) for z in reversed(hierarchy.descend(count * pool, min(layers) + 1))]
             if warming and progress >= WARM_START:
                 warming = False
-                for (
-                    weight
-                ) in ours:  # The bound's gradients are far smaller, so their moments would let the layers jump.
+                # The bound's gradients are far smaller, so their moments would let the layers jump.
+                for weight in ours:
                     optimizer.state.pop(weight, None)
             # The critic slows down later than the layers do, so that it stays ahead of them.
             layers_factor, critic_factor = (min((step + 1) / 20, (1 - progress) ** power) for power in (2, 1))
-            layers_factor *= SM_RATE if self.objective == "sm" and not warming else 1
-            for group, peak, factor in zip(
-                optimizer.param_groups, peaks, (layers_factor, layers_factor, critic_factor), strict=True
-            ):
+            if self.objective == "sm" and not warming:
+                layers_factor *= SM_FACTOR
+            factors = layers_factor, layers_factor, critic_factor
+            for group, peak, factor in zip(optimizer.param_groups, peaks, factors, strict=True):
                 group["lr"] = peak * factor
             losses = [self._losses(t, chains[t - min(layers)][step % pool], warming) for t in layers]
             optimizer.zero_grad()

@@ -12,6 +12,8 @@ from hsivi_diffusers.teachers.conditioning import Usage
 from hsivi_diffusers.teachers.loading import load_teacher
 from tests.models import QUICK, TRAINED, Normal, Plain, distilled, latents, tiny_unet
 
+pytestmark = pytest.mark.rehearsed
+
 COSINE = {"beta_schedule": "squaredcos_cap_v2"}
 
 
@@ -85,7 +87,8 @@ def test_a_teacher_that_cannot_see_brightness_does_not_push_it_and_the_moments_d
     gradients = []
 
     def note(module, inputs, layers):
-        layers.mean.register_hook(gradients.append)
+        if layers.mean.requires_grad:
+            layers.mean.register_hook(gradients.append)
 
     distiller.student.register_forward_hook(note)
     del distiller.terms[1]

@@ -99,8 +99,11 @@ def test_every_command_runs(inputs, dinov2, logged_in, hsivi, kind):
 
 
 @pytest.mark.filterwarnings("ignore:CUDA is not available")
+@pytest.mark.parametrize("kind", [each for each in DEVICES if each != "pretend cuda no"], indirect=True)
 @pytest.mark.parametrize("network", KINDS)
+@pytest.mark.rehearsed
 def test_each_kind_of_network_is_distilled_and_sampled(network, inputs, kind):
+    """The rules of the pretend MPS include those of the pretend CUDA."""
     _, options, given = KINDS[network]
     judged = {"num_validation_images": 8 * (network in ("paths", "volumes")), "train_batch_size": 4}
     pipe = distill(teacher_of(network), output_dir="out", **SHORT | judged | options).to(kind)

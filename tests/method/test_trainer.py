@@ -275,7 +275,7 @@ def test_the_critic_learns_each_layers_own_score_and_not_their_mixtures():
     for update in range(300):
         layers = Gaussian(2 * index[:, None] - 1 + torch.randn(512, 1, generator=generator), torch.tensor(0.01))
         term.optimizer.gradient.zero_()
-        term(Batch(training, Phase.CRITIC, layers, index, {}, 1, generator, ""))
+        term(Batch(training, Phase.CRITIC, Inputs(layers.mean, index, {}), layers, 1, generator, ""))
         term.optimizer.step(0.3 * (1 - update / 300))
     term.embedding.index, abar = index[:2], teacher.abar[300]
     estimates = term.denoiser(torch.zeros(2, 1), torch.tensor([300, 300]), {}).flatten()

@@ -45,7 +45,7 @@ def test_a_planner_sees_its_given_entries_clean_and_every_way_of_sampling_keeps_
     generator = seeded()
     noise = torch.stack([torch.randn(50, 2, 4, generator=generator) for _ in range(2)], 1)
     assert_close(torch.compile(pipe.as_module(), backend="eager", fullgraph=True)(noise, condition=KNOWN), x)
-    assert torch.equal(latents(pipe, image=VALUES, mask_image=~MASK)[MASK], VALUES[MASK])
+    assert torch.equal(latents(pipe, image=VALUES, mask_image=~MASK), x)
 
 
 def test_any_sampler_inpaints_samples_of_any_shape():

@@ -11,6 +11,8 @@ from torch.testing import assert_close
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
 from tests.models import QUICK, Normal, distilled, same, seeded, tiny_decoder, tiny_unet, weights
 
+pytestmark = pytest.mark.rehearsed
+
 
 class Halved(UNet2DModel):
     def forward(self, sample, timestep, class_labels=None, return_dict=True):

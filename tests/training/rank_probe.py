@@ -29,7 +29,7 @@ def note_writes(event, arguments):
 
 
 def conclude_and_report(self):
-    distiller, (critic, moments) = self.distiller, self.distiller.terms
+    distiller, (critic, moments, _) = self.distiller, self.distiller.terms
     networks = {"student": distiller.student.parameters(), "critic": critic.parameters(), "moments": moments.buffers()}
     flat = {name: torch.cat([weight.flatten().float() for weight in weights]) for name, weights in networks.items()}
     counts = {"updates": torch.tensor(distiller.updates), "writes": torch.tensor(len(writes))}

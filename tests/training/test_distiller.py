@@ -12,6 +12,8 @@ from torch import nn
 from hsivi_diffusers import CriticTerm, Distiller, HSIVIError, HSIVIPipeline, Term, default_terms, distill
 from tests.models import QUICK, Normal, latents, same, seeded, weights
 
+pytestmark = pytest.mark.rehearsed
+
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "adversarial_term.py"))
 Adversarial = EXAMPLE["Adversarial"]
 
@@ -31,7 +33,7 @@ def test_a_loop_of_ones_own_gives_the_weights_that_distill_gives_and_writes_noth
     distiller = Distiller(teacher, **QUICK)
     losses = [distiller.step(progress=update / 4) for update in range(4)]
     assert losses[0].keys() == {"warm_start"}
-    assert losses[-1].keys() == {"critic", "objective", "score_gap", "moments/coarse", "moments/teacher"}
+    assert losses[-1].keys() == {"critic", "objective", "score_gap", "solver", "moments/coarse", "moments/teacher"}
     pipe = distiller.pipeline()
     distiller.step(1)  # The pipeline is a copy.
     assert not list(tmp_path.iterdir())

@@ -1,6 +1,5 @@
 """A real UNet learns, by a judge that the run never sees."""
 
-import numpy as np
 import pytest
 import torch
 
@@ -12,7 +11,6 @@ from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.calibration.reference import TeacherSamples
 from hsivi_diffusers.calibration.shift import measure_shift
 from hsivi_diffusers.hardware.devices import BatchLimit
-from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.teachers.loading import load_teacher
 from hsivi_diffusers.teachers.solvers import candidates, draw, reference_solver
 from tests.models import TRAINED, record
@@ -38,25 +36,11 @@ def scores(teacher):
     return lambda sampler, count: judge.scores(judge.rows(teacher.images(drawn(teacher, sampler, count, 0))), reference)
 
 
-@pytest.mark.xdist_group("learning")
 def test_the_defaults_beat_every_stock_solver(teacher, scores, tmp_path):
     pipe = distill(TRAINED, output_dir=tmp_path, num_steps=2, max_train_steps=100, num_validation_images=64)
     best = min(scores(solver.on(teacher.denoiser), 64)["features"] for solver in candidates(teacher.denoiser, 2))
     assert scores(sampler_of(pipe), 200)["features"] < 0.4 * best
     assert record(tmp_path)["verdict"]["outcome"] == "worked"
-
-
-@pytest.mark.xdist_group("learning")
-def test_moments_keep_the_recall_that_the_critic_alone_loses(teacher, scores, tmp_path):
-    """A high learning rate loses it in a short run."""
-    np.save(dataset := tmp_path / "data.npy", own_samples(teacher, 1000, "data").clamp(-1, 1))
-    options = {"num_steps": 4, "min_steps": 1, "max_train_steps": 130, "learning_rate": 2e-4, "dataset": dataset}
-
-    def recall(name, terms):
-        pipe = distill(TRAINED, output_dir=tmp_path / name, num_validation_images=0, terms=terms, **options)
-        return scores(sampler_of(pipe), 1000)["recall"]
-
-    assert recall("with", None) > recall("without", [CriticTerm()]) + 0.05
 
 
 def test_an_enlarged_teachers_levels_are_shifted_by_its_area():

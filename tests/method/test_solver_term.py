@@ -1,0 +1,38 @@
+"""The pull toward a solver, and who decides a picture's brightness."""
+
+import pytest
+import torch
+from diffusers import DDPMScheduler
+from torch.testing import assert_close
+
+from hsivi_diffusers import Distiller, SolverTerm, Term
+from tests.models import Normal, latents, seeded
+
+SCHEDULER = DDPMScheduler(clip_sample=False)
+
+
+class Watch(Term):
+    def forward(self, batch):
+        self.batch = batch
+        return {"none": 0 * batch.samples.sum()}
+
+
+@pytest.mark.parametrize(("conditions", "weights"), [(None, [0.5, 0.5, 0]), ({"c": torch.zeros(40, 4)}, [0.9] * 3)])
+def test_it_pulls_a_layer_toward_the_end_of_the_exact_flow(conditions, weights):
+    """The flow of N(0, I) leaves x as it is. A step of DDIM shrinks it, so the gradient points against x."""
+    teacher = Normal(4, (lambda c: c) if conditions else 0.0), SCHEDULER
+    options = {"sample_shape": (4,), "num_steps": 3, "prior": "noise", "conditions": conditions, "max_train_steps": 1}
+    Distiller(teacher, terms=[SolverTerm(), watch := Watch()], **options).step(0.5)
+    x, index = watch.batch.inputs.x, watch.batch.index
+    expected = -torch.tensor(weights)[index, None] * x / x.norm(dim=1, keepdim=True)
+    assert_close(watch.batch.pushed[0], expected, atol=0.05, rtol=0)
+
+
+def test_with_data_a_teacher_that_is_too_bright_does_not_make_its_student_so():
+    rows = 0.25 * torch.randn(1000, 1, 2, 2, generator=seeded())
+    options = {"sample_shape": (1, 2, 2), "num_steps": 2, "dataset": rows, "pictures": True, "train_batch_size": 64}
+    distiller = Distiller((Normal(4, 0.15, 0.25), SCHEDULER), learning_rate=3e-3, max_train_steps=200, **options)
+    assert float(latents(distiller.pipeline(), 2000).mean()) == pytest.approx(0.15, abs=0.02)
+    for update in range(200):
+        distiller.step(update / 200)
+    assert float(latents(distiller.pipeline(), 2000).mean()) == pytest.approx(0, abs=0.06)
