@@ -20,7 +20,7 @@ from hsivi_diffusers.teachers.denoiser import Denoiser
 FEWEST_STEPS, MOST_STEPS = 2, 4
 STEP_LENGTH = 90  # In standard timesteps. A longer step would blur the target.
 # The size of the term's gradient, as a multiple of the critic's.
-WEIGHT, CONDITIONAL_WEIGHT = 0.5, 0.9
+WEIGHT, CONDITIONAL_WEIGHT = 0.5, 0.95
 
 
 def solve(teacher: Denoiser, x: Tensor, timesteps: Tensor, conditions: Conditions) -> Tensor:

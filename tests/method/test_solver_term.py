@@ -17,7 +17,7 @@ class Watch(Term):
         return {"none": 0 * batch.samples.sum()}
 
 
-@pytest.mark.parametrize(("conditions", "weights"), [(None, [0.5, 0.5, 0]), ({"c": torch.zeros(40, 4)}, [0.9] * 3)])
+@pytest.mark.parametrize(("conditions", "weights"), [(None, [0.5, 0.5, 0]), ({"c": torch.zeros(40, 4)}, [0.95] * 3)])
 def test_it_pulls_a_layer_toward_the_end_of_the_exact_flow(conditions, weights):
     """The flow of N(0, I) leaves x as it is. A step of DDIM shrinks it, so the gradient points against x."""
     teacher = Normal(4, (lambda c: c) if conditions else 0.0), SCHEDULER
