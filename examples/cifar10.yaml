@@ -5,7 +5,7 @@ dataset: uoft-cs/cifar10
 split: train
 output_dir: hsivi-cifar10-t5
 num_steps: 5
-# About half an hour on one CPU core, which is too short to validate.
-max_train_steps: 250
+# About an hour on one CPU core, all of it for training.
+max_train_steps: 450
 train_batch_size: 4
 num_validation_images: 0

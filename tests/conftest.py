@@ -22,9 +22,6 @@ gc.disable()
 
 def pytest_collection_finish():
     """All is imported by now, and need never be searched for garbage."""
-    import torch
-
-    torch.backends.mkldnn.enabled = False  # For networks this small, preparing its kernels takes longer than they do.
     gc.freeze()
     gc.enable()
     os.environ["PYTHONPATH"] = str(Path(__file__).with_name("startup"))  # Only now, or pytest's workers would get it.
