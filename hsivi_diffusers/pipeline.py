@@ -127,7 +127,7 @@ class HSIVIPipeline(pipeline_hsivi.HSIVIPipeline):
             raise HSIVIError(f"eta cannot be {eta}. Set it from 0 (deterministic DDIM) to 1 (as noisy as DDPM).")
         loaded = load_teacher(teacher, Usage(conditions, condition_first, sample_shape=sample_shape))
         found = examine(loaded.denoiser, None if loaded.decoder is None else True)
-        loaded.denoiser.pictures, loaded.denoiser.clip = found.pictures, found.clip
+        found.apply_to(loaded.denoiser)
         scheduler = loaded.denoiser.scheduler(loaded.levels(num_steps), eta, warning=found.warning)
         return cls(loaded.denoiser.network, scheduler, loaded.decoder)
 

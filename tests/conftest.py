@@ -23,6 +23,7 @@ gc.disable()
 def pytest_collection_finish():
     """All is imported by now, and need never be searched for garbage."""
     gc.freeze()
+    gc.set_threshold(100_000)  # Tensors are freed by their reference counts, so a search seldom finds much.
     gc.enable()
     os.environ["PYTHONPATH"] = str(Path(__file__).with_name("startup"))  # Only now, or pytest's workers would get it.
 
@@ -32,9 +33,17 @@ def pytest_unconfigure():
 
 
 @pytest.fixture(autouse=True)
-def rehearsal(request, monkeypatch):
-    """It changes no result and takes a third of a short run, so only tests that are marked for it have one."""
-    if not request.node.get_closest_marker("rehearsed"):
+def checks_before_a_run(request, monkeypatch):
+    """The examination and the rehearsal take half of a short run, and change nothing for an untrained teacher. So only
+    tests that are marked for them have them.
+    """
+    from hsivi_diffusers.calibration.examination import Examination
+
+    def finding_nothing(teacher, pictures):
+        return Examination(teacher.pictures and pictures is not False, teacher.clip)
+
+    if not request.node.get_closest_marker("checked"):
+        monkeypatch.setattr("hsivi_diffusers.training.distiller.examine", finding_nothing)
         monkeypatch.setattr("hsivi_diffusers.training.distiller.rehearse", lambda *_: None)
 
 

@@ -12,7 +12,7 @@ from diffusers import DDPMPipeline, DiffusionPipeline
 from hsivi_diffusers import distill, vi
 from tests.models import QUICK, same, seeded, student_pipeline, weights
 
-pytestmark = pytest.mark.rehearsed
+pytestmark = pytest.mark.checked
 
 
 @pytest.fixture

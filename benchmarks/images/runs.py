@@ -102,8 +102,8 @@ def suite_arguments(description: str | None, teachers: list[str]) -> argparse.Ar
 
 
 def sampler_of(pipeline: HSIVIPipeline, steps: int | None = None) -> Sampler:
-    student = Contender.of_pipeline(pipeline, [steps or len(pipeline.scheduler.config.levels) - 1])
-    return lambda *batch: student.sample(*batch)[0]
+    steps = steps or len(pipeline.scheduler.config.levels) - 1
+    return Contender.of_pipeline(pipeline, [steps]).at(steps)
 
 
 class Subject:

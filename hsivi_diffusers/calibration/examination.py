@@ -47,6 +47,9 @@ class Examination(NamedTuple):
     note: str | None = None
     warning: str | None = None
 
+    def apply_to(self, teacher: Denoiser) -> None:
+        teacher.pictures, teacher.clip, teacher.sees_mean = self.pictures, self.clip, self.sees_mean
+
 
 def _conditions(teacher: Denoiser, numbers: list[int]) -> Conditions:
     if teacher.conditioning.specs and teacher.conditioning.examples is None:
@@ -91,11 +94,25 @@ def _check_repeatable(teacher: Denoiser) -> None:
         )
 
 
-def _asymmetry(teacher: Denoiser) -> tuple[float, float]:
-    """The size of the network's Jacobian, and its departure from symmetry, from 0 to about 1 for a random matrix.
+class Jacobian(NamedTuple):
+    """The size of a network's, and its departure from symmetry, from 0 to about 1 for a random matrix.
 
     A score is a gradient, so a trained network's is nearly symmetric, whatever the network predicts.
     """
+
+    size: float
+    asymmetry: float
+
+    @property
+    def is_trained(self) -> bool:
+        return self.size > 0.02 and self.asymmetry < 0.3
+
+    @property
+    def may_be_trained(self) -> bool:
+        return self.size < 1e-3 or self.asymmetry < 0.5
+
+
+def _jacobian(teacher: Denoiser) -> Jacobian:
     x, conditions, timesteps = _noise(teacher, 4), _conditions(teacher, [0, 1] * 2), _timesteps(teacher, 0, 0, 2, 2)
     output = _unguided(teacher.output, x, timesteps, conditions)
 
@@ -106,17 +123,7 @@ def _asymmetry(teacher: Denoiser) -> tuple[float, float]:
     direction = teacher.masked(_noise(teacher, 4, seed=1), conditions)
     once = jacobian_times(direction)
     size = once.square().mean()
-    return float(size), 1 - float((direction * jacobian_times(once)).mean() / size.clamp(min=1e-30))
-
-
-def _has_learnt(teacher: Denoiser) -> bool:
-    size, asymmetry = _asymmetry(teacher)
-    return size > 0.02 and asymmetry < 0.3
-
-
-def _may_have_learnt(teacher: Denoiser) -> bool:
-    size, asymmetry = _asymmetry(teacher)
-    return size < 1e-3 or asymmetry < 0.5
+    return Jacobian(float(size), 1 - float((direction * jacobian_times(once)).mean() / size.clamp(min=1e-30)))
 
 
 def _top_errors(teacher: Denoiser, repeats: int = 1) -> Tensor:
@@ -187,16 +194,16 @@ def _other_schedulers(stated: Schedule) -> Iterator[tuple[str, Schedule]]:
     yield "it is a flow. Give it FlowMatchEulerDiscreteScheduler()", make_schedule({"kind": "flow"})
 
 
-def _own_convention(teacher: Denoiser) -> tuple[float, str] | None:
+def _own_convention(teacher: Denoiser, is_trained: bool) -> tuple[float, str] | None:
     """Among the conventions under which the network is surely trained, the best misfit, and the cause to name."""
 
     def under(schedule: Schedule) -> Denoiser:
         return Denoiser(teacher.network, schedule.to(teacher.device), teacher.shape, teacher.conditioning)
 
-    conventions = dict(_other_schedulers(teacher.schedule)) if _has_learnt(teacher) else {}
+    conventions = dict(_other_schedulers(teacher.schedule)) if is_trained else {}
     for signs in _other_times(teacher.schedule):
         with contextlib.suppress(Exception):  # The network may refuse another kind of time, in any way.
-            if _has_learnt(under(next(iter(signs.values())))):
+            if _jacobian(under(next(iter(signs.values())))).is_trained:
                 conventions |= signs
     misfits = []
     for cause, schedule in conventions.items():
@@ -260,24 +267,24 @@ def examine(teacher: Denoiser, pictures: bool | None) -> Examination:
         pictures: What the user or a decoder says of the samples, which stands.
     """
     _check_repeatable(teacher)
-    top_error, warning = float(_top_errors(teacher).mean()), None
+    jacobian, top_error, warning = _jacobian(teacher), float(_top_errors(teacher).mean()), None
     drawn = _draw(teacher) if top_error < 0.5 else None
     misfit = _misfit(teacher, *drawn) if drawn else 0
     if teacher.abar[-1] < 0.01:  # Other schedules have no level at which all is noise.
         misfit = max(misfit, top_error) if math.isfinite(top_error) else math.inf
     has_few_values = math.prod(teacher.shape) < FEW_VALUES
     if misfit > (fitting := FITTING_FEW if has_few_values else FITTING):
-        if (own := _own_convention(teacher)) and own[0] < min(fitting, misfit / 3):
+        if (own := _own_convention(teacher, jacobian.is_trained)) and own[0] < min(fitting, misfit / 3):
             raise HSIVIError(f"The teacher does not denoise as its scheduler says, because {own[1]}. {CONVENTIONS}")
         _check_entries(teacher)
-        if misfit > UNFITTING and not has_few_values and _has_learnt(teacher):
+        if misfit > UNFITTING and not has_few_values and jacobian.is_trained:
             warning = (
                 "The teacher does not denoise as its scheduler says. Check its prediction type, its noise schedule and "
                 f"the scale of its time. {CONVENTIONS}"
             )
 
     result = Examination(teacher.pictures and pictures is not False, teacher.clip)
-    if drawn and _may_have_learnt(teacher):  # Only a trained network's samples tell anything.
+    if drawn and jacobian.may_be_trained:  # Only a trained network's samples tell anything.
         if result.pictures and not _sees_mean(teacher):
             note = "The teacher cannot see its input's brightness, so the student learns that from its samples alone."
             result = result._replace(sees_mean=False, note=note)

@@ -290,11 +290,13 @@ class _Evaluation:
         def after_round(samples: int) -> None:
             nonlocal saved_at
             bar.update(samples)
-            if budget.now() - saved_at > SAVING_SECONDS or bar.n >= count:
+            is_whole = min(each.size for each in sets.values()) >= count
+            if is_whole or budget.now() - saved_at > SAVING_SECONDS:
                 cache.save_sets(key, sets)
                 saved_at = budget.now()
 
-        with tqdm(desc=title, initial=size, total=count, unit=" samples", leave=False, disable=size >= count) as bar:
+        style: dict[str, Any] = {"unit": " samples", "leave": False, "mininterval": 1}
+        with tqdm(desc=title, initial=size, total=count, disable=size >= count, **style) as bar:
             self.evaluator.after_round = after_round
             yield
         self.evaluator.after_round = lambda samples: None

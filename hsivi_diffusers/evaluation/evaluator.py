@@ -305,11 +305,14 @@ class Evaluator:
             return {"recall": recall}
         return {"frechet": frechet(samples, reference), "precision": precision, "recall": recall}
 
-    def _against_itself(self, count: int) -> dict[str, Any]:
-        """The figures of the reference's first samples against its others."""
+    def _halves(self, count: int) -> tuple[Tensor, Tensor]:
+        """The features of the reference's first samples, of which there are `count` at most, and of its others."""
         features = self.reference.rows["features"]
         size = min(count, len(features) // 2)
-        return self._coverage(summarise(features[:size].flatten(1)), self.reference.summary(without=size))
+        return features[:size], features[size:]
+
+    def _against_the_rest(self, first: Tensor) -> dict[str, Any]:
+        return self._coverage(summarise(first.flatten(1)), self.reference.summary(without=len(first)))
 
     def _diagnostics(self, rows: Columns) -> dict[str, Any]:
         teachers, classes = self.teachers.diagnosed(), self.denoiser.conditioning.classes
@@ -323,7 +326,7 @@ class Evaluator:
 
     def _figures(self, samples: SampleSet, size: int, reference: Summary | None) -> dict[str, Any]:
         if samples is self.reference:
-            figures = self._against_itself(size)
+            figures = self._against_the_rest(self._halves(size)[0])
             figures.pop("frechet", None)
         else:
             own = samples.summary() if size == samples.size else summarise(samples.rows["features"][:size].flatten(1))
@@ -361,15 +364,13 @@ class Evaluator:
         """Real samples against other real samples, as a perfect sampler would score. A metric has no such row."""
         if self.reference is self.teachers or self.metric:
             return []
-        features, rows = self.reference.rows["features"], self.reference.diagnosed()
-        size = min(count, len(features) // 2)
+        (first, rest), rows = self._halves(count), self.reference.diagnosed()
 
         def measured() -> Score:
-            figures = self._against_itself(size)
-            figures["distance"] = self._distance_from(features[size:])(features[:size])
+            figures = self._against_the_rest(first) | {"distance": self._distance_from(rest)(first)}
             # A row with a condition of its own shows no variety within it. Rows that repeat are no collapse.
             if rows and not self.denoiser.conditioning.specs and len(places := distinct_rows(rows["values"])) >= 4:
                 figures["variety"] = variety(taken(rows, places), self.teachers.diagnosed())
-            return Score(role="real", sampler="Real data", steps=0, samples=size, seed=self.seed, **figures)
+            return Score(role="real", sampler="Real data", steps=0, samples=len(first), seed=self.seed, **figures)
 
         return [self.cluster.decide(measured)]

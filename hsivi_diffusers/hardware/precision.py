@@ -45,11 +45,11 @@ def choose_precision(device: torch.device, width: int, launcher: str = "no", val
 
 
 def choose_layout(network: nn.Module, device: torch.device, precision: str) -> None:
-    """Channels-last speeds up convolutions, but on a CPU it slows group norms too thin to vectorise."""
+    """Channels-last speeds up convolutions, but except on CUDA it slows group norms too thin to vectorise."""
     norms = [module for module in network.modules() if isinstance(module, nn.GroupNorm)]
     thinnest = min((norm.num_channels // norm.num_groups for norm in norms), default=0)
-    is_faster = thinnest >= 4 if device.type == "cpu" else precision != "no"
-    if is_faster:
+    helps_convolutions = device.type == "cpu" or precision != "no"
+    if helps_convolutions and (device.type == "cuda" or thinnest >= 4):
         network.to(memory_format=torch.channels_last)
 
 

@@ -93,9 +93,11 @@ def render_card(folder: Path, repo_id: str | None = None, user_data: bool = Fals
     scheduler, teacher, dataset = scheduler_config(folder), run.get("teacher", {}), run.get("dataset") or {}
     recommended = evaluation["verdict"]["recommended_steps"] if evaluation else None
     steps = recommended or scheduler.get("recommended_steps") or step_counts(scheduler)[-1]
-    results = run_report(run["verdict"]) if run.get("verdict") else ""
+    results = ""
     if evaluation:
         results = evaluation_report(evaluation)
+    elif run.get("verdict"):
+        results = run_report(run["verdict"])
     withheld = [] if user_data else private_pictures(folder)
     pictures = [name for name in (layout.SAMPLES, layout.COMPARISON) if (folder / name).is_file()]
     title = f"HSIVI sampler, {steps_text(step_counts(scheduler))}"

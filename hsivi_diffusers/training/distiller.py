@@ -24,6 +24,7 @@ from hsivi_diffusers.calibration.shift import schedule_note
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.rows import Choice
 from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.evaluation.metrics import choose_metric
 from hsivi_diffusers.hardware.cluster import Clock, Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit, advice_on_memory, device_name, no_swapping, use_all_cores
 from hsivi_diffusers.hardware.precision import standard_torch, tf32
@@ -83,7 +84,7 @@ class Distiller(Trainer):
         updates: How many have been made.
         source: The teacher as it was loaded, with its decoder and its origin.
         data: The data set's rows as samples, if they are the reference.
-        metric: The option, for validation.
+        metric: What validation goes by, if that is no distance.
         warnings: Signs that the teacher is not being used as it was trained.
         shift: Of the teacher's noise levels, as measured. Validation follows it even where the recipe does not.
     """
@@ -96,9 +97,15 @@ class Distiller(Trainer):
         self.console = Console(self.cluster.is_main, self.config.quiet, self.config.report_to)
         with self.settings():
             checkpoint = Checkpoint.read(request.checkpoint) if request.checkpoint else None
-            self._load_inputs(request, checkpoint)
+            if checkpoint and (missing := set(checkpoint.record.get("terms", ())) - {term.name for term in terms}):
+                raise HSIVIError(
+                    f"Cannot resume: the run has a term called {min(missing)}. Pass the same terms= again."
+                )
+            values = self.config.values(request.objects)
+            self._load_inputs(request.teacher, values, checkpoint)
             if checkpoint is None:
                 self.cluster.decide(lambda: rehearse(self.source, self.config, terms))
+            self._choose_data(values["metric"], checkpoint)
             self._build(terms, checkpoint)
         self.resumed = checkpoint and checkpoint._replace(parts={"validation": checkpoint.parts.get("validation", {})})
 
@@ -113,16 +120,14 @@ class Distiller(Trainer):
                 stack.enter_context(functorch.patch(donated_buffer=False))
             yield
 
-    def _load_inputs(self, request: Request, checkpoint: Checkpoint | None) -> None:
+    def _load_inputs(self, given: Any, values: dict[str, Any], checkpoint: Checkpoint | None) -> None:
         """The teacher and the data, checked against each other and against any stored run."""
         config, cluster, console = self.config, self.cluster, self.console
         if cluster.device.type == "cpu":
             use_all_cores()
-        values = config.values(request.objects)
-        self.metric = values["metric"]
         values["sampler"] = checkpoint.scheduler if checkpoint else None
         usage = Usage(**{name: value for name, value in values.items() if name in Usage._fields})
-        self.source = source = load_teacher(request.teacher, usage, cluster.device, Choice.of(config, "--conditions"))
+        self.source = source = load_teacher(given, usage, cluster.device, Choice.of(config, "--conditions"))
         teacher, examples = source.denoiser, source.denoiser.conditioning.examples
         _check_teacher(source, config, checkpoint)
         console.say(
@@ -154,21 +159,19 @@ class Distiller(Trainer):
         if teacher.latent or (pictures is None and is_implied):
             pictures = True
         found = self.cluster.decide(lambda: examine(teacher, pictures))
-        teacher.pictures, teacher.clip, teacher.sees_mean = found.pictures, found.clip, found.sees_mean
+        found.apply_to(teacher)
         self.warnings += filter(None, [found.warning])
         self.console.say(found.note)
         self.console.warn(found.warning)
         if self.dataset:
             self.dataset.space = self.source.space
 
-    def _build(self, terms: list[Term], checkpoint: Checkpoint | None) -> None:
-        """Calibrate, or load what a checkpoint holds of the calibration, and then build the trainer."""
-        config, cluster, teacher = self.config, self.cluster, self.source.denoiser
-        stored = checkpoint.record if checkpoint else {}
-        if missing := set(stored.get("terms", ())) - {term.name for term in terms}:
-            raise HSIVIError(f"Cannot resume: the run has a term called {min(missing)}. Pass the same terms= again.")
+    def _choose_data(self, metric: Any, checkpoint: Checkpoint | None) -> None:
+        """Plan the budget, and find out within it whether the data set can be the reference."""
+        config, teacher, stored = self.config, self.source.denoiser, checkpoint.record if checkpoint else {}
         batch_size = stored["chosen"]["train_batch_size"] if stored else config.train_batch_size
-        self.budget, batch_size = plan_budget(teacher, config, batch_size, cluster, self.clock)
+        self.budget, batch_size = plan_budget(teacher, config, batch_size, self.cluster, self.clock)
+        self.limit = BatchLimit(batch_size, self.console.say)
         if not stored:
             self.console.say(self.budget.forecast())
         # Without a backward pass, twice the training batch fits in memory with room to spare, as do a few tiny samples.
@@ -178,12 +181,18 @@ class Distiller(Trainer):
         self.data = None
         if self.dataset and not self.findings.unusable:
             self.data = DataSamples(teacher, self.dataset, self.findings.labels)
+        self.metric = choose_metric(metric, teacher, self.data.dataset if self.data else None)
+
+    def _build(self, terms: list[Term], checkpoint: Checkpoint | None) -> None:
+        """Calibrate, or load what a checkpoint holds of the calibration, and then build the trainer."""
+        config, cluster, teacher = self.config, self.cluster, self.source.denoiser
+        stored = checkpoint.record if checkpoint else {}
         samples = self.data or TeacherSamples(teacher)
         if "recipe" in stored:
             recipe = (PaperRecipe if config.recipe == "paper" else Recipe).load(stored["recipe"])
             self.shift = Shift(*stored["shift"])
         else:
-            recipe = self._calibrate(samples, batch_size)
+            recipe = self._calibrate(samples)
         student = _stored_student(teacher, recipe, checkpoint.scheduler) if checkpoint else self._new_student(recipe)
         self.private = stored.get("private")
 
@@ -198,8 +207,8 @@ class Distiller(Trainer):
             config.pretrained_features,
             self.console.say,
         )
-        limit, state = BatchLimit(batch_size, self.console.say), checkpoint.parts if checkpoint else None
-        super().__init__(teacher, student, recipe, terms, reference, cluster, limit, config.seed, state)
+        state = checkpoint.parts if checkpoint else None
+        super().__init__(teacher, student, recipe, terms, reference, cluster, self.limit, config.seed, state)
         self.setbacks = stored.get("cost", {}).get("setbacks", 0)
         networks: list[Any] = [each.network for each in self.denoisers if each is not self.ema.denoiser]
         for network in networks:
@@ -225,14 +234,14 @@ class Distiller(Trainer):
             teacher.name_classes([findings.names.get(label, str(label)) for label in classes.labels])
         return findings
 
-    def _calibrate(self, samples: Source, batch_size: int) -> Recipe:
+    def _calibrate(self, samples: Source) -> Recipe:
         teacher, is_paper = self.source.denoiser, self.config.recipe == "paper"
         if teacher.conditioning.specs:  # One row for each condition shows no variance within it.
             samples = TeacherSamples(teacher)
         measured = self.cluster.decide(lambda: measure_teacher(teacher, samples, self.budget, self.sampling, is_paper))
         self.shift = measured.shift
         self.console.warn(schedule_note(teacher, self.shift))
-        recipe = make_recipe(measured._replace(batch_size=batch_size, processes=self.cluster.size), self.config)
+        recipe = make_recipe(measured._replace(batch_size=self.limit.size, processes=self.cluster.size), self.config)
         if not is_paper and (left := 1 - recipe.joint_training_starts) < 0.5:
             self.console.say(f"--warmup_ratio {recipe.warmup.ratio:g} leaves {left:.0%} of the run for joint training.")
         return recipe

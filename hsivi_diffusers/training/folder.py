@@ -45,8 +45,9 @@ def find_checkpoint(name: str, folder: Path) -> Path | None:
 def finished_verdict(checkpoint: Path) -> dict[str, Any] | None:
     """That of the finished run whose last checkpoint this is."""
     run = optional_record(checkpoint.parent / layout.RUN)
-    updates = read_record(checkpoint / STATE)["cost"]["updates"]
-    return run["verdict"] if run.get("status") == "finished" and run["cost"]["updates"] == updates else None
+    if run.get("status") != "finished":
+        return None
+    return run["verdict"] if run["cost"]["updates"] == read_record(checkpoint / STATE)["cost"]["updates"] else None
 
 
 @contextmanager

@@ -52,9 +52,10 @@ def save_previews(
     for name, spec in conditioning.specs.items():
         if len(spec["shape"]) == 3 and len(evaluator.denoiser.shape) == 3:
             rows = evaluator.conditions(range(len(evaluator.teachers.rows["preview"])))[name]
-            shown = as_pictures(rows, rows)
             if are_pictures(rows, (-1, 1)):
                 shown = (rows[:, :3].cpu() / 2 + 0.5).clamp(0, 1)
+            else:
+                shown = as_pictures(rows, rows)
             strips[f"Conditions ({name}), none of them used in training"] = shown
     students = verdict.of("student")
     chosen = verdict.recommended or students[-1]

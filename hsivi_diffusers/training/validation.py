@@ -16,7 +16,6 @@ from hsivi_diffusers.errors import HSIVIError, steps_of
 from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, diagnosis_passes, read_originals
 from hsivi_diffusers.evaluation.evaluator import FEWEST, Contender, Evaluator, SampleSet
 from hsivi_diffusers.evaluation.features import FEATURES, Extractor
-from hsivi_diffusers.evaluation.metrics import choose_metric
 from hsivi_diffusers.evaluation.restoring import load_sampler
 from hsivi_diffusers.evaluation.views import describe, sketch
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
@@ -81,13 +80,13 @@ def plan_of_size(features: str, samples: int, most_steps: int, validations: int 
     )
 
 
-def is_best(distance: float, untrained: float, lowest: float, floor: float) -> bool:
-    """Whether weights beat the untrained student's, and are not clearly worse than the lowest distance so far.
+def is_best(distance: Estimate, untrained: Estimate, lowest: Estimate, floor: float) -> bool:
+    """Whether weights are not worse than the untrained student's, nor clearly worse than the lowest distance so far.
 
-    `floor` is what chance alone adds to a distance. Two that differ by less than twice that count as equal, and
-    the later weights are kept: the lowest owes more to its luck with the few samples drawn than to its weights.
+    Of weights that chance cannot tell apart, the later are kept: the lowest distance owes more to its luck with the few
+    samples drawn than to its weights. `floor` is what chance alone adds to a distance.
     """
-    return distance < min(untrained, lowest + 2 * floor)
+    return not distance.above(untrained, errors=1) and distance.value < lowest.value + 2 * max(floor, lowest.error)
 
 
 class Validation:
@@ -110,8 +109,7 @@ class Validation:
         self.seconds: float = stored.get("cost", {}).get("judging_seconds", 0.0)
         self._due_at: float = stored.get("validated_at", 0.0)  # The progress at which a validation was last due.
 
-        dataset = distiller.data.dataset if distiller.data else None
-        self.metric = choose_metric(distiller.metric, distiller.teacher, dataset)
+        self.metric = distiller.metric
         self.plan, extract = self._choose_plan(Plan(**stored["plan"]) if "plan" in stored else None)
         previews = PREVIEWED_VECTORS if len(distiller.teacher.shape) == 1 else PREVIEWS
         self.evaluator = Evaluator(
@@ -281,8 +279,7 @@ class Validation:
         is_better = all(weight.isfinite().all() for weight in distiller.ema.parameters())
         if self.plan.samples:
             distance = self._measure(distiller.ema_pipeline())
-            floor = max(self._floor, self._lowest.error)
-            is_better = is_better and is_best(distance.value, self._untrained.value, self._lowest.value, floor)
+            is_better = is_better and is_best(distance, self._untrained, self._lowest, self._floor)
             self._lowest = min(self._lowest, distance)
             entry |= distance.record("distance")
             self.history.append(entry)
@@ -424,8 +421,9 @@ class Validation:
 
     def checkpoint(self) -> tuple[Record, dict[str, Tensor]]:
         """Its part of `state.json`, and its tensors."""
-        record = {"plan": self.plan._asdict(), "validated_at": self._due_at, "titles": self.evaluator.titles}
+        record: Record = {"plan": self.plan._asdict(), "validated_at": self._due_at, "titles": self.evaluator.titles}
         record |= self._untrained.record("untrained") | self._lowest.record("lowest")
+        record["untrained_replicates"] = self._untrained.replicates
         evaluator, sets = self.evaluator, {} if self.originals is None else {"originals": {"values": self.originals}}
         if evaluator.reference.size:
             sets["teachers"] = evaluator.teachers.state_dict()

@@ -12,7 +12,7 @@ from hsivi_diffusers.teachers.conditioning import Usage
 from hsivi_diffusers.teachers.loading import load_teacher
 from tests.models import QUICK, TRAINED, Normal, Plain, distilled, latents, tiny_unet
 
-pytestmark = pytest.mark.rehearsed
+pytestmark = pytest.mark.checked
 
 COSINE = {"beta_schedule": "squaredcos_cap_v2"}
 

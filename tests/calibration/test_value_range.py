@@ -9,6 +9,8 @@ from PIL import Image
 from hsivi_diffusers import HSIVIError, HSIVIPipeline
 from tests.models import TRAINED, MixtureNetwork, Normal, Plain, distilled, seeded, teacher_of
 
+pytestmark = pytest.mark.checked
+
 
 @torch.no_grad()
 def every_output(pipe):

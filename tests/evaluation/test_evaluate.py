@@ -34,12 +34,12 @@ TRIAL = 2  # The passes of one check of a teacher: when it is loaded, and when i
 
 
 class StandInInception(nn.Module):
-    """What clean-fid expects of its TorchScript file: `layers`, from (N, 3, 299, 299) to 2,048 features."""
+    """What clean-fid expects of its TorchScript file: `layers`, from (N, 3, 299, 299) to features."""
 
-    def __init__(self):
+    def __init__(self, width=64):
         super().__init__()
         torch.manual_seed(0)
-        self.layers = nn.Sequential(nn.AdaptiveAvgPool2d(4), nn.Flatten(), nn.Linear(48, 2048))
+        self.layers = nn.Sequential(nn.AdaptiveAvgPool2d(4), nn.Flatten(), nn.Linear(48, width))
 
     def forward(self, x, return_features: bool = True):
         return self.layers(x)
@@ -57,8 +57,12 @@ def files(hub, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def inception(files):
-    torch.jit.save(torch.jit.script(StandInInception()), script := io.BytesIO())
+def inception(files, request, monkeypatch):
+    """With fewer features than the real one, unless a test asks for them: their covariance is slow to store."""
+    width = getattr(request, "param", 64)
+    for name in ("inception", "inception-legacy"):
+        monkeypatch.setitem(FEATURES, name, FEATURES[name]._replace(width=width))
+    torch.jit.save(torch.jit.script(StandInInception(width)), script := io.BytesIO())
     files.commit({WEIGHTS: script.getvalue()})
 
 
@@ -78,6 +82,7 @@ def pixels(folder):
     return torch.stack([torch.tensor(np.array(Image.open(path)))[None] for path in sorted(folder.iterdir())])
 
 
+@pytest.mark.parametrize("inception", [2048], indirect=True)
 def test_our_inception_features_are_clean_fids_own(inception, real):
     ours = extractor()(pixels(real))
     network = inception_torchscript.InceptionV3W(str(cache_folder()), download=False)

@@ -30,6 +30,8 @@ REAL = {"cuda": torch.cuda.is_available(), "mps": torch.mps.is_available()}
 # A real device's name, and a precision, or else a pretend one's.
 DEVICES = [f"real {kind} {precision}" for kind in REAL if REAL[kind] for precision in ("no", "fp16", "bf16")]
 DEVICES += [f"pretend {kind} no" for kind in REAL]
+# The rules of the pretend MPS include those of the pretend CUDA, so code that is the same for both needs only one.
+strictest = pytest.mark.parametrize("kind", [each for each in DEVICES if each != "pretend cuda no"], indirect=True)
 
 
 @pytest.fixture(params=DEVICES)
@@ -71,39 +73,43 @@ def inputs(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:CUDA is not available")  # Autocast is not fooled.
 def test_every_command_runs(inputs, dinov2, logged_in, hsivi, kind):
-    hsivi("demo", "--num_steps=1")
     guided = "--teacher=latent", "--guidance_scale=2", "--null_class=2"
     hsivi("distill", *guided, "--output_dir=a", "--num_validation_images=8", *OPTIONS)
     hsivi("distill", "--resume_from_checkpoint=a/checkpoint-4", "--output_dir=b")
-    with mock.patch.object(PaperRecipe, "ROUND_LENGTH", 2):
-        hsivi("distill", "--teacher=latent", "--output_dir=c", "--init_from=a", "--recipe=paper", *OPTIONS)
     # This one takes the device's own batch, which is large for so small a teacher.
     hsivi("distill", "--teacher=upscaler", "--output_dir=d", "--conditions=conditions.npy", *flags(SHORT))
-    with_images = "--dataset=images", "--min_steps=1", "--num_validation_images=8"
-    hsivi("distill", "--teacher=latent", "--output_dir=e", *with_images, *OPTIONS)
-    image = torch.rand(3, 16, 16)
-    for sampler, editing in (("a", {"strength": 0.5}), ("e", {"mask_image": image[0] > 0.5})):
-        pipe = HSIVIPipeline.from_pretrained(sampler).to(kind)
-        assert pipe(image=image, class_labels=0, output_type="pt", **editing).images.device.type == kind
     hsivi("sample", "a", "--num_samples=3")
     hsivi("sample", "d", "--num_samples=3", "--conditions=conditions.npy", "--output_type=latent")
     hsivi("evaluate", "a", "--features=dinov2", "--num_samples=8")
-    hsivi("evaluate", "d", "--features=dinov2", "--num_samples=8", "--baselines=none", "--conditions=conditions.npy")
     hsivi("push", "a", f"org/pretend-{kind}")
     pipe = HSIVIPipeline.from_pretrained("d").to(kind)
     for generator in (None, torch.Generator(), torch.Generator(kind)):
         assert pipe(2, generator, condition=Image.new("L", (8, 8)), output_type="pt").images.device.type == kind
     assert pipe(condition=torch.zeros(1, 8, 8)).images[0].size == (8, 8)
     assert record(Path("a"))["cost"]["device"] == device_name(torch.device(kind))
-    assert "pretrained" in record(Path("hsivi-demo"))["encoders"] and record(Path("e"))["dataset"]
 
 
-@pytest.mark.filterwarnings("ignore:CUDA is not available")
-@pytest.mark.parametrize("kind", [each for each in DEVICES if each != "pretend cuda no"], indirect=True)
+@strictest
+def test_data_pretrained_features_the_papers_recipe_and_editing_run(inputs, dinov2, hsivi, kind):
+    hsivi("demo", "--num_steps=1")
+    with_images = "--dataset=images", "--min_steps=1", "--num_validation_images=8"
+    hsivi("distill", "--teacher=latent", "--output_dir=a", *with_images, *OPTIONS)
+    with mock.patch.object(PaperRecipe, "ROUND_LENGTH", 2):
+        hsivi("distill", "--teacher=latent", "--output_dir=b", "--init_from=a", "--recipe=paper", *OPTIONS)
+    image = torch.rand(3, 16, 16)
+    for sampler, editing in (("b", {"strength": 0.5}), ("a", {"mask_image": image[0] > 0.5})):
+        pipe = HSIVIPipeline.from_pretrained(sampler).to(kind)
+        assert pipe(image=image, class_labels=0, output_type="pt", **editing).images.device.type == kind
+    HSIVIPipeline.from_teacher("upscaler", 2).save_pretrained("c")
+    conditioned = "--teacher=upscaler", "--conditions=conditions.npy"
+    hsivi("evaluate", "c", "--features=dinov2", "--num_samples=8", "--baselines=none", *conditioned)
+    assert "pretrained" in record(Path("hsivi-demo"))["encoders"] and record(Path("a"))["dataset"]
+
+
+@strictest
 @pytest.mark.parametrize("network", KINDS)
-@pytest.mark.rehearsed
+@pytest.mark.checked
 def test_each_kind_of_network_is_distilled_and_sampled(network, inputs, kind):
-    """The rules of the pretend MPS include those of the pretend CUDA."""
     _, options, given = KINDS[network]
     judged = {"num_validation_images": 8 * (network in ("paths", "volumes")), "train_batch_size": 4}
     pipe = distill(teacher_of(network), output_dir="out", **SHORT | judged | options).to(kind)

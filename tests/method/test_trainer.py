@@ -87,11 +87,11 @@ def rung_errors(student):
 @pytest.mark.parametrize("objective", ["sm", "lb"])
 @pytest.mark.parametrize("renoise", [False, True])
 def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
-    changes = {"student": at(5e-4), "critic": at(1e-2), "variance_boost": 10, "warmup": {"ratio": 0}, "batch_size": 512}
+    changes = {"student": at(8e-4), "critic": at(1e-2), "variance_boost": 10, "warmup": {"ratio": 0}, "batch_size": 512}
     matching = {"objective": objective, "renoise": renoise}
     training = new_training(mixture_teacher([[1.5]], 0.5), 1.0, matching=matching, **changes)
     assert rung_errors(training.ema).max() > 0.15
-    train(training, 1000)
+    train(training, 500)
     assert rung_errors(training.ema).max() < 0.06
 
 

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
 from tests.models import QUICK, Normal, distilled, same, seeded, tiny_decoder, tiny_unet, weights
 
-pytestmark = pytest.mark.rehearsed
+pytestmark = pytest.mark.checked
 
 
 class Halved(UNet2DModel):

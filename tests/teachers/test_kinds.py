@@ -37,7 +37,7 @@ def drawn(pipe, **given):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.rehearsed
+@pytest.mark.checked
 def test_each_kind_is_distilled_judged_stored_and_evaluated(kind, tmp_path):
     (build, options, given), teacher = KINDS[kind], teacher_of(kind)
     pipe = distill(teacher, output_dir=tmp_path, min_steps=1, num_validation_images=8, **QUICK | options)

@@ -43,7 +43,7 @@ if "SKEWED" in os.environ:
     # The first process is ahead for 6 updates, and behind from then on.
     budget.now = (lambda: 2.0 * len(ticks)) if RANK else (lambda: 6.0 + len(ticks))
     request.budget = Mock(now=lambda: 0)
-    recipes.time_a_pass = lambda *_: 0.005
+    recipes.time_a_pass = lambda *_: 0.015
 run._Run.conclude = conclude_and_report
 sys.addaudithook(note_writes)
 runs = [sys.argv[1:]]

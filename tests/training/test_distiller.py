@@ -12,7 +12,7 @@ from torch import nn
 from hsivi_diffusers import CriticTerm, Distiller, HSIVIError, HSIVIPipeline, Term, default_terms, distill
 from tests.models import QUICK, Normal, latents, same, seeded, weights
 
-pytestmark = pytest.mark.rehearsed
+pytestmark = pytest.mark.checked
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "adversarial_term.py"))
 Adversarial = EXAMPLE["Adversarial"]

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from hsivi_diffusers import distill
 from hsivi_diffusers.budget import UPDATE_PASSES
-from hsivi_diffusers.evaluation.distances import SlicedDistance
+from hsivi_diffusers.evaluation.distances import SlicedDistance, jackknife
 from hsivi_diffusers.evaluation.evaluator import Evaluator
 from hsivi_diffusers.method.trainer import Trainer
 from hsivi_diffusers.scoring.scores import Estimate
@@ -84,7 +84,18 @@ def test_the_wait_for_the_teachers_samples_shows_its_end(teacher, tmp_path, monk
     ],
 )
 def test_later_weights_win_unless_clearly_worse(distance, earlier, best):
-    assert is_best(distance, earlier[0], min(earlier), floor=2) is best
+    assert is_best(Estimate(distance), Estimate(earlier[0]), Estimate(min(earlier)), floor=2) is best
+
+
+@pytest.mark.parametrize(("changes", "best"), [([0.3, -0.3, 0.2, -0.1], True), ([0.1, 0.1, 0.2, 0.1], False)])
+def test_the_untrained_student_is_kept_only_if_the_same_conditions_show_it_to_be_better(changes, best):
+    """The conditions differ far more than the two students do."""
+    values = torch.tensor([1.0, 2, 3, 4])
+    untrained, trained = (
+        jackknife(lambda kept: float(kept.mean()), each.repeat_interleave(2))
+        for each in (values, values + torch.tensor(changes))
+    )
+    assert trained.value > untrained.value and is_best(trained, untrained, untrained, floor=0) is best
 
 
 def script(monkeypatch, distances):

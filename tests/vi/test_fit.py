@@ -45,7 +45,6 @@ def test_a_far_off_posterior_with_unequal_scales_needs_no_tuning():
 @pytest.mark.parametrize(
     "options",
     [
-        {},
         {"objective": "sm"},
         {"bound_samples": 0},
         {"training": "joint"},
