@@ -91,6 +91,8 @@ class MomentTerm(Term):
         teacher = trainer.teacher
         if "coarse" in self.encoders and trainer.reference.is_data and teacher.pictures and not teacher.conditioning:
             trainer.teacher_sets_brightness = False
+        if trainer.teacher_sets_brightness:
+            self.encoders.pop("brightness", None)
         # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
         self.bounds = torch.where(trainer.student.ends > 0, torch.inf, teacher.clip or torch.inf)
 

@@ -8,19 +8,21 @@ import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from hsivi_diffusers.batches import Conditions
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.method.student import Inputs, Student
 from hsivi_diffusers.method.terms import Batch, Losses, Term
-from hsivi_diffusers.scheduling_hsivi import Gaussian, per_sample
+from hsivi_diffusers.scheduling_hsivi import Gaussian, per_sample, pooled
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
 FEWEST_STEPS, MOST_STEPS = 2, 4
 STEP_LENGTH = 90  # In standard timesteps. A longer step would blur the target.
 # The size of the term's gradient, as a multiple of the critic's.
 WEIGHT, CONDITIONAL_WEIGHT = 0.5, 0.95
+LAYOUT = (8, 8)  # The blocks on which a colour picture is pulled.
 
 
 def solve(teacher: Denoiser, x: Tensor, timesteps: Tensor, conditions: Conditions) -> Tensor:
@@ -75,6 +77,8 @@ class SolverTerm(Term):
     The first layer is left out, since regression blurs what it cannot predict, and that layer has to invent a whole
     sample. The exception is data that are no pictures and have conditions, as in a forecast or a plan. Their accuracy
     matters more than their sharpness, and moments cannot hold them, so every layer takes part, with a greater weight.
+
+    So few solver steps leave a picture soft. In colour, where the moments see its detail, only its layout is pulled.
     """
 
     name = "solver"
@@ -97,6 +101,8 @@ class SolverTerm(Term):
             return {}
         takes_part = batch.index < self.layers
         error = batch.trusted(batch.layers.mean - self.targets.target(batch.inputs).mean)
+        if batch.trainer.teacher.in_colour:
+            error = F.interpolate(pooled(error, LAYOUT), error.shape[2:], mode="bilinear")
         size = error.flatten(1).norm(dim=1)
         batch.push(per_sample(self.weight * takes_part / size.clamp(min=1e-12), error) * error)
         return {"solver": (takes_part * size).mean() / error[0].numel() ** 0.5}
