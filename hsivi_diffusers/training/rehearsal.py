@@ -17,9 +17,7 @@ from hsivi_diffusers.evaluation.evaluator import Contender
 from hsivi_diffusers.evaluation.restoring import load_sampler
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit, is_out_of_memory
-from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.recipe import Optimization, Recipe, Warmup
-from hsivi_diffusers.method.solver_term import SolverTerm
 from hsivi_diffusers.method.student import Student
 from hsivi_diffusers.method.terms import Term
 from hsivi_diffusers.method.trainer import State, Trainer
@@ -30,6 +28,10 @@ from hsivi_diffusers.teachers.solvers import draw
 from hsivi_diffusers.training.checkpoints import load_parts, save_parts
 
 
+def _is_a_users_term(thing: object) -> bool:
+    return isinstance(thing, Term) and not type(thing).__module__.startswith("hsivi_diffusers.")
+
+
 @contextmanager
 def _stage(teacher: Teacher, action: str, remedy: str) -> Iterator[None]:
     try:
@@ -37,10 +39,8 @@ def _stage(teacher: Teacher, action: str, remedy: str) -> Iterator[None]:
     except (HSIVIError, OSError):
         raise
     except Exception as error:  # The user's own code may raise anything.
-        frames = traceback.walk_tb(error.__traceback__)
-        owners = [frame.f_locals.get("self") for frame, _ in frames]
-        is_in_a_term = any(isinstance(each, Term) and not isinstance(each, CriticTerm | SolverTerm) for each in owners)
-        if is_in_a_term or is_out_of_memory(error):  # Whoever writes a term wants its traceback.
+        owners = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
+        if any(map(_is_a_users_term, owners)) or is_out_of_memory(error):  # Whoever writes a term wants its traceback.
             raise
         network, cause = type(teacher.denoiser.network).__name__, f"{type(error).__name__}: {first_line(error)}"
         raise HSIVIError(f"The teacher's {network} cannot be {action} ({cause}). {remedy}") from error
