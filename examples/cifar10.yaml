@@ -5,7 +5,7 @@ dataset: uoft-cs/cifar10
 split: train
 output_dir: hsivi-cifar10-t5
 num_steps: 5
-# About an hour on one CPU core, all of it for training.
-max_train_steps: 450
+# Under an hour on one CPU core, with calibration and without validation.
+max_train_steps: 300
 train_batch_size: 4
 num_validation_images: 0
