@@ -43,6 +43,7 @@ def test_sample_writes_the_same_images_at_any_batch_size_and_in_a_grid(finished_
     assert "exists" in hsivi(*command, fails=True)
 
 
+@pytest.mark.checked
 def test_the_demo_is_the_trainer_on_the_embedded_teacher(tmp_path, hsivi, monkeypatch):
     short = {"max_train_steps": 2, "train_batch_size": 4, "num_validation_images": 8}
     monkeypatch.setattr("hsivi_diffusers.cli.DEMO", DEMO | short)

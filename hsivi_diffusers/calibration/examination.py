@@ -95,7 +95,7 @@ def _check_repeatable(teacher: Denoiser) -> None:
 
 
 class Jacobian(NamedTuple):
-    """The size of a network's, and its departure from symmetry, from 0 to about 1 for a random matrix.
+    """The size of a network's Jacobian, and its departure from symmetry, from 0 to about 1 for a random matrix.
 
     A score is a gradient, so a trained network's is nearly symmetric, whatever the network predicts.
     """

@@ -91,7 +91,9 @@ class MomentTerm(Term):
         teacher = trainer.teacher
         if "coarse" in self.encoders and trainer.reference.is_data and teacher.pictures and not teacher.conditioning:
             trainer.teacher_sets_brightness = False
-        if trainer.teacher_sets_brightness:
+        # Brightness moments of its own cost a student some recall, so elsewhere the coarse means hold it alone.
+        needs_own = not teacher.sees_mean or (teacher.in_colour and len(trainer.student.step_counts) == 1)
+        if trainer.teacher_sets_brightness or not needs_own:
             self.encoders.pop("brightness", None)
         # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
         self.bounds = torch.where(trainer.student.ends > 0, torch.inf, teacher.clip or torch.inf)

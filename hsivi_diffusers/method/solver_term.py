@@ -79,6 +79,7 @@ class SolverTerm(Term):
     matters more than their sharpness, and moments cannot hold them, so every layer takes part, with a greater weight.
 
     So few solver steps leave a picture soft. In colour, where the moments see its detail, only its layout is pulled.
+    A sampler of several step counts keeps the whole pull, since each of its steps would otherwise sharpen further.
     """
 
     name = "solver"
@@ -90,6 +91,7 @@ class SolverTerm(Term):
             self.layers, self.weight = student.num_layers, CONDITIONAL_WEIGHT
         if not trainer.recipe.matching.renoise:  # The paper's recipe.
             self.layers = 0
+        self.layout_only = trainer.teacher.in_colour and len(student.step_counts) == 1
         levels = shift.standard_timesteps(student.abar)
         falls = (levels[1:] - levels[student.ends.cpu()])[: self.layers].tolist()
         steps = math.ceil(max(falls, default=0) / STEP_LENGTH)
@@ -101,7 +103,7 @@ class SolverTerm(Term):
             return {}
         takes_part = batch.index < self.layers
         error = batch.trusted(batch.layers.mean - self.targets.target(batch.inputs).mean)
-        if batch.trainer.teacher.in_colour:
+        if self.layout_only:
             error = F.interpolate(pooled(error, LAYOUT), error.shape[2:], mode="bilinear")
         size = error.flatten(1).norm(dim=1)
         batch.push(per_sample(self.weight * takes_part / size.clamp(min=1e-12), error) * error)

@@ -21,7 +21,7 @@ from hsivi_diffusers.teachers.conditioning import Usage
 from hsivi_diffusers.teachers.loading import load_teacher
 from tests.models import QUICK, TRAINED
 
-pytestmark = pytest.mark.xdist_group("inspection")
+pytestmark = [pytest.mark.xdist_group("inspection"), pytest.mark.checked]
 DIGITS, UPSCALER = TRAINED.with_name("digits"), TRAINED.with_name("upscaler")
 WORDS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
 

@@ -38,13 +38,23 @@ def test_with_data_a_teacher_that_is_too_bright_does_not_make_its_student_so():
     assert float(latents(distiller.pipeline(), 2000).mean()) == pytest.approx(0, abs=0.06)
 
 
-@pytest.mark.parametrize(("channels", "is_smooth"), [(3, True), (1, False)])
-def test_only_the_layout_of_a_colour_picture_is_pulled(channels, is_smooth):
+@pytest.mark.parametrize(("channels", "min_steps", "is_smooth"), [(3, None, True), (3, 1, False), (1, None, False)])
+def test_only_the_layout_of_a_colour_picture_is_pulled(channels, min_steps, is_smooth):
     """The error is white here, so its neighbouring values differ by √2 times its spread."""
     options = {"sample_shape": (channels, 32, 32), "num_steps": 2, "prior": "noise", "max_train_steps": 1}
     terms = [SolverTerm(), watch := Watch()]
-    Distiller((Normal(channels * 32**2), SCHEDULER), terms=terms, pictures=True, **options).step(0.5)
+    Distiller((Normal(channels * 32**2), SCHEDULER), terms=terms, pictures=True, min_steps=min_steps, **options).step(
+        0.5
+    )
     pull = watch.batch.pushed[0][watch.batch.index == 0]
     assert_close(pull.flatten(1).norm(dim=1), torch.full((len(pull),), 0.5))
     roughness = float(pull.diff(dim=3).std() / pull.std())
     assert roughness < 0.5 if is_smooth else roughness == pytest.approx(2**0.5, abs=0.1)
+
+
+@pytest.mark.parametrize(("channels", "has_data", "matched"), [(3, True, True), (3, False, False), (1, True, False)])
+def test_the_brightness_of_colour_data_has_moments_of_its_own(channels, has_data, matched):
+    rows = 0.25 * torch.randn(64, channels, 2, 2, generator=seeded()) if has_data else None
+    options = {"sample_shape": (channels, 2, 2), "dataset": rows, "pictures": True, "pretrained_features": False}
+    distiller = Distiller((Normal(4 * channels, 0.0, 0.25), SCHEDULER), num_steps=2, max_train_steps=1, **options)
+    assert ("moments/brightness" in distiller.step(0.5)) is matched
