@@ -367,7 +367,8 @@ class Evaluator:
         (first, rest), rows = self._halves(count), self.reference.diagnosed()
 
         def measured() -> Score:
-            figures = self._against_the_rest(first) | {"distance": self._distance_from(rest)(first)}
+            figures = self._against_the_rest(first)
+            figures["distance"] = self._distance_from(rest)(first)
             # A row with a condition of its own shows no variety within it. Rows that repeat are no collapse.
             if rows and not self.denoiser.conditioning.specs and len(places := distinct_rows(rows["values"])) >= 4:
                 figures["variety"] = variety(taken(rows, places), self.teachers.diagnosed())

@@ -79,7 +79,7 @@ class SolverTerm(Term):
     matters more than their sharpness, and moments cannot hold them, so every layer takes part, with a greater weight.
 
     So few solver steps leave a picture soft. In colour, where the moments see its detail, only its layout is pulled.
-    A sampler of several step counts keeps the whole pull, since each of its steps would otherwise sharpen further.
+    A sampler of several step counts keeps the whole pull, since its later steps gain nothing without that.
     """
 
     name = "solver"
