@@ -86,8 +86,10 @@ def make_encoders(
     """By name. Those for pictures see only the layers that end clean."""
     (black, white), every = teacher.schedule.image_range, range(student.num_layers)
     clean = [layer for layer, end in enumerate(student.ends.tolist()) if end == 0]
-    encoders = {"coarse": Encoder(lambda x, *_: _pooled(x, 64), every)}
-    encoders["brightness"] = Encoder(lambda x, *_: _pooled(x, 1), every)
+    encoders = {
+        "coarse": Encoder(lambda x, *_: _pooled(x, 64), every),
+        "brightness": Encoder(lambda x, *_: _pooled(x, 1), every),
+    }
     if teacher.blocks:
         encoders["teacher"] = Encoder(_TeacherEncoder(teacher, student, shift), every)
     if teacher.in_colour and min(teacher.shape[1:]) >= 8:

@@ -101,7 +101,7 @@ class Distiller(Trainer):
                 raise HSIVIError(
                     f"Cannot resume: the run has a term called {min(missing)}. Pass the same terms= again."
                 )
-            values = self.config.values(request.objects)
+            values = self.config.values(request.objects) | {"sampler": checkpoint.scheduler if checkpoint else None}
             self._load_inputs(request.teacher, values, checkpoint)
             if checkpoint is None:
                 self.cluster.decide(lambda: rehearse(self.source, self.config, terms))
@@ -125,7 +125,6 @@ class Distiller(Trainer):
         config, cluster, console = self.config, self.cluster, self.console
         if cluster.device.type == "cpu":
             use_all_cores()
-        values["sampler"] = checkpoint.scheduler if checkpoint else None
         usage = Usage(**{name: value for name, value in values.items() if name in Usage._fields})
         self.source = source = load_teacher(given, usage, cluster.device, Choice.of(config, "--conditions"))
         teacher, examples = source.denoiser, source.denoiser.conditioning.examples

@@ -109,7 +109,6 @@ class Validation:
         self.seconds: float = stored.get("cost", {}).get("judging_seconds", 0.0)
         self._due_at: float = stored.get("validated_at", 0.0)  # The progress at which a validation was last due.
 
-        self.metric = distiller.metric
         self.plan, extract = self._choose_plan(Plan(**stored["plan"]) if "plan" in stored else None)
         previews = PREVIEWED_VECTORS if len(distiller.teacher.shape) == 1 else PREVIEWS
         self.evaluator = Evaluator(
@@ -121,7 +120,7 @@ class Validation:
             self.cluster,
             distiller.sampling,
             previews=previews,
-            metric=self.metric,
+            metric=distiller.metric,
         )
         sets = nested(parts.get("validation", {}))
         self.originals = sets["originals"]["values"] if "originals" in sets else None
@@ -139,7 +138,7 @@ class Validation:
         describing = teacher.cost.passes_in(features.flops) + (2 if features.on_pictures and teacher.latent else 0)
         diagnosing = min(plan.samples, DIAGNOSED) * diagnosis_passes(teacher.conditioning)
         each_solved = most * teacher.passes + describing
-        drawn = plan.samples * (2 if self.metric else 1)  # A metric draws samples of its own.
+        drawn = plan.samples * (2 if self.distiller.metric else 1)  # A metric draws samples of its own.
         validation = drawn * most + plan.samples * describing
         return Costs(
             baseline=drawn * plan.teacher_steps * teacher.passes + 3 * plan.samples * describing + diagnosing,
@@ -184,8 +183,8 @@ class Validation:
                 raise
         if self.cluster.largest(extract is None)[0] or extract is None:
             plan, extract, reason = on_views, describe, "DINOv2 cannot be downloaded"
-        if plan.samples and self.metric:
-            self.console.say(f"Validation is by the metric, {self.metric.name}.")
+        if plan.samples and self.distiller.metric:
+            self.console.say(f"Validation is by the metric, {self.distiller.metric.name}.")
         elif plan.samples:
             since = f", since {reason}" if reason else ""
             self.console.say(f"Validation is on {FEATURES[plan.features].method}{since}.")
@@ -233,7 +232,7 @@ class Validation:
             self._untrained = Estimate(math.inf)
         elif not self.history:
             self.history.append(self.saved)
-        left = sum(costs) - costs.later_validations - costs.baseline / (2 if self.metric else 1)
+        left = sum(costs) - costs.later_validations - costs.baseline / (2 if self.distiller.metric else 1)
         return 1.2 * (self.seconds - before) * left / costs.validation
 
     def _held_out(self, allowance: Allowance) -> SampleSet:
