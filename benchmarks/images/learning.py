@@ -53,8 +53,7 @@ def main() -> None:
     targets = {
         f"The defaults beat every stock solver: {ours:.1f} against {best:.1f}": ours < 0.4 * best,
         f"The run says that it worked: {pipe.verdict['outcome']}": pipe.verdict["outcome"] == "worked",
-        f"They keep the recall that the critic alone loses: {recall:.2f} against {critics:.2f}": recall
-        > critics + 0.05,
+        f"They keep more recall than the critic alone: {recall:.2f} against {critics:.2f}": recall > critics + 0.05,
     }
     for target, holds in targets.items():
         print("ok    " if holds else "MISSED", target)

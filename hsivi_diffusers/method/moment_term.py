@@ -80,21 +80,18 @@ class MomentTerm(Term):
         self.matched = nn.ModuleDict()
 
     def setup(self, trainer: Trainer) -> None:
-        self.trainer, self.encoders = trainer, dict[str, Encoder]()
+        self.trainer, self.encoders, teacher = trainer, dict[str, Encoder](), trainer.teacher
         self.register_buffer("trust", torch.zeros(()))
-        if trainer.recipe.matching.moments:
-            pretrained = trainer.reference.pretrained_networks([name for name in RESNETS if name in self.weights])
-            encoders = make_encoders(trainer.teacher, trainer.student, trainer.recipe.shift, pretrained)
+        recipe, reference = trainer.recipe, trainer.reference
+        if recipe.matching.moments:
+            pretrained = reference.pretrained_networks([name for name in RESNETS if name in self.weights])
+            # A slight bias in a teacher's estimates shifts its pictures' brightness far, and the data know it better.
+            # But moments do not see how it goes with a condition.
+            from_data = "coarse" in self.weights and reference.is_data and teacher.pictures and not teacher.conditioning
+            if from_data:
+                trainer.teacher_sets_brightness = False
+            encoders = make_encoders(teacher, trainer.student, recipe.shift, pretrained, from_data)
             self.encoders = {name: encoders[name] for name in encoders if name in self.weights}
-        # A slight bias in a teacher's estimates shifts its pictures' brightness far, and the data know it better. But
-        # moments do not see how it goes with a condition.
-        teacher = trainer.teacher
-        if "coarse" in self.encoders and trainer.reference.is_data and teacher.pictures and not teacher.conditioning:
-            trainer.teacher_sets_brightness = False
-        # Brightness moments of its own cost a student some recall, so elsewhere the coarse means hold it alone.
-        needs_own = not teacher.sees_mean or (teacher.in_colour and len(trainer.student.step_counts) == 1)
-        if trainer.teacher_sets_brightness or not needs_own:
-            self.encoders.pop("brightness", None)
         # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
         self.bounds = torch.where(trainer.student.ends > 0, torch.inf, teacher.clip or torch.inf)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from hsivi_diffusers.batches import Conditions
 from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.method.encoders import matches_detail
 from hsivi_diffusers.method.student import Inputs, Student
 from hsivi_diffusers.method.terms import Batch, Losses, Term
 from hsivi_diffusers.scheduling_hsivi import Gaussian, per_sample, pooled
@@ -78,8 +79,7 @@ class SolverTerm(Term):
     sample. The exception is data that are no pictures and have conditions, as in a forecast or a plan. Their accuracy
     matters more than their sharpness, and moments cannot hold them, so every layer takes part, with a greater weight.
 
-    So few solver steps leave a picture soft. In colour, where the moments see its detail, only its layout is pulled.
-    A sampler of several step counts keeps the whole pull, since its later steps gain nothing without that.
+    So few solver steps leave a picture soft. Where the moments match its detail, only its layout is pulled.
     """
 
     name = "solver"
@@ -91,7 +91,7 @@ class SolverTerm(Term):
             self.layers, self.weight = student.num_layers, CONDITIONAL_WEIGHT
         if not trainer.recipe.matching.renoise:  # The paper's recipe.
             self.layers = 0
-        self.layout_only = trainer.teacher.in_colour and len(student.step_counts) == 1
+        self.layout_only = matches_detail(student)
         levels = shift.standard_timesteps(student.abar)
         falls = (levels[1:] - levels[student.ends.cpu()])[: self.layers].tolist()
         steps = math.ceil(max(falls, default=0) / STEP_LENGTH)

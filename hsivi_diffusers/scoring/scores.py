@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
     @classmethod
     def load(cls, record: Mapping[str, Any], name: str) -> "Estimate":
         value = math.inf if record[name] is None else record[name]
-        return cls(value, record.get(f"{name}_error") or 0, tuple(record.get(f"{name}_replicates", ())))
+        return cls(value, record.get(f"{name}_error") or 0)
 
     def record(self, name: str) -> dict[str, float | None]:
         return {name: finite_or_none(self.value), f"{name}_error": finite_or_none(self.error)}

@@ -131,7 +131,9 @@ class Validation:
         if "teachers" in sets and stored["titles"] == self.evaluator.titles:
             self.evaluator.teachers = SampleSet.load(sets["teachers"])
             self.evaluator.reference = SampleSet.load(sets["real"]) if "real" in sets else self.evaluator.teachers
-            self._untrained, self._lowest = Estimate.load(stored, "untrained"), Estimate.load(stored, "lowest")
+            replicates = tuple(stored.get("untrained_replicates", ()))
+            self._untrained = Estimate.load(stored, "untrained")._replace(replicates=replicates)
+            self._lowest = Estimate.load(stored, "lowest")
 
     def _costs(self, plan: Plan) -> Costs:
         teacher, features, most = self.distiller.teacher, FEATURES[plan.features], self.counts[-1]

@@ -84,6 +84,7 @@ def test_a_teacher_that_cannot_see_brightness_does_not_push_it_and_the_moments_d
     blind = Wrapped(Normal(64, 0.0, 0.3), lambda f, x, t: f(x - x.mean((1, 2, 3), keepdim=True), t))
     distiller = Distiller((blind, DDPMScheduler()), sample_shape=(1, 8, 8), **QUICK)
     assert "moments/brightness" in distiller.step(0.5)
+    assert distiller.terms[1].matched["brightness"].layers.tolist() == [0]
     gradients = []
 
     def note(module, inputs, layers):

@@ -59,9 +59,11 @@ def files(hub, tmp_path, monkeypatch):
 @pytest.fixture
 def inception(files, request, monkeypatch):
     """With fewer features than the real one, unless a test asks for them: their covariance is slow to store."""
-    width = getattr(request, "param", 64)
-    for name in ("inception", "inception-legacy"):
-        monkeypatch.setitem(FEATURES, name, FEATURES[name]._replace(width=width))
+    width = getattr(request, "param", None)
+    if width is None:
+        width = 64
+        for name in ("inception", "inception-legacy"):
+            monkeypatch.setitem(FEATURES, name, FEATURES[name]._replace(width=width))
     torch.jit.save(torch.jit.script(StandInInception(width)), script := io.BytesIO())
     files.commit({WEIGHTS: script.getvalue()})
 
@@ -88,6 +90,7 @@ def test_our_inception_features_are_clean_fids_own(inception, real):
     network = inception_torchscript.InceptionV3W(str(cache_folder()), download=False)
     theirs = fid.get_folder_features(str(real), network, num_workers=0, device="cpu", verbose=False)
     assert np.allclose(ours, theirs, atol=1e-5)
+    assert FEATURES["inception"].width == FEATURES["inception-legacy"].width == theirs.shape[1]
 
 
 def test_the_legacy_fid_resizes_as_tensorflow_does(inception, real, sampler, hsivi):
