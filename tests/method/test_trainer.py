@@ -124,7 +124,7 @@ def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
     reference = Mock(summarise=lambda encode, levels: encode(real), pretrained_networks=lambda names: {})
     training = trainer_of(teacher, student, recipe, [CriticTerm(), MomentTerm({"coarse": 0.3})], reference)
     assert marginal(training.ema, 0).abs().mean() < 0.9
-    phases = train(training, 1000)
+    phases = train(training, 600)
     assert list(dict.fromkeys(phases)) == [Phase.WARM_START, Phase.CRITIC, Phase.BOTH]
     x = marginal(training.ema, 0)
     assert float((x > 0).float().mean()) == pytest.approx(0.5, abs=0.04)

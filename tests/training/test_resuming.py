@@ -1,10 +1,9 @@
 import dataclasses
 import errno
+import multiprocessing
 import os
 import shutil
 import signal
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -74,30 +73,23 @@ def test_resuming_is_bit_identical_with_other_options(options, tmp_path):
     assert_same_end(tmp_path / "b", tmp_path / "a")
 
 
-KILLED_WHILE_WRITING = """
-import os, signal, sys
-from hsivi_diffusers.cli import main
-from hsivi_diffusers.training import checkpoints
-
-save = checkpoints.save_file
-def save_then_die(tensors, path):
-    save(tensors, path)
-    if "checkpoint-8" in str(path):
-        os.kill(os.getpid(), signal.SIGKILL)
-checkpoints.save_file = save_then_die
-main(sys.argv[1:])
-"""
-
-
 def test_kill_9_while_a_checkpoint_is_written_loses_only_that_one(teacher, finished_run, tmp_path, hsivi):
-    command = [
-        "distill",
-        f"--teacher={teacher}",
-        f"--output_dir={tmp_path}",
-        "--checkpoints_total_limit=2",
-        *flags(RUN),
-    ]
-    assert subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, *command]).returncode == -signal.SIGKILL
+    save = checkpoints.save_file
+    command = ["distill", "--teacher", teacher, "--output_dir", tmp_path, "--checkpoints_total_limit=2", *flags(RUN)]
+
+    def save_then_die(tensors, path):
+        save(tensors, path)
+        if "checkpoint-8" in str(path):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def doomed_run():
+        checkpoints.save_file = save_then_die
+        hsivi(*command)
+
+    process = multiprocessing.get_context("fork").Process(target=doomed_run, daemon=True)
+    process.start()
+    process.join(120)
+    assert process.exitcode == -signal.SIGKILL
     assert sorted(path.name for path in tmp_path.glob("checkpoint-*")) == ["checkpoint-6", "checkpoint-7"]
     hsivi(*command, "--resume_from_checkpoint=latest")
     assert_same_end(tmp_path, finished_run)
