@@ -4,7 +4,7 @@ import functools
 import random
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
@@ -21,11 +21,12 @@ from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.encoders import RESNETS, ResNetFeatures
 from hsivi_diffusers.teachers.denoiser import Denoiser
-from hsivi_diffusers.teachers.solvers import draw, reference_solver
+from hsivi_diffusers.teachers.solvers import Solver, draw, reference_solver
 
 STEPS = 10
-# Those steps leave fine detail soft, and a student learns that. Beyond this many samples, steps gain more than samples.
-ENOUGH, MOST_EFFORT = 96, 2
+# A student learns the softness of a reference whose detail it matches. Past ENOUGH samples, the budget goes on steps.
+ENOUGH, MOST_STEPS = 48, 20
+DETAIL_BELOW = 500  # A standard timestep. Below it, the fresh noise of a long step smooths detail away.
 REUSE = 2  # How often a rare class's rows serve, before the teacher's own samples stand in for them.
 FEWEST_HELD_OUT = 8
 FEWEST_REFERENCES, MOST_REFERENCES = 16, 4096
@@ -38,23 +39,25 @@ class Source(Protocol):
     """Where they can, samples 2k and 2k + 1 have the same conditions.
 
     Attributes:
-        passes: Through the teacher's network, for each sample at an effort of 1.
+        passes: Through the teacher's network, for each sample, if the solver has `STEPS` steps.
         size: How many different samples there are.
     """
 
     passes: float
     size: float
 
-    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
+    def batches(self, numbers: range, solver: Solver, seed: str, limit: BatchLimit) -> Batches:
         """The samples with these numbers, and their conditions. None of them is ever used in validation.
 
-        `effort` multiplies the steps of any that the teacher draws.
+        The `solver` draws any that come from the teacher.
         """
 
 
-def effort_within(source: Source, passes: float) -> float:
-    """For a reference whose fine detail is matched, and which may cost this many `passes`."""
-    return min(max(passes / (ENOUGH * source.passes), 1), MOST_EFFORT) if source.passes else 1
+def sharp_solver(teacher: Denoiser, shift: Shift, passes: float) -> Solver:
+    """For a reference whose fine detail is matched, and whose drawing may cost this many `passes`."""
+    steps = round(min(max(passes / (ENOUGH * teacher.passes), STEPS), MOST_STEPS))
+    noise_until = int(shift.timesteps(teacher.abar)[DETAIL_BELOW])
+    return replace(reference_solver(teacher, steps, shift), noise_until=noise_until)
 
 
 def _paired_conditions(teacher: Denoiser, numbers: range) -> Conditions:
@@ -67,10 +70,9 @@ class TeacherSamples:
         self.passes: float = STEPS * teacher.passes
         self.size = float("inf")
 
-    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
-        teacher = self.teacher
-        sampler = reference_solver(teacher, round(effort * STEPS), shift).on(teacher)
-        return draw(sampler, teacher, numbers, seed, limit, functools.partial(_paired_conditions, teacher))
+    def batches(self, numbers: range, solver: Solver, seed: str, limit: BatchLimit) -> Batches:
+        conditions_of = functools.partial(_paired_conditions, self.teacher)
+        return draw(solver.on(self.teacher), self.teacher, numbers, seed, limit, conditions_of)
 
 
 class DataSamples:
@@ -117,7 +119,7 @@ class DataSamples:
                 conditions[classes.name] = torch.tensor([self.labels[row] for row in rows], device=teacher.device)
         return conditions
 
-    def batches(self, numbers: range, shift: Shift, seed: str, limit: BatchLimit, effort: float = 1) -> Batches:
+    def batches(self, numbers: range, solver: Solver, seed: str, limit: BatchLimit) -> Batches:
         teacher = self.teacher
 
         def batch(some: range, generators: list[torch.Generator]) -> tuple[Tensor, Conditions]:
@@ -131,8 +133,7 @@ class DataSamples:
             if drawn:
                 own = [generators[k] for k in drawn]
                 noise = torch.cat([teacher.noise(1, generator) for generator in own])
-                sampler = reference_solver(teacher, round(effort * STEPS), shift).on(teacher)
-                x[drawn] = sampler(noise, taken(conditions, torch.tensor(drawn, device=x.device)), own)
+                x[drawn] = solver.on(teacher)(noise, taken(conditions, torch.tensor(drawn, device=x.device)), own)
             return x, conditions
 
         return in_batches(batch, numbers, seed, limit)
@@ -170,18 +171,22 @@ class RunReference:
 
     def __post_init__(self) -> None:
         self.is_data = isinstance(self.source, DataSamples)
+        self.solver = reference_solver(self.teacher, STEPS, self.shift)
+        if self.teacher.in_colour:
+            passes = self.budget.allowance("reference", self.cluster.size).passes
+            self.solver = sharp_solver(self.teacher, self.shift, passes)
 
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         first = random.Random(seed).randrange(int(min(self.source.size, MOST_REFERENCES)))
-        x, conditions = concatenated(self.source.batches(range(first, first + count), self.shift, seed, self.limit))
+        x, conditions = concatenated(self.source.batches(range(first, first + count), self.solver, seed, self.limit))
         return self.teacher.clipped(x), conditions
 
     @torch.no_grad()
     def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]], levels: int) -> dict[Any, Tensor]:
         source, allowance = self.source, self.budget.allowance("reference", self.cluster.size)
-        effort = effort_within(source, allowance.passes) if self.teacher.in_colour else 1
+        drawing = source.passes * max(self.solver.steps / STEPS, 1)
         most = min(MOST_REFERENCES, MOST_ROWS / levels, source.size)
-        count = allowance.count(effort * source.passes + ENCODER_PASSES * levels, FEWEST_REFERENCES, most)
+        count = allowance.count(drawing + ENCODER_PASSES * levels, FEWEST_REFERENCES, most)
 
         def encoded(x: Tensor) -> dict[Any, Tensor]:
             x = self.teacher.clipped(x.nan_to_num(0, 0, 0))
@@ -189,7 +194,7 @@ class RunReference:
             return {key: rows.nan_to_num(0, 0, 0).cpu() for key, rows in joined(parts).items()}
 
         def rows(numbers: range) -> dict[Any, Tensor]:
-            batches = source.batches(numbers, self.shift, f"{self.seed} training", self.limit, effort)
+            batches = source.batches(numbers, self.solver, f"{self.seed} training", self.limit)
             return joined([encoded(x) for x, _ in batches])
 
         return joined(list(self.cluster.in_rounds(rows, range(count), FEWEST_REFERENCES, self.limit.size, allowance)))

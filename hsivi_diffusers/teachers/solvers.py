@@ -33,13 +33,17 @@ _SCHEDULERS: dict[str, tuple[str, dict[str, Any]]] = {
 
 @dataclass(frozen=True)
 class Solver:
-    """A stock scheduler at one setting. `spacing` is one of Diffusers' or "karras", unless `timesteps` are given."""
+    """A stock scheduler at one setting. `spacing` is one of Diffusers' or "karras", unless `timesteps` are given.
+
+    Below the timestep `noise_until`, SDE-DPM-Solver++ adds no more noise, and goes on as DPM-Solver++.
+    """
 
     family: str
     steps: int
     spacing: str
     clipped: bool
     timesteps: tuple[int, ...] = ()
+    noise_until: int = 0
 
     @property
     def settings(self) -> str:
@@ -79,6 +83,8 @@ class Solver:
             scheduler = self.scheduler(teacher)
             noisy = {} if self.family == "UniPC" else {"generator": generators}
             for timestep in scheduler.timesteps:
+                if timestep < self.noise_until:
+                    scheduler.register_to_config(algorithm_type="dpmsolver++")
                 output = teacher.stock_prediction(x, timestep.to(x.device).expand(len(x)), conditions)
                 try:
                     x = scheduler.step(output, timestep, x, **noisy).prev_sample

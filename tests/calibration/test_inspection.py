@@ -19,6 +19,7 @@ from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.pictures import to_pil
 from hsivi_diffusers.teachers.conditioning import Usage
 from hsivi_diffusers.teachers.loading import load_teacher
+from hsivi_diffusers.teachers.solvers import reference_solver
 from tests.models import QUICK, TRAINED
 
 pytestmark = [pytest.mark.xdist_group("inspection"), pytest.mark.checked]
@@ -30,7 +31,7 @@ WORDS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight",
 def own(source, count):
     teacher, limit = load_teacher(source).denoiser, BatchLimit(count)
     shift = measure_shift(teacher, TeacherSamples(teacher), 8, limit)[0]
-    ((x, given),) = TeacherSamples(teacher).batches(range(count), shift, "data", limit)
+    ((x, given),) = TeacherSamples(teacher).batches(range(count), reference_solver(teacher, 10, shift), "data", limit)
     return x.clamp(-1, 1), given
 
 

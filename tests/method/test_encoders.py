@@ -1,19 +1,19 @@
 """The encoder of grain, and what else a recipe changes for a large network of colour pictures."""
 
 import math
-from unittest.mock import Mock
 
 import pytest
 import torch
 import torch.nn.functional as F
 
-from hsivi_diffusers import distill
-from hsivi_diffusers.calibration import reference
+from hsivi_diffusers import Distiller
+from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.calibration.recipes import LARGE_NETWORK, Measurements
-from hsivi_diffusers.calibration.reference import effort_within
+from hsivi_diffusers.calibration.reference import sharp_solver
 from hsivi_diffusers.method.encoders import FLAT, fit_grain, grain
 from hsivi_diffusers.method.moments import Moments
-from tests.models import QUICK, fast_recipe, save_teacher, seeded
+from hsivi_diffusers.teachers.solvers import reference_solver
+from tests.models import fast_recipe, mixture_teacher, save_teacher, seeded
 
 
 def test_grain_is_the_log_power_of_detail_in_each_direction_and_scale():
@@ -40,17 +40,22 @@ def test_matching_it_takes_speckle_away(colours):
 
 
 def test_a_reference_gets_enough_samples_first_and_then_more_steps():
-    efforts = [effort_within(Mock(passes=10), passes) for passes in (300, 960, 1440, 50_000)]
-    assert efforts == [1, 1, 1.5, 2] and effort_within(Mock(passes=0), 50_000) == 1
+    teacher = mixture_teacher([[0.0]], 1)
+    assert [sharp_solver(teacher, Shift(), passes).steps for passes in (100, 480, 720, math.inf)] == [10, 10, 15, 20]
 
 
-@pytest.mark.parametrize(("channels", "steps"), [(3, 20), (1, 10)])
-def test_only_a_reference_of_colour_pictures_takes_those_steps(channels, steps, tmp_path, monkeypatch):
-    monkeypatch.setattr(reference, "ENOUGH", 0.01)
-    monkeypatch.setattr(reference, "reference_solver", solver := Mock(wraps=reference.reference_solver))
+def test_a_sharp_reference_keeps_more_of_a_fine_details_spread():
+    teacher = mixture_teacher([[0.0]], 0.1)
+    solvers = reference_solver(teacher, 10, Shift()), sharp_solver(teacher, Shift(), 0)
+    soft, sharp = (float(each.on(teacher)(teacher.noise(5000, seeded(1)), {}, seeded()).std()) for each in solvers)
+    assert abs(sharp - 0.1) < abs(soft - 0.1) / 2
+
+
+@pytest.mark.parametrize("channels", [3, 1])
+def test_only_a_reference_of_colour_pictures_is_drawn_sharp(channels, tmp_path):
     teacher = save_teacher(tmp_path / "teacher", in_channels=channels, out_channels=channels)
-    distill(teacher, output_dir=tmp_path / "out", pretrained_features=False, **QUICK)
-    assert solver.call_args.args[1] == steps
+    distiller = Distiller(teacher, pretrained_features=False, max_train_steps=1, quiet=True)
+    assert bool(distiller.reference.solver.noise_until) == (channels == 3)
 
 
 def test_a_large_network_goes_as_far_in_a_short_run_and_starts_lower_only_from_a_prior():
