@@ -90,24 +90,16 @@ def make_encoders(
     student: Student,
     shift: Shift,
     pretrained: Mapping[str, Callable[[Tensor], list[Tensor]]],
-    from_data: bool = False,
+    matches_brightness: bool,
 ) -> dict[str, Encoder]:
-    """By name. Those for pictures see only the layers that end clean.
-
-    Brightness has moments of its own only where the coarse means cannot hold it, since they cost some recall.
-
-    Args:
-        from_data: Whether a data set, and not the teacher, decides the pictures' brightness.
-    """
+    """By name. Those for pictures see only the layers that end clean."""
     (black, white), every = teacher.schedule.image_range, range(student.num_layers)
     clean = [layer for layer, end in enumerate(student.ends.tolist()) if end == 0]
     encoders = {"coarse": Encoder(lambda x, *_: _pooled(x, 64), every)}
-    if not teacher.sees_mean:
-        # Its last layer cannot correct what it does not see, and clipping then brightens a dark picture. So the layers
-        # above must be free to end darker than their rungs.
-        encoders["brightness"] = Encoder(lambda x, *_: _pooled(x, 1), clean)
-    elif from_data and matches_detail(student):
-        encoders["brightness"] = Encoder(lambda x, *_: _pooled(x, 1), every)
+    if matches_brightness:
+        # A last layer cannot correct a mean that it does not see, and clipping then brightens a dark picture. So the
+        # layers above it must be free to end darker than their rungs.
+        encoders["brightness"] = Encoder(lambda x, *_: _pooled(x, 1), every if teacher.sees_mean else clean)
     if teacher.blocks:
         encoders["teacher"] = Encoder(_TeacherEncoder(teacher, student, shift), every)
     if teacher.in_colour and min(teacher.shape[1:]) >= 8:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hsivi_diffusers.batches import normal, variance_within_pairs
-from hsivi_diffusers.method.encoders import RESNETS, Encoder, make_encoders
+from hsivi_diffusers.method.encoders import RESNETS, Encoder, make_encoders, matches_detail
 from hsivi_diffusers.method.moments import Moments, MomentTarget, Saturate
 from hsivi_diffusers.method.recipe import Phase
 from hsivi_diffusers.method.terms import Batch, Losses, Term
@@ -82,18 +82,19 @@ class MomentTerm(Term):
     def setup(self, trainer: Trainer) -> None:
         self.trainer, self.encoders, teacher = trainer, dict[str, Encoder](), trainer.teacher
         self.register_buffer("trust", torch.zeros(()))
-        recipe, reference = trainer.recipe, trainer.reference
+        recipe, reference, student = trainer.recipe, trainer.reference, trainer.student
         if recipe.matching.moments:
             pretrained = reference.pretrained_networks([name for name in RESNETS if name in self.weights])
             # A slight bias in a teacher's estimates shifts its pictures' brightness far, and the data know it better.
             # But moments do not see how it goes with a condition.
-            from_data = "coarse" in self.weights and reference.is_data and teacher.pictures and not teacher.conditioning
-            if from_data:
+            if "coarse" in self.weights and reference.is_data and teacher.pictures and not teacher.conditioning:
                 trainer.teacher_sets_brightness = False
-            encoders = make_encoders(teacher, trainer.student, recipe.shift, pretrained, from_data)
+            # Moments of its own cost some recall, so brightness has them only where the coarse means cannot hold it.
+            brightness = not trainer.teacher_sets_brightness and (matches_detail(student) or not teacher.sees_mean)
+            encoders = make_encoders(teacher, student, recipe.shift, pretrained, brightness)
             self.encoders = {name: encoders[name] for name in encoders if name in self.weights}
         # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
-        self.bounds = torch.where(trainer.student.ends > 0, torch.inf, teacher.clip or torch.inf)
+        self.bounds = torch.where(student.ends > 0, torch.inf, teacher.clip or torch.inf)
 
     def fit(self, trainer: Trainer) -> None:
         """Layers that end at one level share their rows of the reference."""

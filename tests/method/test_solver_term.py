@@ -43,9 +43,8 @@ def test_only_the_layout_of_a_colour_picture_is_pulled(channels, min_steps, is_s
     """The error is white here, so its neighbouring values differ by √2 times its spread."""
     options = {"sample_shape": (channels, 32, 32), "num_steps": 2, "prior": "noise", "max_train_steps": 1}
     terms = [SolverTerm(), watch := Watch()]
-    Distiller((Normal(channels * 32**2), SCHEDULER), terms=terms, pictures=True, min_steps=min_steps, **options).step(
-        0.5
-    )
+    teacher = Normal(channels * 32**2), SCHEDULER
+    Distiller(teacher, terms=terms, pictures=True, min_steps=min_steps, **options).step(0.5)
     pull = watch.batch.pushed[0][watch.batch.index == 0]
     assert_close(pull.flatten(1).norm(dim=1), torch.full((len(pull),), 0.5))
     roughness = float(pull.diff(dim=3).std() / pull.std())
