@@ -39,7 +39,7 @@ class Source(Protocol):
     """Where they can, samples 2k and 2k + 1 have the same conditions.
 
     Attributes:
-        passes: Through the teacher's network, for each sample, if the solver has `STEPS` steps.
+        passes: Through the teacher's network, for each sample, with the `quick_solver`.
         size: How many different samples there are.
     """
 
@@ -51,6 +51,10 @@ class Source(Protocol):
 
         The `solver` draws any that come from the teacher.
         """
+
+
+def quick_solver(teacher: Denoiser, shift: Shift) -> Solver:
+    return reference_solver(teacher, STEPS, shift)
 
 
 def sharp_solver(teacher: Denoiser, shift: Shift, passes: float) -> Solver:
@@ -171,7 +175,7 @@ class RunReference:
 
     def __post_init__(self) -> None:
         self.is_data = isinstance(self.source, DataSamples)
-        self.solver = reference_solver(self.teacher, STEPS, self.shift)
+        self.solver = quick_solver(self.teacher, self.shift)
         if self.teacher.in_colour:
             passes = self.budget.allowance("reference", self.cluster.size).passes
             self.solver = sharp_solver(self.teacher, self.shift, passes)

@@ -10,10 +10,9 @@ from hsivi_diffusers import budget
 from hsivi_diffusers.batches import Conditions, concatenated, taken, variance_within_pairs
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
-from hsivi_diffusers.calibration.reference import STEPS, Source
+from hsivi_diffusers.calibration.reference import Source, quick_solver
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.teachers.denoiser import Denoiser
-from hsivi_diffusers.teachers.solvers import reference_solver
 
 MOST_SAMPLES = 64
 DETAIL_PASSES = 2.5  # For each sample.
@@ -68,7 +67,7 @@ def measure_shift(
     for size in [count // 4, count] if count >= 16 else [count]:
         batches: list[tuple[Tensor, Conditions]] = []
         started = budget.now()
-        for batch in source.batches(range(size), reference_solver(teacher, STEPS, shift), "shift", limit):
+        for batch in source.batches(range(size), quick_solver(teacher, shift), "shift", limit):
             batches.append(batch)
             if sum(len(x) for x, _ in batches) >= 4 and allowance.is_over():
                 break

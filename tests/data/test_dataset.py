@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from hsivi_diffusers import HSIVIError, distill
 from hsivi_diffusers.batches import joined
 from hsivi_diffusers.bridge import Shift
-from hsivi_diffusers.calibration.reference import DataSamples
+from hsivi_diffusers.calibration.reference import DataSamples, quick_solver
 from hsivi_diffusers.data import dataset
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.folders import Folder
@@ -21,7 +21,6 @@ from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.teachers.conditioning import Usage
 from hsivi_diffusers.teachers.loading import load_teacher
-from hsivi_diffusers.teachers.solvers import reference_solver
 from tests.models import QUICK, RUN, record, same, seeded, tiny_decoder, tiny_unet, weights
 
 
@@ -42,7 +41,7 @@ def opened(source, usage=Usage(), teacher=None, **unet):
 
 
 def trained_on(data, count):
-    batches = [*data.batches(range(count), reference_solver(data.teacher, 10, Shift()), "", BatchLimit(16))]
+    batches = [*data.batches(range(count), quick_solver(data.teacher, Shift()), "", BatchLimit(16))]
     return torch.cat([x for x, _ in batches]), joined([given for _, given in batches])
 
 

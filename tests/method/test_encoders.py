@@ -9,10 +9,9 @@ import torch.nn.functional as F
 from hsivi_diffusers import Distiller
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.calibration.recipes import LARGE_NETWORK, Measurements
-from hsivi_diffusers.calibration.reference import sharp_solver
+from hsivi_diffusers.calibration.reference import quick_solver, sharp_solver
 from hsivi_diffusers.method.encoders import FLAT, fit_grain, grain
 from hsivi_diffusers.method.moments import Moments
-from hsivi_diffusers.teachers.solvers import reference_solver
 from tests.models import fast_recipe, mixture_teacher, save_teacher, seeded
 
 
@@ -46,7 +45,7 @@ def test_a_reference_gets_enough_samples_first_and_then_more_steps():
 
 def test_a_sharp_reference_keeps_more_of_a_fine_details_spread():
     teacher = mixture_teacher([[0.0]], 0.1)
-    solvers = reference_solver(teacher, 10, Shift()), sharp_solver(teacher, Shift(), 0)
+    solvers = quick_solver(teacher, Shift()), sharp_solver(teacher, Shift(), 0)
     soft, sharp = (float(each.on(teacher)(teacher.noise(5000, seeded(1)), {}, seeded()).std()) for each in solvers)
     assert abs(sharp - 0.1) < abs(soft - 0.1) / 2
 
