@@ -4,7 +4,7 @@ import functools
 import random
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
@@ -26,7 +26,6 @@ from hsivi_diffusers.teachers.solvers import Solver, draw, reference_solver
 STEPS = 10
 # A student learns the softness of a reference whose detail it matches. Past ENOUGH samples, the budget goes on steps.
 ENOUGH, MOST_STEPS = 48, 20
-DETAIL_BELOW = 500  # A standard timestep. Below it, the fresh noise of a long step smooths detail away.
 REUSE = 2  # How often a rare class's rows serve, before the teacher's own samples stand in for them.
 FEWEST_HELD_OUT = 8
 FEWEST_REFERENCES, MOST_REFERENCES = 16, 4096
@@ -60,8 +59,7 @@ def quick_solver(teacher: Denoiser, shift: Shift) -> Solver:
 def sharp_solver(teacher: Denoiser, shift: Shift, passes: float) -> Solver:
     """For a reference whose fine detail is matched, and whose drawing may cost this many `passes`."""
     steps = round(min(max(passes / (ENOUGH * teacher.passes), STEPS), MOST_STEPS))
-    noise_until = int(shift.timesteps(teacher.abar)[DETAIL_BELOW])
-    return replace(reference_solver(teacher, steps, shift), noise_until=noise_until)
+    return reference_solver(teacher, steps, shift, sharp=True)
 
 
 def _paired_conditions(teacher: Denoiser, numbers: range) -> Conditions:

@@ -56,6 +56,8 @@ class Contender(NamedTuple):
     @classmethod
     def of_solver(cls, solver: Solver, teacher: Denoiser, role: Role = "solver") -> "Contender":
         name, settings = ("Teacher", solver.family) if role == "teacher" else (solver.family, solver.settings)
+        if solver.noise_until:
+            settings += ", then ODE"
         sample = solver.on(teacher)
         return cls(role, name, settings, [solver.steps], lambda *batch: [sample(*batch)])
 
@@ -180,9 +182,9 @@ class Evaluator:
         """Samples 2k and 2k + 1 share theirs, so that variety shows within one condition."""
         return self.denoiser.conditioning.numbered([number // 2 for number in numbers], self.denoiser.device)
 
-    def many_steps(self, steps: int) -> Contender:
+    def many_steps(self, steps: int, sharp: bool = False) -> Contender:
         """The teacher at its best."""
-        solver = reference_solver(self.denoiser, min(steps, len(self.denoiser.abar) - 1), self.shift)
+        solver = reference_solver(self.denoiser, min(steps, len(self.denoiser.abar) - 1), self.shift, sharp)
         return Contender.of_solver(solver, self.denoiser, "teacher")
 
     def features_of(self, x: Tensor) -> Tensor:

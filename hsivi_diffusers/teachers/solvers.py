@@ -22,6 +22,7 @@ Sampler = Callable[[Tensor, Conditions, list[torch.Generator]], Tensor]
 
 FAMILIES = ("DDPM", "DDIM", "DPM-Solver++", "UniPC")
 REFERENCE_TOP = 850  # A standard timestep. Steps above it are better spent below.
+DETAIL_BELOW = 500  # A standard timestep. Below it, the fresh noise of a long step smooths a picture's detail away.
 _SCHEDULERS: dict[str, tuple[str, dict[str, Any]]] = {
     "DDPM": ("DDPMScheduler", {}),
     "DDIM": ("DDIMScheduler", {}),
@@ -118,12 +119,15 @@ def _clipping(teacher: Denoiser, family: str) -> tuple[bool, ...]:
     return (True, False) if can_clip else (False,)
 
 
-def reference_solver(teacher: Denoiser, steps: int, shift: Shift) -> Solver:
+def reference_solver(teacher: Denoiser, steps: int, shift: Shift, sharp: bool = False) -> Solver:
     """The teacher at its best. A stochastic solver corrects its own errors, which makes it the better reference.
 
     Its levels are Karras's, over the standard timesteps, so that no step is spent where this teacher's samples are all
     noise or have none left. It clips if the teacher's own scheduler does: without that, a weak teacher's colours run
     off to saturation.
+
+    Args:
+        sharp: Whether the last steps of colour pictures add no noise, for samples that stand in for real ones.
     """
     ends = (-PAPER_ABAR[[shift.within(REFERENCE_TOP, teacher.abar), 0]].logit() / 2).exp() ** (1 / 7)
     sigmas = torch.linspace(ends[0], ends[1], steps, dtype=torch.float64) ** 7
@@ -131,7 +135,8 @@ def reference_solver(teacher: Denoiser, steps: int, shift: Shift) -> Solver:
     # The lowest levels lie closer together than timesteps do, so each is moved up past the one below.
     rising = itertools.accumulate(reversed(timesteps.tolist()), lambda below, timestep: max(timestep, below + 1))
     distinct = tuple(sorted({min(timestep, len(teacher.abar) - 1) for timestep in rising}, reverse=True))
-    return Solver("SDE-DPM-Solver++", len(distinct), "karras", teacher.clip is not None, distinct)
+    noise_until = int(shift.timesteps(teacher.abar)[DETAIL_BELOW]) if sharp and teacher.in_colour else 0
+    return Solver("SDE-DPM-Solver++", len(distinct), "karras", teacher.clip is not None, distinct, noise_until)
 
 
 def candidates(teacher: Denoiser, steps: int, families: Sequence[str] = FAMILIES) -> list[Solver]:

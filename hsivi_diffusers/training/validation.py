@@ -204,12 +204,20 @@ class Validation:
         yield
         self.seconds += self.clock.read() - started
 
+    @property
+    def _has_data(self) -> bool:
+        return self.distiller.data is not None and self.distiller.data.held_out_count > 0
+
+    def _teacher(self) -> Contender:
+        """Without data its samples are the reference, and soft ones would favour the softest sampler."""
+        return self.evaluator.many_steps(self.plan.teacher_steps, sharp=not self._has_data)
+
     def begin(self) -> float:
         """Draw the reference and measure the saved weights, unless that is done. Returns the seconds the end needs."""
         evaluator, plan, distiller = self.evaluator, self.plan, self.distiller
         if not plan.samples or evaluator.reference.size:
             return 0
-        costs, has_data = self._costs(plan), distiller.data is not None and distiller.data.held_out_count > 0
+        costs, has_data = self._costs(plan), self._has_data
         with self._timed(), self.console.bar(desc="Sampling the teacher", total=plan.samples, leave=False) as bar:
 
             def after_round(samples: int) -> None:
@@ -219,7 +227,7 @@ class Validation:
 
             evaluator.after_round = after_round
             purpose = "verdict" if has_data else "reference"
-            teacher, allowance = evaluator.many_steps(plan.teacher_steps), self._allowance(costs.baseline)
+            teacher, allowance = self._teacher(), self._allowance(costs.baseline)
             (teachers,) = evaluator.draw(teacher, plan.samples, purpose, allowance, diagnose=True).values()
             self.plan = plan._replace(samples=teachers.size, search=max(4, plan.search * teachers.size // plan.samples))
             evaluator.teachers = teachers
@@ -363,7 +371,7 @@ class Validation:
         count = drawn[self.counts[-1]].size
         if evaluator.originals:
             evaluator.draw(student, COPY_CHECK, "verdict", diagnose=True, sets=drawn)
-        teacher = evaluator.many_steps(plan.teacher_steps)
+        teacher = self._teacher()
         scores = [evaluator.score(teacher, teacher.steps[0], evaluator.teachers, count)]
         scores += [evaluator.score(student, steps, samples, count) for steps, samples in drawn.items()]
         scores += evaluator.real_scores(count)

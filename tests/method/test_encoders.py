@@ -12,7 +12,8 @@ from hsivi_diffusers.calibration.recipes import LARGE_NETWORK, Measurements
 from hsivi_diffusers.calibration.reference import quick_solver, sharp_solver
 from hsivi_diffusers.method.encoders import FLAT, fit_grain, grain
 from hsivi_diffusers.method.moments import Moments
-from tests.models import fast_recipe, mixture_teacher, save_teacher, seeded
+from hsivi_diffusers.training.validation import Validation
+from tests.models import QUICK, fast_recipe, mixture_teacher, save_teacher, seeded
 
 
 def test_grain_is_the_log_power_of_detail_in_each_direction_and_scale():
@@ -43,18 +44,20 @@ def test_a_reference_gets_enough_samples_first_and_then_more_steps():
     assert [sharp_solver(teacher, Shift(), passes).steps for passes in (100, 480, 720, math.inf)] == [10, 10, 15, 20]
 
 
-def test_a_sharp_reference_keeps_more_of_a_fine_details_spread():
+def test_a_sharp_reference_keeps_more_of_a_fine_details_spread(monkeypatch):
     teacher = mixture_teacher([[0.0]], 0.1)
+    monkeypatch.setattr(type(teacher), "in_colour", True)
     solvers = quick_solver(teacher, Shift()), sharp_solver(teacher, Shift(), 0)
     soft, sharp = (float(each.on(teacher)(teacher.noise(5000, seeded(1)), {}, seeded()).std()) for each in solvers)
     assert abs(sharp - 0.1) < abs(soft - 0.1) / 2
 
 
 @pytest.mark.parametrize("channels", [3, 1])
-def test_only_a_reference_of_colour_pictures_is_drawn_sharp(channels, tmp_path):
+def test_colour_pictures_are_trained_and_judged_on_a_sharp_reference(channels, tmp_path):
     teacher = save_teacher(tmp_path / "teacher", in_channels=channels, out_channels=channels)
-    distiller = Distiller(teacher, pretrained_features=False, max_train_steps=1, quiet=True)
+    distiller = Distiller(teacher, pretrained_features=False, validation_features="views", **QUICK)
     assert bool(distiller.reference.solver.noise_until) == (channels == 3)
+    assert Validation(distiller)._teacher().settings.endswith("then ODE") == (channels == 3)
 
 
 def test_a_large_network_goes_as_far_in_a_short_run_and_starts_lower_only_from_a_prior():
