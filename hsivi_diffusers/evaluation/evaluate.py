@@ -336,11 +336,11 @@ class _Evaluation:
 
     def _passes(self, contender: Contender, count: int, purpose: str = "row") -> int:
         """How many it still takes to draw this set."""
-        if self.cache.holds(self._key(contender, count, purpose), "safetensors"):
-            return 0
-        denoiser = self.evaluator.denoiser
-        diagnosis = min(count, DIAGNOSED) * len(contender.steps) * diagnosis_passes(denoiser.conditioning)
-        return count * contender.steps[-1] * (1 if contender.role == "student" else denoiser.passes) + diagnosis
+        denoiser, cached = self.evaluator.denoiser, self.cache.load_sets(self._key(contender, count, purpose))
+        done = min((each.size for each in cached.values()), default=0)
+        diagnosed = max(min(count, DIAGNOSED) - done, 0) * len(contender.steps)
+        each = contender.steps[-1] * (1 if contender.role == "student" else denoiser.passes)
+        return max(count - done, 0) * each + diagnosed * diagnosis_passes(denoiser.conditioning)
 
     def scores(self, steps: list[int]) -> list[Score]:
         options, evaluator, denoiser, compared = self.options, self.evaluator, self.evaluator.denoiser, self.compared

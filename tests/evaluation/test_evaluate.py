@@ -355,7 +355,7 @@ def test_what_is_missing_is_explained_before_any_sampling(sampler, real, tmp_pat
     assert 'pip install ".[eval]"' in hsivi("evaluate", sampler, fails=True)
 
 
-def test_a_long_set_goes_on_from_the_samples_that_were_cached(sampler, passes, monkeypatch):
+def test_a_long_set_goes_on_from_the_samples_that_were_cached(sampler, passes, monkeypatch, capsys):
     options = {"features": "views", "num_samples": 64, "num_teacher_samples": 8, "batch_size": 8, "baselines": "none"}
     add = SampleSet.add
 
@@ -370,6 +370,7 @@ def test_a_long_set_goes_on_from_the_samples_that_were_cached(sampler, passes, m
         evaluate(sampler, **options)
     passes[0] = 0
     resumed = evaluate(sampler, **options)["rows"][0]
+    assert f"This takes {24 * 2} passes" in capsys.readouterr().out
     assert passes[0] == 2 * TRIAL + 2 * (64 - 40)
     shutil.rmtree(cache_folder())
     assert resumed["frechet"] == evaluate(sampler, **options)["rows"][0]["frechet"]
