@@ -5,7 +5,7 @@ dataset: uoft-cs/cifar10
 split: train
 output_dir: hsivi-cifar10-t5
 num_steps: 5
-# Under an hour on one CPU core, with calibration and without validation.
-max_train_steps: 300
+# Under two hours on one CPU core, with calibration and without validation.
+max_train_steps: 750
 train_batch_size: 4
 num_validation_images: 0
