@@ -2,7 +2,7 @@
 
 "Networks" are the forward and backward passes that an update cannot avoid, timed with nothing around them. "Steps" are
 the two optimizers. "Speed-up" is over the same update with no convolution frozen. Also counts an update's arithmetic,
-from which its cost on any device can be estimated.
+from which its cost on any device can be estimated. "Of peak" is its rate beside that of a large matrix product.
 """
 
 import copy
@@ -20,6 +20,8 @@ from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.terms import Term
 from hsivi_diffusers.method.trainer import Trainer
 from hsivi_diffusers.training.distiller import default_terms
+
+SIDE = 4096  # Of the matrices whose product shows the device's peak.
 
 
 def bare_passes(training: Distiller) -> None:
@@ -52,16 +54,19 @@ def measure(training: Distiller, repeats: int) -> dict[str, object]:
     trainers = [training, variant(training, [CriticTerm()], True), variant(training, default_terms(), False)]
     works = [functools.partial(trainer.step, 0.5) for trainer in trainers]
     works += [functools.partial(work, training) for work in (bare_passes, bare_steps)]
-    whole, without, all_trained, networks, steps = race(works, repeats)
+    matrix = torch.randn(SIDE, SIDE, device=training.device, dtype=training.teacher.autocast)
+    works.append(lambda: matrix @ matrix)
+    whole, without, all_trained, networks, steps, product = race(works, repeats)
     return {
         "Batch": training.recipe.batch_size,
         "Update, s": whole,
         "Speed-up": all_trained / whole,
-        "Over one without moments": whole / without,
+        "Over the critic's alone": whole / without,
         "Networks, %": round(100 * networks / whole),
         "Steps, %": round(100 * steps / whole),
         "GFLOP": round(counter.get_total_flops() / 1e9),
-        "Peak, GiB": peak / 2**30,
+        "Of peak, %": round(100 * (counter.get_total_flops() / whole) / (2 * SIDE**3 / product)),
+        "Memory, GiB": peak / 2**30,
     }
 
 
