@@ -173,10 +173,11 @@ class RunReference:
 
     def __post_init__(self) -> None:
         self.is_data = isinstance(self.source, DataSamples)
-        self.solver = quick_solver(self.teacher, self.shift)
         if self.teacher.in_colour:
             passes = self.budget.allowance("reference", self.cluster.size).passes
             self.solver = sharp_solver(self.teacher, self.shift, passes)
+        else:
+            self.solver = quick_solver(self.teacher, self.shift)
 
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         first = random.Random(seed).randrange(int(min(self.source.size, MOST_REFERENCES)))

@@ -175,8 +175,8 @@ class _Cache(NamedTuple):
     def path(self, key: tuple | None, suffix: str) -> Path | None:
         return cache_folder() / f"{key[0]}-{digest(self.identity, key)}.{suffix}" if self.identity and key else None
 
-    def holds(self, key: tuple | None, suffix: str) -> bool:
-        return (path := self.path(key, suffix)) is not None and path.is_file()
+    def has_values(self, key: tuple | None) -> bool:
+        return (path := self.path(key, "json")) is not None and path.is_file()
 
     def values(self, key: tuple | None, make: Callable[[], Sequence[Any]]) -> Sequence[Any]:
         """A few plain values, which are made unless they are kept."""
@@ -368,7 +368,7 @@ class _Evaluation:
 
         passes = self._passes(student, options.num_samples) + sum(self._passes(*each) for each in teachers)
         for field in fields:
-            if not self.cache.holds(search_key(field), "json"):
+            if not self.cache.has_values(search_key(field)):
                 passes += (search_cost(len(field), first) + compared) * field[0].steps * denoiser.passes
         more = ", and the metric's" if evaluator.metric else ""
         say(f"This takes {passes:,} passes through the network{more}. If interrupted, it goes on where it stopped.")

@@ -52,10 +52,12 @@ def test_a_sharp_reference_keeps_more_of_a_fine_details_spread(monkeypatch):
     assert abs(sharp - 0.1) < abs(soft - 0.1) / 2
 
 
-@pytest.mark.parametrize("channels", [3, 1])
-def test_colour_pictures_are_trained_and_judged_on_a_sharp_reference(channels, tmp_path):
+@pytest.mark.parametrize(("channels", "steps"), [(3, 20), (1, 10)])
+def test_colour_pictures_are_trained_and_judged_on_a_sharp_reference(channels, steps, tmp_path, monkeypatch):
+    monkeypatch.setattr("hsivi_diffusers.calibration.reference.ENOUGH", 0.01)
     teacher = save_teacher(tmp_path / "teacher", in_channels=channels, out_channels=channels)
     distiller = Distiller(teacher, pretrained_features=False, validation_features="views", **QUICK)
+    assert distiller.reference.solver.steps == steps
     assert bool(distiller.reference.solver.noise_until) == (channels == 3)
     assert Validation(distiller)._teacher().settings.endswith("then ODE") == (channels == 3)
 
