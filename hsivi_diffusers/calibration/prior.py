@@ -22,9 +22,10 @@ from hsivi_diffusers.method.solver_term import solve
 from hsivi_diffusers.scheduling_hsivi import Prior, Regression, coarse_shape, only_known, pooled, regressors
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
-START, STEPS = 950, 4  # The standard timestep at which the flow starts, and its solver steps.
+# The standard timestep at which the flow starts, and its solver steps. Four would lose a fifth of the variance.
+START, STEPS = 950, 8
 PAIR_PASSES = 2 * STEPS
-RANK, PAIRS_PER_AXIS = 32, 4
+AXES, RANK = 64, 32  # Of the covariance, and of the offsets that a condition gives the mean.
 FEWEST_PAIRS, MOST_PAIRS = 16, 1024
 MOST_CLASSES = 2048  # With more, the prior's mean does not follow the class.
 MOST_REGRESSORS = 1024  # A larger condition is averaged over all its axes but the last.
@@ -122,9 +123,12 @@ def _flow_pairs(
     return joined(list(in_batches(batch, numbers, "prior", limit)))
 
 
-def ridge(x: Tensor, y: Tensor) -> Tensor:
-    """The weights (F, R) for centred rows, with the penalty that predicts best when each row is left out in turn."""
-    units = torch.where(x.std(0) > 0, x.std(0), math.inf).double()
+def ridge(x: Tensor, y: Tensor, relevance: Tensor | float = 1) -> Tensor:
+    """The weights (F, R) for centred rows, with the penalty that predicts best when each row is left out in turn.
+
+    The greater a feature's `relevance`, the less its weights are penalised.
+    """
+    units = torch.where(x.std(0) > 0, x.std(0), math.inf).double() / relevance
     u, s, vh = torch.linalg.svd(x / units, full_matrices=False)
     projected, scale = u.T @ y.double(), float(s.square().mean()) + 1e-30
 
@@ -155,6 +159,38 @@ def _regression(x: Tensor, means: Tensor) -> tuple[Regression, Tensor]:
     return Regression(x.mean(0), weights, axes.unflatten(1, means.shape[1:])), offsets
 
 
+def _cosines(size: int) -> Tensor:
+    """The orthonormal DCT, with one frequency in each row."""
+    places = torch.arange(size)
+    return F.normalize(torch.cos(math.pi / size * places[:, None] * (places + 0.5)))
+
+
+def _strongest_waves(rows: Tensor) -> Tensor:
+    """The orthonormal waves (K, D) that hold most of the rows (N, C, ...).
+
+    A wave is a principal axis of the channels, times a cosine along every other axis. Pictures and series have nearly
+    these principal axes, and a few rows are enough to choose among them.
+    """
+    bases = [leading_axes(rows.movedim(1, -1).flatten(0, -2), AXES)[0], *map(_cosines, rows.shape[2:])]
+    for basis in bases:
+        rows = torch.tensordot(rows, basis, ([1], [1]))
+    power = rows.square().sum(0)
+    strongest = power.flatten().argsort(descending=True)[:AXES]
+    waves = torch.ones(len(strongest), 1)
+    for basis, chosen in zip(bases, torch.unravel_index(strongest, power.shape), strict=True):
+        waves = (waves[..., None] * basis[chosen, None]).flatten(1)
+    return waves
+
+
+def _principal_axes(stretch: Tensor, noise: Tensor) -> Tensor:
+    """Of the linear map from noise to stretch, (K, D). They are waves, mixed as far as the pairs show them to be."""
+    waves = _strongest_waves(stretch)
+    x, y = noise.flatten(1) @ waves.T, stretch.flatten(1) @ waves.T
+    gains = (x * y).sum(0) / x.square().sum(0)
+    response = gains.diag() + ridge(x, y - gains * x, relevance=y.std(0))
+    return torch.linalg.eigh(response + response.T).eigenvectors.T.flip(0) @ waves
+
+
 def _fit(pairs: Mapping[str, Tensor], abar: float, values: int) -> tuple[Prior, dict[str, Regression]]:
     """For a top level ᾱ, and samples with this many values.
 
@@ -166,10 +202,10 @@ def _fit(pairs: Mapping[str, Tensor], abar: float, values: int) -> tuple[Prior, 
         if name not in (MEAN, STRETCH, NOISE):
             regressions[name], offsets = _regression(pairs[name], means)
             means = means - offsets
+    axes = _principal_axes(pairs[STRETCH], pairs[NOISE])
     stretch, noise = pairs[STRETCH].flatten(1), pairs[NOISE].flatten(1)
-    axes = leading_axes(stretch, min(len(stretch) // PAIRS_PER_AXIS, RANK))[0]
     gains = (stretch @ axes.T).norm(dim=0) / (noise @ axes.T).norm(dim=0) + math.sqrt(1 - abar)
-    variances = (gains.square() - (1 - abar)).clamp(min=0) / abar / (values / stretch.shape[1])
+    variances = (gains.square() - (1 - abar)) / abar / (values / stretch.shape[1])
     return Prior(means.mean(0), axes.unflatten(1, means.shape[1:]), variances), regressions
 
 

@@ -7,7 +7,13 @@ from torch import nn
 from torch.testing import assert_close
 
 from hsivi_diffusers import distill
-from hsivi_diffusers.bridge import PAPER_ABAR
+from hsivi_diffusers.bridge import PAPER_ABAR, Shift
+from hsivi_diffusers.budget import Allowance
+from hsivi_diffusers.calibration.prior import PAIR_PASSES, fit_prior
+from hsivi_diffusers.hardware.cluster import Cluster
+from hsivi_diffusers.hardware.devices import BatchLimit
+from hsivi_diffusers.teachers.conditioning import Usage
+from hsivi_diffusers.teachers.loading import load_teacher
 from tests.models import QUICK, Normal, distilled, latents, seeded
 
 MEANS, MIXING = torch.randn(2, 40, 1, 4, 4, generator=seeded())
@@ -47,6 +53,44 @@ def test_it_has_the_variance_that_the_conditions_leave_open(conditioned, tmp_pat
     prior = distilled(network, (4,), tmp_path, **options).scheduler.config.prior
     assert prior["variances"] == pytest.approx([4] * 4, rel=0.2)
     assert conditioned or prior["mean"] == pytest.approx([1] * 4, abs=0.1)
+
+
+class Correlated(nn.Module):
+    """The exact denoiser of N(0, covariance)."""
+
+    def __init__(self, covariance):
+        super().__init__()
+        self.one, (self.variances, self.axes) = nn.Parameter(torch.ones(())), torch.linalg.eigh(covariance)
+
+    def forward(self, x, timesteps):
+        abar = PAPER_ABAR.float()[timesteps, None]
+        gains = (1 - abar).sqrt() / (abar * self.variances + 1 - abar)
+        return self.one * ((x.flatten(1) @ self.axes * gains) @ self.axes.T).view_as(x)
+
+
+def fitted_covariance(covariance, shape, pairs):
+    teacher = load_teacher((Correlated(covariance), DDPMScheduler(clip_sample=False)), Usage(sample_shape=shape))
+    cluster, allowance = Cluster(torch.device("cpu")), Allowance(pairs * PAIR_PASSES)
+    prior, _ = fit_prior(teacher.denoiser, 350, Shift(), cluster, BatchLimit(64), allowance)
+    axes = prior.axes.flatten(1)
+    assert_close(axes @ axes.T, torch.eye(len(axes)), atol=1e-4, rtol=0)
+    return axes.T @ prior.variances.diag() @ axes
+
+
+def test_a_few_pairs_give_a_pictures_whole_covariance():
+    """Neighbouring pixels go together, and so do the channels."""
+    along = torch.exp(-(torch.arange(16) - torch.arange(16)[:, None]).abs() / 6)
+    covariance = torch.kron(0.2 + 0.05 * torch.eye(3), torch.kron(along, along))
+    fitted = fitted_covariance(covariance, (3, 16, 16), pairs=16)
+    assert float(fitted.trace()) == pytest.approx(float(covariance.trace()), rel=0.2)
+    assert (fitted - covariance).norm() < 0.2 * covariance.norm()
+
+
+def test_many_pairs_give_axes_that_are_no_cosines():
+    places = torch.arange(48.0)
+    bumps = torch.stack([torch.exp(-(((places - centre) / 4) ** 2)) for centre in (10, 30)])
+    covariance = bumps.T @ torch.tensor([4.0, 1.0]).diag() @ bumps
+    assert (fitted_covariance(covariance, (1, 48), pairs=128) - covariance).norm() < 0.1 * covariance.norm()
 
 
 def test_the_saved_sampler_follows_conditions_in_any_unit(tmp_path):
