@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import io
 import os
 import posixpath
@@ -19,6 +18,7 @@ from hsivi_diffusers.data.metadata import FILE, is_metadata, read_metadata
 from hsivi_diffusers.data.rows import CONDITION_WORDS, Choice, Rows, choose_column, label_column
 from hsivi_diffusers.errors import HSIVIError, listed, printable
 from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage.files import digest
 
 SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 SPLIT = re.compile(
@@ -152,7 +152,7 @@ def from_files(store: Folder | Archive, choice: Choice) -> Rows:
         count=len(names),
         item=lambda index: Image.open(io.BytesIO(store.read(names[index]))),
         content=lambda index: store.content(names[index]),
-        stamp=hashlib.sha256(ascii((names, store.stamp([*filter(None, names)]))).encode()).hexdigest(),
+        stamp=digest(names, store.stamp([*filter(None, names)])),
         where=", ".join(filter(None, where)),
         find_labels=lambda: labels and [*map(printable, labels)],
         files=names,
