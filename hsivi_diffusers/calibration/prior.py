@@ -1,4 +1,4 @@
-"""Fit the prior to the teacher's own flow. The prior is published, so no row of a user's takes part.
+"""Fit the prior to the teacher's own flow. The prior is published, so it may show no row of a user's.
 
 The flow carries a pair of opposite noises down to the top level. Their mean is that rung's mean for the class and
 conditions that they were given, and their difference shows how the flow stretches the noise. Conditions are synthetic.
@@ -15,6 +15,7 @@ from torch import Tensor
 from hsivi_diffusers.batches import distinct_rows, in_batches, joined, normal, spread
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
+from hsivi_diffusers.calibration.reference import ENCODER_PASSES, Source, quick_solver
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.moments import leading_axes
@@ -25,8 +26,9 @@ from hsivi_diffusers.teachers.denoiser import Denoiser
 # The standard timestep at which the flow starts, and its solver steps. Four would lose a fifth of the variance.
 START, STEPS = 950, 8
 PAIR_PASSES = 2 * STEPS
-AXES, RANK = 64, 32  # Of the covariance, and of the offsets that a condition gives the mean.
+AXES, RANK = 96, 32  # Of the covariance, and of the offsets that a condition gives the mean.
 FEWEST_PAIRS, MOST_PAIRS = 16, 1024
+FEWEST_PICTURES, MOST_PICTURES = 32, 1024  # Of a data set, for its mean colour.
 MOST_CLASSES = 2048  # With more, the prior's mean does not follow the class.
 MOST_REGRESSORS = 1024  # A larger condition is averaged over all its axes but the last.
 FEWEST_CONDITIONS, MOST_CONDITIONS = 16, 128  # Distinct rows, from which octiles are taken.
@@ -224,3 +226,15 @@ def fit_prior(
     work = functools.partial(_flow_pairs, teacher, top, shift, tables, limit=limit)
     pairs = joined(list(cluster.in_rounds(work, numbers, fewest, limit.size, allowance)))
     return cluster.decide(lambda: _fit(pairs, float(teacher.abar[top]), math.prod(teacher.shape)))
+
+
+def tinted(prior: Prior, data: Source, teacher: Denoiser, limit: BatchLimit, allowance: Allowance) -> Prior:
+    """The prior with the mean colour of the data's pictures.
+
+    A teacher's slight bias puts that colour far off, and layers that share a network cannot each mend it by their own
+    amount. It is one number for each channel, the mean of rounded octiles, so no picture shows in it.
+    """
+    numbers = range(allowance.count(ENCODER_PASSES, FEWEST_PICTURES, min(MOST_PICTURES, data.size)))
+    batches = data.batches(numbers, quick_solver(teacher, Shift()), "colour", limit)
+    colours = torch.cat([teacher.clipped(x).mean((2, 3), keepdim=True).cpu() for x, _ in batches])
+    return prior._replace(mean=prior.mean - prior.mean.mean((1, 2), keepdim=True) + octiles(colours).mean(0))

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 import os
 import re
@@ -17,7 +18,7 @@ from hsivi_diffusers import __version__
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.calibration.examination import examine
 from hsivi_diffusers.calibration.inspection import Findings, inspect_dataset
-from hsivi_diffusers.calibration.prior import FEWEST_CONDITIONS, fit_prior
+from hsivi_diffusers.calibration.prior import FEWEST_CONDITIONS, fit_prior, tinted
 from hsivi_diffusers.calibration.recipes import chosen_options, make_recipe, measure_teacher, plan_budget
 from hsivi_diffusers.calibration.reference import DataSamples, RunReference, Source, TeacherSamples
 from hsivi_diffusers.calibration.shift import schedule_note
@@ -252,14 +253,21 @@ class Distiller(Trainer):
         if config.init_from is not None:
             _take_weights(student, config.init_from)
         if config.fits_prior:
-            allowance = self.budget.allowance("prior", self.cluster.size)
-            if fitted := fit_prior(teacher, levels[-1], self.shift, self.cluster, self.sampling, allowance):
-                student.start_from(*fitted)
-            else:
-                self.console.say(
-                    f"The sampler starts from pure noise: a prior needs {FEWEST_CONDITIONS} distinct conditions."
-                )
+            self._give_prior(student, levels[-1])
         return student
+
+    def _give_prior(self, student: Student, top: int) -> None:
+        teacher, cluster = self.source.denoiser, self.cluster
+        allowance = self.budget.allowance("prior", cluster.size)
+        if not (fitted := fit_prior(teacher, top, self.shift, cluster, self.sampling, allowance)):
+            self.console.say(
+                f"The sampler starts from pure noise: a prior needs {FEWEST_CONDITIONS} distinct conditions."
+            )
+            return
+        prior, regressions = fitted
+        if self.data and teacher.pictures and not teacher.conditioning:
+            prior = cluster.decide(functools.partial(tinted, prior, self.data, teacher, self.sampling, allowance))
+        student.start_from(prior, regressions)
 
     def step(self, progress: float) -> Losses:
         """Make one update, and return each term's losses by name, as tensors on the device.
