@@ -6,7 +6,7 @@ from diffusers import DDPMScheduler
 from torch import nn
 from torch.testing import assert_close
 
-from hsivi_diffusers import distill
+from hsivi_diffusers import Distiller, distill
 from hsivi_diffusers.bridge import PAPER_ABAR, Shift
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.calibration.prior import PAIR_PASSES, fit_prior
@@ -91,6 +91,14 @@ def test_many_pairs_give_axes_that_are_no_cosines():
     bumps = torch.stack([torch.exp(-(((places - centre) / 4) ** 2)) for centre in (10, 30)])
     covariance = bumps.T @ torch.tensor([4.0, 1.0]).diag() @ bumps
     assert (fitted_covariance(covariance, (1, 48), pairs=128) - covariance).norm() < 0.1 * covariance.norm()
+
+
+def test_it_takes_the_mean_colour_of_the_pictures_and_not_the_teachers():
+    colour = torch.tensor([0.3, 0.0, -0.2])[:, None, None]
+    rows = colour + 0.25 * torch.randn(400, 3, 4, 4, generator=seeded())
+    options = {"sample_shape": (3, 4, 4), "dataset": rows, "pictures": True, "pretrained_features": False}
+    distiller = Distiller((Normal(48, 0.15, 0.25), DDPMScheduler()), max_train_steps=5, **options)
+    assert_close(distiller.student.prior.mean, colour.expand(3, 4, 4), atol=0.02, rtol=0)
 
 
 def test_the_saved_sampler_follows_conditions_in_any_unit(tmp_path):

@@ -9,8 +9,9 @@ import pytest
 import torch
 from diffusers import DDPMScheduler, DiffusionPipeline
 from torch import nn
+from torch.testing import assert_close
 
-from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill, evaluate
+from hsivi_diffusers import Distiller, HSIVIError, HSIVIPipeline, distill, evaluate
 from hsivi_diffusers.bridge import PAPER_ABAR
 from tests.models import QUICK, Normal, distilled, seeded, tiny_unet
 
@@ -32,6 +33,18 @@ def test_the_prior_owes_nothing_to_the_data_set(tmp_path):
     )
     assert first.scheduler.config.levels[-1] == second.scheduler.config.levels[-1]
     assert prior_of(first) == prior_of(second) and prior_of(first)[0]
+
+
+def test_an_unusual_picture_leaves_no_trace_in_the_priors_colour():
+    def prior(odd):
+        rows = 0.2 * torch.randn(40, 1, 4, 4, generator=seeded())
+        rows[3:5] = odd
+        options = {"sample_shape": (1, 4, 4), "dataset": rows, "pictures": True, "max_train_steps": 1}
+        distiller = Distiller((Normal(16, std=0.2), DDPMScheduler()), **options)
+        assert distiller.data
+        return distiller.student.prior
+
+    assert_close(prior(0.5).mean, prior(0.9).mean, atol=1e-6, rtol=0)
 
 
 def test_no_row_of_conditions_lies_in_the_span_of_the_priors_weights(tmp_path):

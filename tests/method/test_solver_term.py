@@ -28,7 +28,9 @@ def test_it_pulls_a_layer_toward_the_end_of_the_exact_flow(conditions, weights):
     assert_close(watch.batch.pushed[0], expected, atol=0.05, rtol=0)
 
 
-def test_with_data_a_teacher_that_is_too_bright_does_not_make_its_student_so():
+def test_with_data_a_teacher_that_is_too_bright_does_not_make_its_student_so(monkeypatch):
+    """Training sees to that, even from a prior that is as bright as the teacher."""
+    monkeypatch.setattr("hsivi_diffusers.training.distiller.tinted", lambda prior, *_: prior)
     rows = 0.25 * torch.randn(1000, 1, 2, 2, generator=seeded())
     options = {"sample_shape": (1, 2, 2), "num_steps": 2, "dataset": rows, "pictures": True, "train_batch_size": 64}
     distiller = Distiller((Normal(4, 0.15, 0.25), SCHEDULER), learning_rate=3e-3, max_train_steps=200, **options)
