@@ -40,10 +40,13 @@ class Source(Protocol):
     Attributes:
         passes: Through the teacher's network, for each sample, with the `quick_solver`.
         size: How many different samples there are.
+        knows_brightness: Whether they show the pictures' mean colour better than the teacher does. A slight bias in its
+            estimates shifts that far, but a mean over the data does not show how it goes with a condition.
     """
 
     passes: float
     size: float
+    knows_brightness: bool
 
     def batches(self, numbers: range, solver: Solver, seed: str, limit: BatchLimit) -> Batches:
         """The samples with these numbers, and their conditions. None of them is ever used in validation.
@@ -71,6 +74,7 @@ class TeacherSamples:
         self.teacher = teacher
         self.passes: float = STEPS * teacher.passes
         self.size = float("inf")
+        self.knows_brightness = False
 
     def batches(self, numbers: range, solver: Solver, seed: str, limit: BatchLimit) -> Batches:
         conditions_of = functools.partial(_paired_conditions, self.teacher)
@@ -86,6 +90,7 @@ class DataSamples:
 
     def __init__(self, teacher: Denoiser, dataset: Dataset, labels: Mapping[int, int]) -> None:
         self.teacher, self.dataset, self.labels = teacher, dataset, labels
+        self.knows_brightness = teacher.pictures and not teacher.conditioning
         self._takes_turns = bool(labels) and dataset.condition_of is None
         self._trained, self._held_out = (self._by_label(rows) for rows in (dataset.trained, dataset.held_out))
         self.size: float = sum(map(len, self._trained.values())) if self._takes_turns else len(dataset.trained)
@@ -172,7 +177,7 @@ class RunReference:
     say: Callable[[str], object] = print
 
     def __post_init__(self) -> None:
-        self.is_data = isinstance(self.source, DataSamples)
+        self.knows_brightness = self.source.knows_brightness
         if self.teacher.in_colour:
             passes = self.budget.allowance("reference", self.cluster.size).passes
             self.solver = sharp_solver(self.teacher, self.shift, passes)

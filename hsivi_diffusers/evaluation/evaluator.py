@@ -183,7 +183,7 @@ class Evaluator:
         return self.denoiser.conditioning.numbered([number // 2 for number in numbers], self.denoiser.device)
 
     def many_steps(self, steps: int, sharp: bool = False) -> Contender:
-        """The teacher at its best."""
+        """The teacher at its best. See `reference_solver`."""
         solver = reference_solver(self.denoiser, min(steps, len(self.denoiser.abar) - 1), self.shift, sharp)
         return Contender.of_solver(solver, self.denoiser, "teacher")
 

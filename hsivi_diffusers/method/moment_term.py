@@ -85,10 +85,7 @@ class MomentTerm(Term):
         recipe, reference, student = trainer.recipe, trainer.reference, trainer.student
         if recipe.matching.moments:
             pretrained = reference.pretrained_networks([name for name in RESNETS if name in self.weights])
-            # A slight bias in a teacher's estimates shifts its pictures' brightness far, and the data know it better.
-            # But moments do not see how it goes with a condition.
-            if "coarse" in self.weights and reference.is_data and teacher.pictures and not teacher.conditioning:
-                trainer.teacher_sets_brightness = False
+            self.sets_brightness = "coarse" in self.weights and reference.knows_brightness
             # Moments of its own cost some recall, so brightness has them only where the coarse means cannot hold it.
             brightness = not trainer.teacher_sets_brightness and (matches_detail(student) or not teacher.sees_mean)
             encoders = make_encoders(teacher, student, recipe.shift, pretrained, brightness)

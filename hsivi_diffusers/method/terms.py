@@ -23,7 +23,7 @@ Losses = dict[str, Tensor]
 class Reference(Protocol):
     """A run's real samples: the user's data, or else the teacher's own. Validation never sees them."""
 
-    is_data: bool
+    knows_brightness: bool  # Better than the teacher does.
 
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         """A random batch of clean samples, and their conditions."""
@@ -79,7 +79,7 @@ class Batch:
         return torch.where(ends > 0, noised, x), conditions
 
     def trusted(self, gap: Tensor) -> Tensor:
-        """A gap from the teacher, without its channels' means if the moments alone decide those."""
+        """A gap from the teacher, without its channels' means if it has no say in those."""
         if self.trainer.teacher_sets_brightness:
             return gap
         return gap - gap.mean((2, 3), keepdim=True)
@@ -105,9 +105,11 @@ class Term(nn.Module):
     Attributes:
         name: Of its files in a checkpoint. By default, its class's name in lower case.
         optimizer: If it has one, from `trainer.make_optimizer`. The trainer zeroes and steps it.
+        sets_brightness: Whether it decides a picture's mean colour, in which the teacher then has no say.
     """
 
     optimizer: Optimizer
+    sets_brightness = False
 
     @property
     def name(self) -> str:

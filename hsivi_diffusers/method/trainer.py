@@ -35,7 +35,6 @@ class Trainer:
         done: How many updates of each phase.
         phase: That of the last update.
         setbacks: How often training has gone back.
-        teacher_sets_brightness: Whether the teacher has a say in a picture's mean colour, beside the moments.
     """
 
     def __init__(
@@ -57,7 +56,6 @@ class Trainer:
         self.seed = seed
         self.device = teacher.device
         self.ema = copy.deepcopy(student).requires_grad_(False)
-        self.teacher_sets_brightness = teacher.sees_mean
         self.warm_start = SolverTargets(teacher, student, recipe.shift)
         matching = recipe.matching
         self.chains = Chains(student, recipe.batch_size, recipe.accumulation, matching.renoise, matching.persistence)
@@ -91,6 +89,11 @@ class Trainer:
     @property
     def updates(self) -> int:
         return sum(self.done.values())
+
+    @property
+    def teacher_sets_brightness(self) -> bool:
+        """Whether the teacher has a say in a picture's mean colour."""
+        return self.teacher.sees_mean and not any(term.sets_brightness for term in self.terms)
 
     @property
     def optimizers(self) -> dict[str, Optimizer]:

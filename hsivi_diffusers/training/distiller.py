@@ -265,7 +265,7 @@ class Distiller(Trainer):
             )
             return
         prior, regressions = fitted
-        if self.data and teacher.pictures and not teacher.conditioning:
+        if self.data and self.data.knows_brightness:
             prior = cluster.decide(functools.partial(tinted, prior, self.data, teacher, self.sampling, allowance))
         student.start_from(prior, regressions)
 
