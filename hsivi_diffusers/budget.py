@@ -15,6 +15,7 @@ SHARES = {
     "shift": 0.04,
     "sensitivity": 0.02,
     "prior": 0.04,
+    "colour": 0.02,  # Reading pictures for the prior's mean colour.
     "reference": 0.12,  # The terms' summaries of real samples.
     "validation": 0.2,  # All validations, and the verdict.
 }

@@ -228,13 +228,19 @@ def fit_prior(
     return cluster.decide(lambda: _fit(pairs, float(teacher.abar[top]), math.prod(teacher.shape)))
 
 
-def tinted(prior: Prior, data: Source, teacher: Denoiser, limit: BatchLimit, allowance: Allowance) -> Prior:
+def tinted(
+    prior: Prior, data: Source, teacher: Denoiser, cluster: Cluster, limit: BatchLimit, allowance: Allowance
+) -> Prior:
     """The prior with the mean colour of the data's pictures.
 
     A teacher's slight bias puts that colour far off, and layers that share a network cannot each mend it by their own
     amount. It is one number for each channel, the mean of rounded octiles, so no picture shows in it.
     """
+
+    def mean_colours(numbers: range) -> dict[str, Tensor]:
+        batches = data.batches(numbers, quick_solver(teacher, Shift()), "colour", limit)
+        return {MEAN: torch.cat([teacher.clipped(x).mean((2, 3), keepdim=True).cpu() for x, _ in batches])}
+
     numbers = range(allowance.count(ENCODER_PASSES, FEWEST_PICTURES, min(MOST_PICTURES, data.size)))
-    batches = data.batches(numbers, quick_solver(teacher, Shift()), "colour", limit)
-    colours = torch.cat([teacher.clipped(x).mean((2, 3), keepdim=True).cpu() for x, _ in batches])
+    colours = joined(list(cluster.in_rounds(mean_colours, numbers, FEWEST_PICTURES, limit.size, allowance)))[MEAN]
     return prior._replace(mean=prior.mean - prior.mean.mean((1, 2), keepdim=True) + octiles(colours).mean(0))

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 import math
 import os
 import re
@@ -266,7 +265,8 @@ class Distiller(Trainer):
             return
         prior, regressions = fitted
         if self.data and self.data.knows_brightness:
-            prior = cluster.decide(functools.partial(tinted, prior, self.data, teacher, self.sampling, allowance))
+            allowance = self.budget.allowance("colour", cluster.size)
+            prior = tinted(prior, self.data, teacher, cluster, self.sampling, allowance)
         student.start_from(prior, regressions)
 
     def step(self, progress: float) -> Losses:

@@ -122,6 +122,7 @@ def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
     top, power, eta, variance = recipe.layout
     student = Student(teacher, place_levels(teacher.abar, 5, top, power), eta, variance)
     reference = Mock(summarise=lambda encode, levels: encode(real), pretrained_networks=lambda names: {})
+    reference.knows_brightness = False
     training = trainer_of(teacher, student, recipe, [CriticTerm(), MomentTerm({"coarse": 0.3})], reference)
     assert marginal(training.ema, 0).abs().mean() < 0.9
     phases = train(training, 600)
