@@ -167,17 +167,17 @@ def _cosines(size: int) -> Tensor:
     return F.normalize(torch.cos(math.pi / size * places[:, None] * (places + 0.5)))
 
 
-def _strongest_waves(rows: Tensor) -> Tensor:
-    """The orthonormal waves (K, D) that hold most of the rows (N, C, ...).
+def _strongest_waves(rows: Tensor, count: int) -> Tensor:
+    """The orthonormal waves (count, D) that hold most of the rows (N, C, ...).
 
     A wave is a principal axis of the channels, times a cosine along every other axis. Pictures and series have nearly
     these principal axes, and a few rows are enough to choose among them.
     """
-    bases = [leading_axes(rows.movedim(1, -1).flatten(0, -2), AXES)[0], *map(_cosines, rows.shape[2:])]
+    bases = [leading_axes(rows.movedim(1, -1).flatten(0, -2), count)[0], *map(_cosines, rows.shape[2:])]
     for basis in bases:
         rows = torch.tensordot(rows, basis, ([1], [1]))
     power = rows.square().sum(0)
-    strongest = power.flatten().argsort(descending=True)[:AXES]
+    strongest = power.flatten().argsort(descending=True)[:count]
     waves = torch.ones(len(strongest), 1)
     for basis, chosen in zip(bases, torch.unravel_index(strongest, power.shape), strict=True):
         waves = (waves[..., None] * basis[chosen, None]).flatten(1)
@@ -186,11 +186,11 @@ def _strongest_waves(rows: Tensor) -> Tensor:
 
 def _principal_axes(stretch: Tensor, noise: Tensor) -> Tensor:
     """Of the linear map from noise to stretch, (K, D). They are waves, mixed as far as the pairs show them to be."""
-    waves = _strongest_waves(stretch)
+    waves = _strongest_waves(stretch, max(len(stretch), AXES))
     x, y = noise.flatten(1) @ waves.T, stretch.flatten(1) @ waves.T
     gains = (x * y).sum(0) / x.square().sum(0)
     response = gains.diag() + ridge(x, y - gains * x, relevance=y.std(0))
-    return torch.linalg.eigh(response + response.T).eigenvectors.T.flip(0) @ waves
+    return torch.linalg.eigh(response + response.T).eigenvectors.T.flip(0)[:AXES] @ waves
 
 
 def _fit(pairs: Mapping[str, Tensor], abar: float, values: int) -> tuple[Prior, dict[str, Regression]]:
@@ -205,9 +205,9 @@ def _fit(pairs: Mapping[str, Tensor], abar: float, values: int) -> tuple[Prior, 
             regressions[name], offsets = _regression(pairs[name], means)
             means = means - offsets
     axes = _principal_axes(pairs[STRETCH], pairs[NOISE])
-    stretch, noise = pairs[STRETCH].flatten(1), pairs[NOISE].flatten(1)
-    gains = (stretch @ axes.T).norm(dim=0) / (noise @ axes.T).norm(dim=0) + math.sqrt(1 - abar)
-    variances = (gains.square() - (1 - abar)) / abar / (values / stretch.shape[1])
+    stretch, noise = (pairs[name].flatten(1) @ axes.T for name in (STRETCH, NOISE))
+    gains = (stretch + math.sqrt(1 - abar) * noise).norm(dim=0) / noise.norm(dim=0)
+    variances = (gains.square() - (1 - abar)) / abar / (values / axes.shape[1])
     return Prior(means.mean(0), axes.unflatten(1, means.shape[1:]), variances), regressions
 
 

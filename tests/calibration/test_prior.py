@@ -93,6 +93,11 @@ def test_many_pairs_give_axes_that_are_no_cosines():
     assert (fitted_covariance(covariance, (1, 48), pairs=128) - covariance).norm() < 0.1 * covariance.norm()
 
 
+def test_an_axis_that_is_no_principal_one_gets_its_own_variance_and_no_more(monkeypatch):
+    monkeypatch.setattr("hsivi_diffusers.calibration.prior._principal_axes", lambda *_: torch.eye(16))
+    assert float(fitted_covariance(torch.ones(16, 16), (16,), pairs=512).trace()) == pytest.approx(16, rel=0.15)
+
+
 def test_it_takes_the_mean_colour_of_the_pictures_and_not_the_teachers():
     colour = torch.tensor([0.3, 0.0, -0.2])[:, None, None]
     rows = colour + 0.25 * torch.randn(400, 3, 4, 4, generator=seeded())
