@@ -236,9 +236,10 @@ def tinted(
     A teacher's slight bias puts that colour far off, and layers that share a network cannot each mend it by their own
     amount. It is one number for each channel, the mean of rounded octiles, so no picture shows in it.
     """
+    solver = quick_solver(teacher, Shift())
 
     def mean_colours(numbers: range) -> dict[str, Tensor]:
-        batches = data.batches(numbers, quick_solver(teacher, Shift()), "colour", limit)
+        batches = data.batches(numbers, solver, "colour", limit)
         return {MEAN: torch.cat([teacher.clipped(x).mean((2, 3), keepdim=True).cpu() for x, _ in batches])}
 
     numbers = range(allowance.count(ENCODER_PASSES, FEWEST_PICTURES, min(MOST_PICTURES, data.size)))
