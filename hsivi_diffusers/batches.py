@@ -1,6 +1,7 @@
 """Batches of samples and their conditions, and drawing many samples with one batch in memory at a time."""
 
 import math
+import os
 import random
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 from diffusers.utils.torch_utils import randn_tensor
+from safetensors.torch import load_file
 from torch import Tensor
 
 from hsivi_diffusers.hardware.devices import BatchLimit
@@ -77,6 +79,11 @@ def in_batches(
     while numbers:
         batch, numbers = limit.run(attempt)
         yield batch
+
+
+def read_tensors(path: os.PathLike[str]) -> dict[str, Tensor]:
+    """Of a safetensors file. They are copied, since Windows cannot replace a file that is mapped into memory."""
+    return {name: tensor.clone() for name, tensor in load_file(path).items()}
 
 
 def flattened(parts: Mapping[str, Mapping[str, Tensor]]) -> dict[str, Tensor]:

@@ -20,6 +20,7 @@ SHARES = {
     "validation": 0.2,  # All validations, and the verdict.
 }
 UPDATE_PASSES = 10  # For each sample, in an update of the default recipe.
+TEACHER_PASSES = 4  # Those of them that are the teacher's, which guidance doubles.
 NETWORKS_SHARE = 0.65  # Of a run's time, that the updates' passes take. The optimizers' steps take some too.
 # With fewer updates than the first, a student of five steps is seldom clearly ahead of a stock solver.
 FEWEST_USEFUL, ADVISED = 200, 1000

@@ -6,14 +6,16 @@ This file is saved with every sampler, as it is. Diffusers loads the scheduler f
 imports that.
 """
 
+import contextlib
 import copy
+import hashlib
 import inspect
 import json
 import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
 
@@ -36,6 +38,8 @@ from diffusers.utils.torch_utils import randn_tensor
 from PIL import Image
 from safetensors.torch import save_file
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 # Diffusers' own networks take labels by the first name. The condition of the second joins their input's channels.
 LABELS, CHANNELS = "class_labels", "condition"
@@ -54,6 +58,11 @@ def stock_name(network: nn.Module) -> str | None:
     """Which of the `STOCK_NETWORKS` it is or derives from. None for a plain module."""
     kind = stock_class(network)
     return kind.__name__ if kind.__name__ in STOCK_NETWORKS and kind.__module__.startswith("diffusers.") else None
+
+
+def settings_of(component: Any) -> dict[str, Any]:
+    """Its config as its own class reads it, where a value that was set as an attribute counts."""
+    return {name: getattr(component.config, name, value) for name, value in component.config.items()}
 
 
 def with_known(x: Tensor, conditions: Mapping[str, Tensor]) -> Tensor:
@@ -104,21 +113,51 @@ def image_shape(shape: tuple[int, ...], vqvae: Autoencoder) -> tuple[int, ...]:
     return vqvae.config.in_channels, shape[1] * factor, shape[2] * factor
 
 
-def decode(x: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> Tensor:
-    """The end of a chain as images (N, C, H, W) in [0, 1]."""
-    black, white = image_range if vqvae is None else (-1, 1)
+def _latent_units(vqvae: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The scale and the shift that turn a sample into its decoder's input."""
+
+    def by_channel(name: str, default: float) -> Tensor:
+        values = getattr(vqvae.config, name, None)
+        return torch.as_tensor(default if values is None else values, dtype=torch.float32).view(-1, 1, 1)
+
+    scale = by_channel("latents_std", 1) / vqvae.config.scaling_factor
+    return scale.to(like.device), (by_channel("latents_mean", 0) + by_channel("shift_factor", 0)).to(like.device)
+
+
+def _needs_float32(vqvae: Any) -> bool:
+    return bool(getattr(vqvae.config, "force_upcast", False))
+
+
+def _upcast(vqvae: Any) -> None:
+    """A decoder that says it overflows in float16 goes back to float32."""
+    if vqvae is not None and _needs_float32(vqvae) and vqvae.dtype == torch.float16:
+        nn.Module.to(vqvae, torch.float32)
+
+
+def _run_autoencoder(vqvae: Any, method: Callable[[Tensor], Any], x: Tensor) -> Any:
+    _upcast(vqvae)
+    with torch.autocast(x.device.type, enabled=False) if _needs_float32(vqvae) else contextlib.nullcontext():
+        return method(x.to(vqvae.dtype))[0]
+
+
+def decode(x: Tensor, vqvae: Autoencoder, image_range: Sequence[float] | None) -> Tensor:
+    """The end of a chain as images (N, C, H, W) in [0, 1]. Data with no `image_range` keep their own values."""
     if vqvae is not None:
-        x = vqvae.decode((x / vqvae.config.scaling_factor + (vqvae.config.get("shift_factor") or 0)).to(vqvae.dtype))[0]
-    return ((x.float() - black) / (white - black)).clamp(0, 1)
+        scale, shift = _latent_units(vqvae, x)
+        x = _run_autoencoder(vqvae, vqvae.decode, x * scale + shift)
+    if image_range is None:
+        return x.float()
+    return ((x.float() - image_range[0]) / (image_range[1] - image_range[0])).clamp(0, 1)
 
 
-def encode(images: Tensor, vqvae: Autoencoder, image_range: Sequence[float]) -> Tensor:
+def encode(data: Tensor, vqvae: Autoencoder, image_range: Sequence[float] | None) -> Tensor:
     """The inverse of `decode`."""
+    if image_range is not None:
+        data = image_range[0] + data * (image_range[1] - image_range[0])
     if vqvae is None:
-        return image_range[0] + images * (image_range[1] - image_range[0])
-    code = vqvae.encode((2 * images - 1).to(vqvae.dtype))[0]
-    latents = code if isinstance(code, Tensor) else code.mode()
-    return (latents.float() - (vqvae.config.get("shift_factor") or 0)) * vqvae.config.scaling_factor
+        return data
+    code, (scale, shift) = _run_autoencoder(vqvae, vqvae.encode, data), _latent_units(vqvae, data)
+    return ((code if isinstance(code, Tensor) else code.mode()).float() - shift) / scale
 
 
 Fit = Callable[[Image.Image, tuple[int, ...]], Tensor]
@@ -158,10 +197,15 @@ def _channels_first(x: np.ndarray | Tensor, shape: tuple[int, ...]) -> Tensor:
     return x.unsqueeze(-3) if x.ndim == 2 or (x.ndim == 3 and shape[0] == 1) else x
 
 
+def _touched(mask: Tensor, size: tuple[int, ...]) -> Tensor:
+    """At a latent's size: true where any part of a cell is."""
+    return F.adaptive_max_pool2d(mask.any(1, keepdim=True).float(), list(size)).bool()
+
+
 def read_mask(mask: Images, size: tuple[int, ...], sample_size: tuple[int, ...], fit: Fit) -> Tensor:
     """(N, 1, H, W) at a sample's size: true where the mask is white, and so is to be painted."""
     gray = read_images(mask, (1, *size), "mask_image", fit)
-    painted = F.adaptive_max_pool2d((gray >= 0.5).float(), list(sample_size)).bool()
+    painted = _touched(gray >= 0.5, sample_size)
     for alike, kept in ((painted, "nothing"), (~painted, "everything")):
         if alike.flatten(1).all(1).any():
             warnings.warn(f"A mask_image keeps {kept} of its image. White is painted, and black is kept.", stacklevel=5)
@@ -203,7 +247,9 @@ class SamplerModule(nn.Module):
         self.register_buffer("timesteps", timesteps.to(device, copy=True))
         self.noise_shape, self.training = (len(timesteps), *signature.shape), False
         self._classes, self._conditions = signature.classes and signature.classes.name, list(signature.conditions)
-        self._condition_first, self._image_range = config.condition_first, config.image_range if decodes else None
+        self._condition_first = config.condition_first
+        self._image_range = config.image_range if decodes and config.pictures else None
+        _upcast(self.vqvae)
 
     def forward(
         self, noise: Tensor, class_labels: Tensor | None = None, condition: Tensor | Mapping[str, Tensor] | None = None
@@ -219,8 +265,7 @@ class SamplerModule(nn.Module):
             layer, clean = self.layers(x, i, call_network(self.unet, inputs, times, conditions, self._condition_first))
             if step + 1 < self.noise_shape[0]:
                 x = layer.draw(noise[:, step + 1].float())
-        clean = with_known(clean, conditions)
-        return clean if self._image_range is None else decode(clean, self.vqvae, self._image_range)
+        return decode(with_known(clean, conditions), self.vqvae, self._image_range)
 
     def _named_conditions(self, class_labels: Tensor | None, condition: Any) -> dict[str, Tensor]:
         only = self._conditions[0] if self._conditions else ""
@@ -242,6 +287,11 @@ def batch_shape(
     conditions: Mapping[str, Any],
 ) -> tuple[int, ...]:
     """(N, *shape), with the N that all arguments agree on. Each row of a condition serves an equal share of them."""
+    if not isinstance(batch_size, int | np.integer | None):
+        raise ValueError(
+            f"This sampler takes no prompt: its first argument is batch_size, which cannot be a "
+            f"{type(batch_size).__name__}. Call it as pipe(batch_size=4), with any class_labels or condition."
+        )
     if latents is not None and latents.shape[1:] != shape:
         raise ValueError(f"latents must have shape (N, {', '.join(map(str, shape))}), not {tuple(latents.shape)}.")
     counts = {
@@ -258,6 +308,91 @@ def batch_shape(
     return total, *shape
 
 
+PROBE_SIZE = 32  # The numbers that are kept of an output.
+PROBE_TOLERANCE = 5e-3  # Of their size, in float32 on a CPU.
+PROBE_CAUSES = {
+    "unet": "Build it with the teacher's own arguments, with no adapter that its weights already hold",
+    "vqvae": "Build it as the teacher's decoder was built",
+    "scheduler": "Its config or its code has been changed, so download or copy the sampler again",
+}
+
+
+def _fixed_noise(*shape: int) -> Tensor:
+    """NumPy's first generator gives the same numbers in every release."""
+    return torch.from_numpy(np.random.RandomState(0).standard_normal(shape)).float()
+
+
+def _fixed_conditions(signature: Any) -> dict[str, Tensor]:
+    """One row of each, which owes nothing to a user's."""
+    conditions = {signature.classes.name: torch.tensor(signature.classes.labels[:1])} if signature.classes else {}
+    for name, spec in signature.conditions.items():
+        shape = spec.get("example_shape") or [abs(size) for size in spec["shape"]]
+        (black, white), shares = spec.get("range") or (0, 1), _fixed_noise(1, *shape).sigmoid()
+        values = shares > 0.5 if spec["dtype"] == "bool" or name == KNOWN_MASK else black + (white - black) * shares
+        conditions[name] = values.to(getattr(torch, spec["dtype"]))
+    return conditions
+
+
+class _InFloat32(TorchFunctionMode):
+    """Each operation takes its tensors in float32. A CPU would take minutes over a large network in half precision."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def widened(x: Tensor) -> Tensor:
+            return x.float() if x.dtype in (torch.float16, torch.bfloat16) else x
+
+        args, kwargs = tree_map_only(Tensor, widened, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+@contextlib.contextmanager
+def _as_loaded(model: nn.Module) -> Iterator[None]:
+    """In eval mode."""
+    was_training = model.training
+    model.eval()
+    try:
+        yield
+    finally:
+        if was_training:
+            model.train()
+
+
+@torch.no_grad()
+def probe(name: str, component: Any, scheduler: Any) -> dict[str, Any]:
+    """A few sums of a component's "output" for one fixed input, and the "tolerance" that its precision needs."""
+    scheduler, tolerance = copy.copy(scheduler), PROBE_TOLERANCE
+    scheduler.set_timesteps()
+    x, conditions = _fixed_noise(1, *scheduler.signature.shape), _fixed_conditions(scheduler.signature)
+    if name == "scheduler":
+        x = scheduler.condition_noise(x, condition=conditions)
+        for timestep in scheduler.timesteps:
+            output = scheduler.scale_model_input(x, timestep)
+            x = scheduler.step(output, timestep, x, torch.Generator()).pred_original_sample.asinh()
+    else:
+        model = getattr(component, "_orig_mod", component)
+        weights = list(model.parameters())
+        device, dtypes = weights[0].device, {weight.dtype for weight in weights}
+        roundings = [torch.finfo(dtype).eps if dtype.is_floating_point else 1 for dtype in dtypes]
+        if device.type != "cpu":  # A GPU may multiply with the precision of float16.
+            roundings.append(torch.finfo(torch.float16).eps)
+        tolerance = max(tolerance, 24 * max(roundings))
+        precision = _InFloat32() if dtypes & {torch.float16, torch.bfloat16} else contextlib.nullcontext()
+        x = x.to(device, torch.promote_types(weights[0].dtype, torch.float32))
+        with _as_loaded(model), torch.compiler.set_stance("force_eager"), torch.autocast(device.type, enabled=False):
+            if name == "vqvae":
+                scale, shift = _latent_units(model, x)
+                unquantised = {"force_not_quantize": True} if isinstance(model, VQModel) else {}
+                with precision:
+                    x = model.decode(x[..., :8, :8] * scale + shift, **unquantised)[0]
+            else:
+                on_device = {key: rows.to(device) for key, rows in conditions.items()}
+                with precision:
+                    timestep = scheduler.timesteps[-1:].to(device)
+                    x = call_network(model, x, timestep, on_device, scheduler.config.condition_first)
+    values = x.cpu().flatten().double() * _fixed_noise(x.numel())
+    sums = F.pad(values, (0, -len(values) % PROBE_SIZE)).view(-1, PROBE_SIZE).sum(0)
+    return {"output": sums.float().tolist(), "tolerance": tolerance}
+
+
 def _latest_class(thing: object) -> Any:
     """Diffusers runs a stored sampler's code anew for each class that it loads, and pickle knows only the latest."""
     return getattr(sys.modules.get(type(thing).__module__), type(thing).__qualname__, type(thing))
@@ -270,12 +405,14 @@ class HSIVIPipeline(DiffusionPipeline):
         unet: The network that all layers share: one of Diffusers', or any module.
         scheduler: The layers' noise levels and variances.
         vqvae: The decoder, if the teacher works on latents.
+        probes: What each component gave for one fixed input when it was saved. Loading checks that it still does.
     """
 
     model_cpu_offload_seq = "unet->vqvae"
     _optional_components: ClassVar[list[str]] = ["unet", "vqvae"]  # A custom one arrives as None unless it is passed.
     _callback_tensor_inputs: ClassVar[list[str]] = ["latents", "pred_original_sample"]
     _error: ClassVar[type[ValueError]] = ValueError
+    _interrupt, _num_timesteps = False, 0
 
     def __init__(
         self,
@@ -283,12 +420,15 @@ class HSIVIPipeline(DiffusionPipeline):
         unet: UNet2DModel | UNet2DConditionModel | UNet1DModel | DiTTransformer2DModel | nn.Module,
         scheduler: SchedulerMixin,
         vqvae: VQModel | AutoencoderKL | None = None,
+        probes: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.register_modules(unet=unet, scheduler=scheduler, vqvae=vqvae)
         self._check_components()
         if not isinstance(unet, ModelMixin):
             unet.eval()  # Diffusers loads its own models so.
+        for name, stored in (probes or {}).items():
+            self._check_probe(name, stored)
         if scheduler.config.warning:
             logging.getLogger(__name__).warning(scheduler.config.warning)
 
@@ -300,6 +440,16 @@ class HSIVIPipeline(DiffusionPipeline):
     @property
     def dtype(self) -> torch.dtype:
         return self.unet.dtype if isinstance(self.unet, ModelMixin) else next(self.unet.parameters()).dtype
+
+    @property
+    def num_timesteps(self) -> int:
+        """Of the latest call."""
+        return self._num_timesteps
+
+    @property
+    def interrupt(self) -> bool:
+        """A callback sets `_interrupt` to end a call with the present estimate of its samples."""
+        return self._interrupt
 
     def to(self, *args: Any, **kwargs: Any) -> Any:
         if isinstance(getattr(self.unet, "_orig_mod", self.unet), ModelMixin):
@@ -328,6 +478,33 @@ class HSIVIPipeline(DiffusionPipeline):
                     f"it as the teacher's was, load the weights in the subfolder `{name}`, and pass it as {name}= to "
                     "from_pretrained, in Python."
                 )
+
+    def _check_probe(self, name: str, stored: Mapping[str, Any]) -> None:
+        if name not in PROBE_CAUSES or (component := getattr(self, name)) is None:
+            return
+        remedy = f"{PROBE_CAUSES[name]}. If you have changed it on purpose, pass probes=None to from_pretrained."
+        try:
+            found = probe(name, component, self.scheduler)
+        except Exception as error:  # The user's own code may raise anything.
+            raise self._error(
+                f"This sampler's {name} fails on an input that it once took ({error}). {remedy}"
+            ) from error
+        then, now = (torch.tensor(each["output"], dtype=torch.float64) for each in (stored, found))
+        gap = float((now - then).norm() / then.norm().clamp(min=1e-6))
+        if not gap <= max(stored["tolerance"], found["tolerance"]):
+            raise self._error(
+                f"The output of this sampler's {name} differs by {gap:.1%} from when it was saved. {remedy}"
+            )
+
+    def _probes(self) -> dict[str, Any]:
+        """A component that cannot take the fixed input, or gives no finite output for it, has none."""
+        probes = {}
+        for name in PROBE_CAUSES:
+            with contextlib.suppress(Exception):
+                found = probe(name, getattr(self, name), self.scheduler)
+                if np.isfinite(found["output"]).all():
+                    probes[name] = found
+        return probes
 
     @torch.no_grad()
     def __call__(
@@ -364,7 +541,7 @@ class HSIVIPipeline(DiffusionPipeline):
             strength: The share of the steps that is taken, from a noised `image`. At 1, all that is not kept by a mask
                 starts from noise. By default 0.8, or 1 with a mask.
             output_type: "pil"; "np" for (N, H, W, C) or "pt" for (N, C, H, W), both in [0, 1]; or "latent" for the
-                chain's own values. Samples that are no pictures keep their shape and values in all but "pil".
+                chain's own values. Data that are no pictures keep their shape and values in "np" and "pt".
             return_dict: Whether to return an `ImagePipelineOutput`, or else a tuple.
             callback_on_step_end: Called as `f(pipeline, step, timestep, tensors)`; may return {"latents": ...}.
             callback_on_step_end_tensor_inputs: What `tensors` holds, of "latents" and "pred_original_sample".
@@ -392,6 +569,7 @@ class HSIVIPipeline(DiffusionPipeline):
         except ValueError as error:
             raise self._error(str(error)) from None
         self.scheduler.set_timesteps(num_inference_steps)  # For a callback to read, as in any pipeline.
+        self._interrupt, self._num_timesteps = False, len(timesteps)
 
         def for_each_sample(rows: Tensor) -> Tensor:
             return rows.to(device).repeat_interleave(shape[0] // len(rows), 0)
@@ -411,10 +589,8 @@ class HSIVIPipeline(DiffusionPipeline):
         # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
         x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
         is_whole = len(timesteps) == len(scheduler.timesteps)
-        if is_whole or original is None:
-            x = kept(scheduler.condition_noise(x, condition=conditions), 0)
-        else:
-            x = scheduler.add_noise(original, x, timesteps[0])
+        conditioned = scheduler.condition_noise(x, condition=conditions)
+        x = kept(conditioned, 0) if is_whole or original is None else scheduler.add_noise(original, x, timesteps[0])
         for step, timestep in enumerate(self.progress_bar(timesteps)):
             inputs, times = scheduler.scale_model_input(x, timestep).to(dtype), timestep.to(device).expand(len(x))
             output = call_network(self.unet, inputs, times, conditions, config.condition_first)
@@ -424,6 +600,9 @@ class HSIVIPipeline(DiffusionPipeline):
                 offered = {"latents": x, "pred_original_sample": stepped.pred_original_sample}
                 tensors = {name: offered[name] for name in callback_on_step_end_tensor_inputs}
                 x = (callback_on_step_end(self, step, timestep, tensors) or {}).get("latents", x)
+                if self._interrupt and step + 1 < len(timesteps):
+                    x = kept(stepped.pred_original_sample, len(timesteps))
+                    break
 
         x = with_known(x, conditions)
         images = x if output_type == "latent" else self._convert(x, output_type)
@@ -447,7 +626,7 @@ class HSIVIPipeline(DiffusionPipeline):
             scheduler.set_timesteps(num_inference_steps)
         except ValueError as error:
             raise self._error(str(error)) from None
-        return SamplerModule(self.unet, self.vqvae, scheduler, decodes=self.draws_pictures and output_type != "latent")
+        return SamplerModule(self.unet, self.vqvae, scheduler, decodes=output_type != "latent")
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -456,10 +635,11 @@ class HSIVIPipeline(DiffusionPipeline):
 
     @property
     def draws_pictures(self) -> bool:
-        return self.vqvae is not None or self.scheduler.config.pictures
+        return bool(self.scheduler.config.pictures)
 
     def _convert(self, x: Tensor, output_type: str) -> Any:
         if not self.draws_pictures:
+            x = decode(x, self.vqvae, None)
             return x if output_type == "pt" else x.cpu().numpy()
         pixels = decode(x, self.vqvae, self.scheduler.config.image_range)
         if output_type == "pt":
@@ -480,18 +660,48 @@ class HSIVIPipeline(DiffusionPipeline):
         timesteps = timesteps[-steps_at_strength(len(timesteps), default if strength is None else strength) :]
         if not self.draws_pictures:
             mask = None if mask_image is None else read_values(mask_image, shape, "mask_image") >= 0.5
-            return timesteps, read_values(image, shape, "image"), mask
+            if mask is not None and self.vqvae is not None:
+                mask = _touched(mask, self.sample_shape[1:])
+            values = read_values(image, shape, "image").to(self._execution_device)
+            return timesteps, encode(values, self.vqvae, None), mask
         mask, pixels = None, read_images(image, shape, "image", preparation.pixels).to(self._execution_device)
         if mask_image is not None:
             mask = read_mask(mask_image, shape[1:], self.sample_shape[1:], preparation.mask_pixels)
         return timesteps, encode(pixels, self.vqvae, self.scheduler.config.image_range), mask
 
-    def push_to_hub(self, repo_id: str, *args: Any, push_user_data: bool = False, **kwargs: Any) -> str:
+    def push_to_hub(
+        self,
+        repo_id: str,
+        commit_message: str | None = None,
+        private: bool | None = None,
+        *args: Any,
+        push_user_data: bool = False,
+        **kwargs: Any,
+    ) -> str:
         if (reason := self.scheduler.config.private) and not push_user_data:
             raise self._error(
                 f"This sampler is not pushed, since {reason}. To push it anyway, pass push_user_data=True."
             )
-        return super().push_to_hub(repo_id, *args, **kwargs)
+        if private is None and self.scheduler.config.had_user_data:
+            private = True
+        return super().push_to_hub(repo_id, commit_message, private, *args, **kwargs)
+
+    def _check_saving(self, folder: Path) -> None:
+        """That the sampler would load again, and that no other model's files are in its way."""
+        self._check_components()
+        for name in ("unet", "vqvae"):
+            if name in self.scheduler.config.custom_components or (model := getattr(self, name)) is None:
+                continue
+            if any(hasattr(part, "get_base_layer") for part in model.modules()):
+                raise self._error(
+                    f"This sampler's {name} has an adapter, whose layers would not load again. Merge it first: "
+                    f"pipe.{name}.fuse_lora(), and then pipe.{name}.unload_lora()."
+                )
+        index = folder / self.config_name
+        patterns = (self.config_name, "scheduler/*config.json", "unet/*", "vqvae/*")
+        taken = [file for pattern in patterns for file in folder.glob(pattern)]
+        if taken and not (index.is_file() and b"HSIVIPipeline" in index.read_bytes()):
+            raise self._error(f"{taken[0]} is of another model, so it is not replaced. Save into another folder.")
 
     def save_pretrained(
         self,
@@ -503,29 +713,40 @@ class HSIVIPipeline(DiffusionPipeline):
         """Save the sampler with its code, for `DiffusionPipeline.from_pretrained(..., trust_remote_code=True)`."""
         if not safe_serialization:
             raise self._error("HSIVI samplers are stored as safetensors only: leave safe_serialization out.")
-        self._check_components()
         folder = Path(save_directory)
+        self._check_saving(folder)
         if variant is None and any((folder / name).exists() for name in ("evaluation.json", "run.json", "samples.png")):
             raise self._error(f"{folder} holds the figures of the weights that are there. Save into another folder.")
         self.scheduler.save_pretrained(folder / "scheduler")
+        _edit_config(folder / "scheduler" / self.scheduler.config_name, _changed_settings(self.scheduler))
         self.save_config(folder)
         # Diffusers looks for a pipeline's code at the top, and for a component's code in that component's folder.
-        code = {
-            folder / "pipeline_hsivi.py": Path(__file__).read_bytes(),
-            folder / "scheduler" / "scheduling_hsivi.py": Path(self.scheduler.source_file).read_bytes(),
-        }
-        for path, source in code.items():
-            path.write_bytes(source)
+        scheduler_module = _save_code(self.scheduler.source_file, folder / "scheduler", "scheduling_hsivi")
         index: dict[str, Any] = {
-            "_class_name": ["pipeline_hsivi", "HSIVIPipeline"],
-            "scheduler": ["scheduling_hsivi", "HSIVIScheduler"],
+            "_class_name": [_save_code(__file__, folder, "pipeline_hsivi"), "HSIVIPipeline"],
+            "scheduler": [scheduler_module, "HSIVIScheduler"],
+            "probes": self._probes(),
         }
         for name in ("unet", "vqvae"):
             if (model := getattr(self, name)) is not None:
-                _save_model(getattr(model, "_orig_mod", model), folder / name, variant, max_shard_size)
+                with _as_loaded(model):
+                    _save_model(getattr(model, "_orig_mod", model), folder / name, variant, max_shard_size)
                 is_custom = name in self.scheduler.config.custom_components
                 index[name] = [None, None] if is_custom else ["diffusers", stock_class(model).__name__]
         _edit_config(folder / self.config_name, index)
+
+
+def _save_code(source_file: str, folder: Path, stem: str) -> str:
+    """Returns its module's name, which follows from the code: Diffusers runs all code of one name in one module."""
+    source = Path(source_file).read_bytes()
+    module = f"{stem}_{hashlib.sha256(source).hexdigest()[:8]}"
+    (folder / f"{module}.py").write_bytes(source)
+    return module
+
+
+def _changed_settings(component: Any) -> dict[str, Any]:
+    """Those that were set as attributes, which Diffusers obeys and does not save."""
+    return {name: value for name, value in settings_of(component).items() if value is not component.config[name]}
 
 
 def _save_model(model: Any, folder: Path, variant: str | None, max_shard_size: int | str | None) -> None:
@@ -540,7 +761,7 @@ def _save_model(model: Any, folder: Path, variant: str | None, max_shard_size: i
         model = copy.copy(model)
         model.state_dict = lambda: weights  # Diffusers' own saving refuses tied weights.
         model.save_pretrained(folder, variant=variant, **{"max_shard_size": max_shard_size} if max_shard_size else {})
-        _edit_config(folder / "config.json", {})
+        _edit_config(folder / "config.json", _changed_settings(model))
     else:
         folder.mkdir(exist_ok=True)
         save_file(weights, folder / f"{stem}.safetensors")

@@ -6,7 +6,6 @@ the Gaussian layers (Definition 1; appendices C.1 and E.2), the reading of pictu
 
 import math
 import sys
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -21,7 +20,7 @@ from diffusers.utils.torch_utils import randn_tensor
 from PIL import Image, ImageOps
 from torch import Tensor, nn
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 PREDICTION_TYPES = ("epsilon", "v_prediction", "sample")
 
 
@@ -195,7 +194,7 @@ def only_known(conditions: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
     """Where an entry is not given, "known_values" may hold anything, even the answer. This puts zeros there."""
     if "known_mask" not in conditions:
         return conditions
-    return {**conditions, "known_values": conditions["known_values"].masked_fill(conditions["known_mask"] == 0, 0)}
+    return {**conditions, "known_values": conditions["known_values"].where(conditions["known_mask"] != 0, 0)}
 
 
 def _prefix(condition: str) -> str:
@@ -302,18 +301,40 @@ class Preparation(NamedTuple):
     condition_range: Sequence[float] = (-1.0, 1.0)
 
     def pixels(self, image: Image.Image, shape: tuple[int, ...], levels: Sequence[float] | None = None) -> Tensor:
-        """An image as a model of gray, RGB or RGBA pictures (C, H, W) sees it, in 8 bits."""
+        """An image as a model of gray, RGB or RGBA pictures (C, H, W) sees it, from 0 to 255. It keeps its depth."""
         channels, height, width = shape
         if channels not in (1, 3, 4):
             raise ValueError(f"A picture cannot fill {channels} channels: pass a tensor.")
-        image = _upright(image, levels) if channels == 4 else _plain_image(image, self.background, levels)
         fit = ImageOps.fit if self.center_crop else Image.Image.resize
+        if is_deep(image):
+            image = Image.fromarray(_brightness(np.asarray(ImageOps.exif_transpose(image)), levels))
+            gray = torch.from_numpy(np.array(fit(image, (width, height), Image.Resampling.BICUBIC))).clamp(0, 255)
+            return torch.stack([gray, gray, gray, torch.full_like(gray, 255)][:channels])
+        image = _upright(image, levels) if channels == 4 else _plain_image(image, self.background, levels)
         image = fit(image.convert({1: "L", 3: "RGB", 4: "RGBA"}[channels]), (width, height), Image.Resampling.BICUBIC)
         return torch.from_numpy(np.array(image)).view(height, width, -1).permute(2, 0, 1)
 
     def mask_pixels(self, mask: Image.Image, shape: tuple[int, ...]) -> Tensor:
         """A mask of shape (1, H, W), in which white is to be painted."""
         return self.pixels(_plain_mask(mask), shape)
+
+    def as_condition(self, pictures: Tensor, name: str, spec: Mapping[str, Any]) -> Tensor:
+        """Pictures in [0, 1], in the range and the type that the condition's examples had."""
+        is_mask = name == "known_mask"
+        if (levels := (0, 1) if is_mask else spec.get("range", self.condition_range)) is None:
+            raise ValueError(
+                f"The network's {name} is no picture: it holds latents, or values outside any picture's range. "
+                "Give it as a tensor, encoded or scaled as it was in the teacher's training."
+            )
+        values = levels[0] + (levels[1] - levels[0]) * pictures
+        if is_mask or spec["dtype"] != "float32":
+            values = values.round()
+        return values.to(getattr(torch, spec["dtype"]))
+
+
+def is_deep(image: Image.Image) -> bool:
+    """Whether it has more than 8 bits."""
+    return image.mode[0] in "IF"
 
 
 def white_level(values: np.ndarray) -> int:
@@ -326,16 +347,21 @@ def white_level(values: np.ndarray) -> int:
     return white
 
 
+def _brightness(values: np.ndarray, levels: Sequence[float] | None) -> np.ndarray:
+    """From 0 to 255. Without the `levels` of black and white, an image of 0 and 1 is one of those two."""
+    black, white = levels or (0, white_level(values))
+    return ((values.astype(np.float32) - black) * (255 / (white - black))).clip(0, 255)
+
+
 def _upright(image: Image.Image, levels: Sequence[float] | None = None) -> Image.Image:
-    """In 8-bit gray, RGB or RGBA. Without the `levels` of black and white, an image of 0 and 1 is one of those two."""
+    """In 8-bit gray, RGB or RGBA."""
     image = ImageOps.exif_transpose(image)
-    if image.mode[0] not in "IF":
+    if not is_deep(image):
         image = image.convert("LA") if image.mode == "La" else image
         image = image.convert("RGBA" if image.has_transparency_data else "L" if image.mode in ("1", "L") else "RGB")
     values = np.asarray(image)
-    black, white = levels or (0, white_level(values))
-    if (black, white) != (0, 255) or values.dtype != np.uint8:
-        values = ((values.astype(np.float32) - black) * (255 / (white - black))).round().clip(0, 255).astype(np.uint8)
+    if tuple(levels or (0, white_level(values))) != (0, 255) or values.dtype != np.uint8:
+        values = _brightness(values, levels).round().astype(np.uint8)
     return Image.fromarray(values)
 
 
@@ -384,7 +410,9 @@ class Signature(NamedTuple):
 
     Args:
         shape: Of one sample.
-        conditions: The "shape" and "dtype" of one row of each condition but the class. A size of -1 is any size.
+        conditions: The "shape" and "dtype" of one row of each condition but the class. A size of -1 is any size, and
+            the "example_shape" then has the examples' own. The "range" of a picture holds its black and white, or None
+            if the examples were no pictures. Where they were files of more than 8 bits, "white" is their white.
     """
 
     shape: tuple[int, ...]
@@ -416,7 +444,29 @@ def _read_conditions(
         conditions[classes.name] = read_labels(named.pop(classes.name, class_labels), classes, null_class)
     if unknown := named.keys() - specs.keys():
         raise ValueError(f"This sampler takes no condition {min(unknown)!r}, only: {', '.join(signature.names)}.")
-    return conditions | {name: _read_rows(name, named.get(name), spec, preparation) for name, spec in specs.items()}
+    conditions |= {name: _read_rows(name, named.get(name), spec, preparation) for name, spec in specs.items()}
+    check_values(conditions, specs)
+    return conditions
+
+
+def check_values(conditions: Mapping[str, Tensor], specs: Mapping[str, Mapping[str, Any]]) -> None:
+    """Each condition must be finite, and about the range that its examples had. Only given entries count."""
+    if "known_mask" in conditions:
+        if (conditions["known_mask"].float() < 0).any():
+            raise ValueError("known_mask has negative values. Make it true or 1 where an entry is given, and else 0.")
+        counts = {len(conditions["known_mask"]), len(conditions["known_values"])}
+        if len(counts - {1}) > 1:
+            raise ValueError("known_mask and known_values differ in their number of rows. Give each one, or as many.")
+    for name, rows in only_known(conditions).items():
+        if not rows.isfinite().all():
+            raise ValueError(f"{name} has values that are not finite. Correct them.")
+        if rows.numel() and (levels := specs.get(name, {}).get("range")):
+            low, high, margin = float(rows.min()), float(rows.max()), abs(levels[1] - levels[0]) / 2
+            if low < min(levels) - margin or high > max(levels) + margin:
+                raise ValueError(
+                    f"{name} has values from {low:g} to {high:g}, but its examples had the range [{levels[0]:g}, "
+                    f"{levels[1]:g}]. A tensor is used as it is, so scale it to that range, or pass PIL images."
+                )
 
 
 def _read_rows(name: str, rows: Any, spec: Mapping[str, Any], preparation: Preparation) -> Tensor:
@@ -424,16 +474,22 @@ def _read_rows(name: str, rows: Any, spec: Mapping[str, Any], preparation: Prepa
     if rows is None:
         raise ValueError(f"This sampler takes a condition of shape {shape}: pass condition={{{name!r}: ...}}.")
     if listed and len(shape) == 3 and all(isinstance(image, Image.Image) for image in listed):
-        (black, white), pixels = preparation.condition_range, [preparation.pixels(each, shape) for each in listed]
-        return black + torch.stack(pixels) / (255 / (white - black))
+        levels = (0, spec["white"]) if "white" in spec else None
+        pixels = [preparation.pixels(image, shape, levels if is_deep(image) else None) / 255 for image in listed]
+        return preparation.as_condition(torch.stack(pixels), name, spec)
     try:
         if not isinstance(rows, Tensor):
             rows = torch.stack(listed) if isinstance(listed[0], Tensor) else torch.tensor(np.array(rows))
     except (TypeError, ValueError, IndexError, RuntimeError):
         raise ValueError(f"{name} must be a PIL image, a list of them, or a tensor.") from None
-    if rows.dtype == torch.uint8 and len(shape) == 3 and spec["dtype"] == "float32" and rows.max() > 1:
-        warnings.warn("A condition tensor is used as it is. If it is a picture, pass x / 127.5 - 1.", stacklevel=5)
-    rows = rows[None] if rows.ndim == len(shape) else rows
+    if rows.ndim == len(shape):
+        example = tuple(spec.get("example_shape", ()))
+        if example[:1] == (1,) and len(rows) > 1:
+            raise ValueError(
+                f"A {name} of shape {tuple(rows.shape)} could be one row or {len(rows)}, since its examples had shape "
+                f"{example}. Put an axis for the samples first: rows[:, None] gives each sample its own."
+            )
+        rows = rows[None]
     if rows.ndim != len(shape) + 1 or any(size not in (-1, own) for size, own in zip(shape, rows.shape[1:])):  # noqa: B905
         raise ValueError(f"Each {name} must have shape {shape}, not {tuple(rows.shape[1:])}: pass a tensor.")
     if rows.is_floating_point() and spec["dtype"] != "float32":
@@ -534,7 +590,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         noise_maps: Each layer's (a, b), for which ε = a x + b output. By default they follow from `prediction_type`,
             which must then be "epsilon", "v_prediction" or "sample".
         channel_gain: A (C, C) matrix, in some samplers of format 2. See `Layers`.
-        image_range: The values of a clean sample that stand for black and white.
+        image_range: The values that stand for black and white in a clean sample, or in what its decoder gives.
         condition_channels: How many of the network's input channels hold a condition.
         condition_first: Whether those come before the sample's.
         null_class: A label that the network was not distilled for, since it stood for no class.
@@ -547,13 +603,15 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
             applies them.
         sample_shape: Of one sample.
         classes: The "name" by which the network takes a label, its "labels", and their "names".
-        conditions: The "shape" and "dtype" of each other condition, by name.
+        conditions: Each other condition, by name. See `Signature`.
         preparation: How pictures become samples and conditions. See `Preparation`.
         pictures: Whether the samples are pictures, or their latents.
         clip: The bound on the size of a clean sample's values, if the teacher has one.
         recommended_steps: The number of steps that its run recommended.
         warning: What a user must be told on loading it, such as that its run failed.
         private: Why publishing this sampler could give away rows of its owner's data, if it could.
+        had_user_data: Whether its run was given rows or conditions. A new repo for it is then private by default.
+        unchecked_rows: The fingerprint of its run's data set, until copies of those rows have been looked for.
     """
 
     source_file = __file__  # The pipeline saves it beside the config.
@@ -591,6 +649,8 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         recommended_steps: int | None = None,
         warning: str | None = None,
         private: str | None = None,
+        had_user_data: bool = False,
+        unchecked_rows: str | None = None,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -608,6 +668,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
         self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
         self._has_scaled = self._has_conditioned = False  # Since the last step.
+        self._known: tuple[Tensor, Tensor] | None = None  # The present loop's mask of given entries, and their values.
 
     def __copy__(self) -> "HSIVIScheduler":
         twin = object.__new__(type(self))
@@ -615,7 +676,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
-        names = "num_inference_steps", "timesteps", "_has_scaled", "_has_conditioned"
+        names = "num_inference_steps", "timesteps", "_has_scaled", "_has_conditioned", "_known"
         state = {name: getattr(self, name) for name in names}
         return _latest_class(self).from_config, (dict(self.config),), state
 
@@ -661,22 +722,41 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return _read_conditions(self.signature, class_labels, condition, self.config.null_class, self.preparation)
 
     def condition_noise(self, noise: Tensor, class_labels: Any = None, condition: Any = None) -> Tensor:
-        """The starting noise, moved toward each sample's class and conditions, which are given as to the pipeline."""
-        if not self._layers.followed:
+        """The starting noise, moved toward each sample's class and conditions, which are given as to the pipeline.
+
+        Entries that are given then hold until the loop's last step.
+        """
+        if not self._layers.followed and not self._takes_known:
             return noise
         self._has_conditioned = True
         conditions = self.read_conditions(class_labels, condition)
         conditions = {name: rows.to(noise.device) for name, rows in conditions.items()}
+        if self._takes_known:
+            self._known = conditions["known_mask"].bool(), conditions["known_values"]
         return self._layers_on(noise.device).starting_noise(noise.float(), conditions).to(noise.dtype)
+
+    @property
+    def _takes_known(self) -> bool:
+        return "known_mask" in (self.config.conditions or ())
+
+    def _with_known(self, x: Tensor) -> Tensor:
+        if self._known is None:
+            return x
+        mask, values = self._known
+        return torch.where(mask, values.to(x.dtype), x)
+
+    def _transforms_input(self, i: int) -> bool:
+        is_first = i == self._layers.num_layers - 1
+        return self._takes_known or self._layers.input_scales[i] != 1 or (is_first and bool(self._layers.prior))
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
         """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
-        if not self._layers.prior and all(scale == 1 for scale in self._layers.input_scales):
+        if not any(map(self._transforms_input, range(self._layers.num_layers))):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
         self._has_scaled, i = True, self._index(timestep)
-        return self._layers_on(sample.device).network_input(sample.float(), i).to(sample.dtype)
+        return self._with_known(self._layers_on(sample.device).network_input(sample.float(), i)).to(sample.dtype)
 
     def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
         """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
@@ -703,19 +783,23 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
         i, layers = self._index(timestep), self._layers_on(sample.device)
         taken = layers.num_layers - i
-        if not self._has_scaled and ((taken == 1 and layers.prior) or layers.input_scales[i] != 1):
+        if not self._has_scaled and self._transforms_input(i):
             raise ValueError(
                 "This sampler's network takes a transformed sample. In each step of your loop, call it as:\n"
                 "    output = unet(scheduler.scale_model_input(x, t), t)"
             )
-        if not self._has_conditioned and taken == 1 and layers.followed:
+        lacks_conditions = not self._has_conditioned and taken == 1 and (layers.followed or self._takes_known)
+        if lacks_conditions or (self._takes_known and self._known is None):
             raise ValueError(
-                "This sampler's starting noise depends on its class and conditions. Before each loop, add:\n"
+                "This sampler's scheduler must be told the class and the conditions. Before each loop, add:\n"
                 "    x = scheduler.condition_noise(x, class_labels=..., condition=...)"
             )
         self._has_scaled = self._has_conditioned = False
         layer, clean = layers(sample.float(), i, model_output.float())
-        is_last = taken >= self.num_inference_steps
-        x = clean if is_last else layer.draw(randn_tensor(clean.shape, generator, clean.device, clean.dtype))
+        clean = self._with_known(clean)
+        if taken >= self.num_inference_steps:
+            x, self._known = clean, None
+        else:
+            x = layer.draw(randn_tensor(clean.shape, generator, clean.device, clean.dtype))
         x, clean = x.to(sample.dtype), clean.to(sample.dtype)
         return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)

@@ -39,7 +39,7 @@ def checks_before_a_run(request, monkeypatch):
     """
     from hsivi_diffusers.calibration.examination import Examination
 
-    def finding_nothing(teacher, pictures):
+    def finding_nothing(teacher, pictures, decode):
         return Examination(teacher.pictures and pictures is not False, teacher.clip)
 
     if not request.node.get_closest_marker("checked"):

@@ -34,7 +34,8 @@ def entry(name, thing):
     if not inspect.isclass(thing):
         bare = [each.replace(annotation=each.empty) for each in inspect.signature(thing).parameters.values()]
         name += str(inspect.Signature([each for each in bare if each.name != "self"]))
-    return f"| `{name}` | {inspect.getdoc(thing).splitlines()[0]} |"
+    summary = inspect.getdoc(thing).partition("\n\n")[0]
+    return f"| `{name}` | {' '.join(summary.split())} |"
 
 
 def python_rows():

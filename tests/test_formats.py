@@ -102,7 +102,7 @@ def test_a_sampler_draws_the_same_by_its_own_code_by_ours_and_once_saved_again(s
 
 
 def test_the_scheduler_ships_with_the_present_version():
-    assert scheduling_hsivi.FORMAT_VERSION == layout.FORMAT_VERSION == record(V5 / "dial")["format_version"]
+    assert scheduling_hsivi.FORMAT_VERSION == layout.FORMAT_VERSION
 
 
 @pytest.mark.parametrize("folder", [V4, V5], ids=["4", "5"])

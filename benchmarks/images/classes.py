@@ -69,7 +69,7 @@ class Classes:
         features, accuracy = self.judge[:-2](images), share(self.judge(images).argmax(1) == labels)
         spread = torch.stack([features[labels == label].var(0).sum() for label in labels.unique()]).mean().sqrt()
         distance = frechet(summarise(features), summarise(self.judge[:-2](self.images)))
-        return accuracy.named("accuracy") | {"features": distance, "spread": float(spread)}
+        return accuracy.record("accuracy") | {"features": distance, "spread": float(spread)}
 
 
 def unlabelled(classes: Classes) -> Tensor:

@@ -17,7 +17,7 @@ from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import optional_record
 
 DIAGNOSED = 32  # Without solvers, the samples in which copies are looked for. Each takes 20 steps of the teacher too.
-HEADER = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "Samples", "KD-DINOv2", "Recall", "Copies", "Verdict"]
+HEADER = ["Teacher", "Sampler", "Minutes", "Updates", "Steps", "Samples", "KD-DINOv2-S", "Recall", "Copies", "Verdict"]
 
 
 def distilled(options: argparse.Namespace, flags: list[str]) -> tuple[Path, float]:

@@ -24,6 +24,9 @@ from hsivi_diffusers.teachers.kinds import CONVENTIONS
 from hsivi_diffusers.teachers.schedule import Schedule, make_schedule
 
 STEPS = 10  # Of DDIM, for a few samples.
+CAREFUL_STEPS = 30  # Of a stochastic solver, for a teacher that those samples do not clear.
+COUNTS = (100, 1000, 4000)  # Of timesteps, that networks are commonly trained on.
+UNSEEN = 0.9  # The share of the noise along a direction that a network misses, if it never denoises that.
 REPEATS = 8  # Noises for each of two conditions, on which single entries are judged.
 FEW_VALUES = 16  # In a sample. With fewer, a wrong convention can fit by chance.
 # The largest misfit of a right teacher, and of one with few values. Only a wrong teacher has the third.
@@ -144,6 +147,28 @@ def _draw(teacher: Denoiser) -> tuple[Tensor, Conditions]:
     return clean, conditions
 
 
+def _draw_carefully(teacher: Denoiser) -> tuple[Tensor, Conditions]:
+    """From the noisiest level, with fresh noise in each step. So it finds a mean or a scale that is far from 1."""
+    count = min(max(4096 // math.prod(teacher.shape), 4), 1024)
+    x, conditions = _noise(teacher, count), _conditions(teacher, [number % 128 for number in range(count)])
+    levels = torch.linspace(float(teacher.abar[-1].logit()), 6, CAREFUL_STEPS + 1)
+    previous = None
+    for seed, (start, end) in enumerate(itertools.pairwise(_timesteps(teacher, *levels.tolist())), 2):
+        abar, abar_next = teacher.abar[start], teacher.abar[end]
+        clean = (x - (1 - abar).sqrt() * _unguided(teacher, x, start, conditions)) / abar.sqrt()
+        estimate, previous = clean if previous is None else 1.5 * clean - 0.5 * previous, clean
+        kept = (abar.logit() - abar_next.logit()).exp()  # Of the noise's variance, as in SDE-DPM-Solver++.
+        x = ((1 - abar_next) / (1 - abar) * kept).sqrt() * x + abar_next.sqrt() * (1 - kept) * estimate
+        x = x + ((1 - abar_next) * (1 - kept)).sqrt() * _noise(teacher, count, seed)
+    return clean, conditions
+
+
+def _missed(teacher: Denoiser, x: Tensor, conditions: Conditions) -> Tensor:
+    """The part of some noise that the network does not find at its noisiest level, whatever the samples' mean."""
+    top = torch.tensor(len(teacher.abar) - 1, device=teacher.device)
+    return x - (_unguided(teacher, x, top, conditions) - _unguided(teacher, -x, top, conditions)) / 2
+
+
 def _misfit(teacher: Denoiser, samples: Tensor, conditions: Conditions) -> float:
     """The largest size of E[estimate · (estimate - noise)] at a few levels, which is 0 for a true denoiser."""
     noise, misfits = _noise(teacher, len(samples), seed=1), []
@@ -191,10 +216,16 @@ def _other_schedulers(stated: Schedule) -> Iterator[tuple[str, Schedule]]:
         line = f'DDPMScheduler({count}, beta_schedule="{betas}", prediction_type="{kind}")'
         config = {"kind": "betas", "prediction_type": kind, "num_train_timesteps": count, "beta_schedule": betas}
         yield f"it was trained with another scheduler. Give it {line}", make_schedule(config)
+    for other, betas in itertools.product(COUNTS if has_betas else (), ("linear", "squaredcos_cap_v2")):
+        if other != count:
+            kind = stated.prediction_type
+            line = f'DDPMScheduler({other}, beta_schedule="{betas}", prediction_type="{kind}")'
+            config = {"kind": "betas", "prediction_type": kind, "num_train_timesteps": other, "beta_schedule": betas}
+            yield f"it was trained on another number of timesteps. Give it {line}", make_schedule(config)
     yield "it is a flow. Give it FlowMatchEulerDiscreteScheduler()", make_schedule({"kind": "flow"})
 
 
-def _own_convention(teacher: Denoiser, is_trained: bool) -> tuple[float, str] | None:
+def _own_convention(teacher: Denoiser, is_trained: bool, stated_misfit: float) -> tuple[float, str] | None:
     """Among the conventions under which the network is surely trained, the best misfit, and the cause to name."""
 
     def under(schedule: Schedule) -> Denoiser:
@@ -209,22 +240,46 @@ def _own_convention(teacher: Denoiser, is_trained: bool) -> tuple[float, str] | 
     for cause, schedule in conventions.items():
         with contextlib.suppress(Exception):
             if _top_errors(other := under(schedule)).mean() < 0.2:
-                misfits.append((_misfit(other, *_draw(other)), cause))
+                misfit = _misfit(other, *_draw(other))
+                if FITTING / 3 < misfit < stated_misfit:  # What is left may be the quick solver's own error.
+                    misfit = min(misfit, _misfit(other, *_draw_carefully(other)))
+                misfits.append((misfit, cause))
     # Of those that fit about equally, the first asks for the least change.
     return next((each for each in misfits if each[0] < min(misfits)[0] + 0.005), None)
 
 
 def _check_entries(teacher: Denoiser) -> None:
     """A solver multiplies whatever noise the network does not find, by up to several hundred."""
-    errors = _top_errors(teacher, REPEATS)
+    missed = _missed(teacher, _noise(teacher, 2 * REPEATS), _conditions(teacher, [0, 1] * REPEATS))
+    errors = missed.square().unflatten(0, (REPEATS, 2)).mean(0)
     errors = errors[teacher.masked(torch.ones_like(errors), _conditions(teacher, [0, 1])) > 0]
-    found, missed = float((errors < 0.05).float().mean()), float((errors > 0.5).float().mean())
-    if teacher.abar[-1] < 0.01 and found > 0.02 and missed > 0.01:
+    found, exploding = float((errors < 0.05).float().mean()), float((errors > 0.5).float().mean())
+    if teacher.abar[-1] < 0.01 and found > 0.02 and exploding > 0.01:
         raise HSIVIError(
-            f"About {missed:.0%} of a sample's entries explode: the teacher finds the noise only in the others. "
+            f"About {exploding:.0%} of a sample's entries explode: the teacher finds the noise only in the others. "
             "If they are given, as in an imputer or a planner, mark them by adding known_mask and known_values to the "
             "conditions: see docs/teachers.md#entries-that-are-given and examples/imputer.py."
         )
+
+
+def _unseen_direction(teacher: Denoiser) -> str | None:
+    """One along which the network finds no noise, though it does along most, by the power method."""
+    noise, conditions = _noise(teacher, 4), _conditions(teacher, [0, 1] * 2)
+    found = _missed(teacher, noise, conditions)
+    if teacher.abar[-1] >= 0.01 or not found.square().mean() < 0.5:
+        return None
+    for _ in range(5):
+        direction = found / per_sample(found.flatten(1).norm(dim=1).clamp(min=1e-12), found)
+        noise = noise.roll(1, 0)  # A direction that is hidden beside one noise alone does no harm.
+        found = _missed(teacher, noise + direction, conditions) - _missed(teacher, noise, conditions)
+    gains = (found * direction).flatten(1).sum(1)
+    if not ((gains - 1).abs() < 1 - UNSEEN).all():
+        return None
+    for axis in range(1, direction.ndim):
+        if direction.shape[axis] > 1 and direction.mean(axis).square().mean() > 0.9 * direction.square().mean():
+            return f"the mean along axis {axis} of a batch, such as the centre of a set of points"
+    entry = torch.unravel_index(direction.square().sum(0).argmax(), teacher.shape)
+    return f"a direction that lies mostly along the entry {[int(place) for place in entry]}"
 
 
 def _sees_mean(teacher: Denoiser) -> bool:
@@ -259,12 +314,13 @@ def _value_range(teacher: Denoiser, samples: Tensor, may_be_pictures: bool) -> E
 
 
 @torch.no_grad()
-def examine(teacher: Denoiser, pictures: bool | None) -> Examination:
+def examine(teacher: Denoiser, pictures: bool | None, decode: Callable[[Tensor], Tensor] = lambda x: x) -> Examination:
     """Raise an error that names the remedy if the teacher is described wrongly. An untrained network passes.
 
     Args:
         teacher: Its `pictures` and `clip` are as its shape and its scheduler suggest.
-        pictures: What the user or a decoder says of the samples, which stands.
+        pictures: What the user says of the samples, which stands.
+        decode: From latents to the data that they stand for.
     """
     _check_repeatable(teacher)
     jacobian, top_error, warning = _jacobian(teacher), float(_top_errors(teacher).mean()), None
@@ -273,11 +329,20 @@ def examine(teacher: Denoiser, pictures: bool | None) -> Examination:
     if teacher.abar[-1] < 0.01:  # Other schedules have no level at which all is noise.
         misfit = max(misfit, top_error) if math.isfinite(top_error) else math.inf
     has_few_values = math.prod(teacher.shape) < FEW_VALUES
-    if misfit > (fitting := FITTING_FEW if has_few_values else FITTING):
-        if (own := _own_convention(teacher, jacobian.is_trained)) and own[0] < min(fitting, misfit / 3):
+    fitting = FITTING_FEW if has_few_values else FITTING
+    least_misfit = misfit
+    if misfit > fitting and jacobian.may_be_trained:  # Its entries may each have their own mean and scale.
+        missed = float(_missed(teacher, _noise(teacher, 4), _conditions(teacher, [0, 1] * 2)).square().mean())
+        if missed < 0.5:
+            careful = _draw_carefully(teacher)
+            least_misfit = min(misfit, max(missed, _misfit(teacher, *careful)))
+            if least_misfit <= fitting:
+                misfit, drawn = least_misfit, careful
+    if misfit > fitting:
+        if (own := _own_convention(teacher, jacobian.is_trained, misfit)) and own[0] < min(fitting, misfit / 3):
             raise HSIVIError(f"The teacher does not denoise as its scheduler says, because {own[1]}. {CONVENTIONS}")
         _check_entries(teacher)
-        if misfit > UNFITTING and not has_few_values and jacobian.is_trained:
+        if least_misfit > UNFITTING and not has_few_values and jacobian.is_trained:
             warning = (
                 "The teacher does not denoise as its scheduler says. Check its prediction type, its noise schedule and "
                 f"the scale of its time. {CONVENTIONS}"
@@ -285,9 +350,18 @@ def examine(teacher: Denoiser, pictures: bool | None) -> Examination:
 
     result = Examination(teacher.pictures and pictures is not False, teacher.clip)
     if drawn and jacobian.may_be_trained:  # Only a trained network's samples tell anything.
-        if result.pictures and not _sees_mean(teacher):
+        if result.pictures and not teacher.latent and not _sees_mean(teacher):
             note = "The teacher cannot see its input's brightness, so the student learns that from its samples alone."
             result = result._replace(sees_mean=False, note=note)
         elif not pictures and (result.pictures or result.clip is not None):
-            result = _value_range(teacher, drawn[0].cpu(), result.pictures)
+            samples = decode(drawn[0][:16]) if teacher.latent else drawn[0]
+            result = _value_range(teacher, samples.cpu(), result.pictures)
+        if not result.pictures and (direction := _unseen_direction(teacher)):
+            warning = (
+                f"The teacher never denoises {direction}, so its samples explode there. If its data have no spread "
+                "there, all of x along it is noise: in a wrapper, add that part of x, divided by sqrt(1 - alpha-bar), "
+                f"to its noise estimate. {CONVENTIONS}"
+            )
+            if result.clip is None:
+                raise HSIVIError(warning)
     return result._replace(warning=warning)

@@ -1,5 +1,6 @@
 """Check a data set against the teacher before training: its values, its labels, and its pairing with conditions."""
 
+import copy
 import dataclasses
 import math
 from collections import Counter
@@ -210,7 +211,8 @@ class _Inspector:
         own = self.dependence(self.own, self.own_conditions, "condition")
         return _surely_positive(own) and _surely_positive(own.mean() / 4 - self.dependence(x, conditions, "condition"))
 
-    def warnings(self, x: Tensor, conditions: Conditions, rows: list[int]) -> list[str]:
+    def warnings(self, x: Tensor, conditions: Conditions, rows: list[int], by_errors: bool = True) -> list[str]:
+        """`by_errors` is whether the conditions are the rows' own, so that the teacher should denoise those well."""
         own, gap = self.own, value_gap(x, self.own)
         if gap > SUSPECT:
             gaps = {cause: value_gap(other, own) for cause, other in self._other_readings(x, rows)}
@@ -218,7 +220,7 @@ class _Inspector:
                 return [f"--dataset is unlike the teacher's samples in its values, most likely because {cause}."]
         ours = self.errors(x, [conditions], DETAIL)[:, 0]
         times = ours.median() / self.errors(own, [self.own_conditions], DETAIL).median()
-        if gap > UNLIKE or times > HARDER:
+        if gap > UNLIKE or (by_errors and times > HARDER):
             sign = "its values differ" if gap > UNLIKE else f"it has {times:.0f} times their error"
             return [
                 f"--dataset is unlike the teacher's samples: {sign}. Either these are not the data that it was trained "
@@ -322,3 +324,16 @@ def inspect_dataset(teacher: Denoiser, dataset: Dataset, limit: BatchLimit, allo
             names=findings.names,
         )
     return findings._replace(warnings=inspector.warnings(x, conditions, rows))
+
+
+@torch.no_grad()
+def inspect_reference(teacher: Denoiser, dataset: Dataset, limit: BatchLimit) -> list[str]:
+    """A run's warnings, for data that are only measured against. Their labels and their pairing do not matter here."""
+    if teacher.guided:  # Its samples are unlike any data, so it is asked without guidance.
+        teacher = copy.copy(teacher)
+        teacher.guided = False
+    inspector = _Inspector(teacher, dataset, limit, Allowance(0))
+    x, rows = inspector.read([*dataset.trained, *dataset.held_out][: 2 * len(inspector.own)])
+    conditions = dict(DataSamples(teacher, dataset, {}).conditions(range(len(rows)), rows))
+    is_paired = teacher.conditioning.examples is None or dataset.condition_of is not None
+    return inspector.warnings(x, conditions, rows, by_errors=is_paired and not teacher.conditioning.turns)

@@ -16,10 +16,11 @@ from hsivi_diffusers.batches import distinct_rows, in_batches, joined, normal, s
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.calibration.reference import ENCODER_PASSES, Source, quick_solver
+from hsivi_diffusers.decompositions import eigen, leading_axes
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
-from hsivi_diffusers.method.moments import leading_axes
 from hsivi_diffusers.method.solver_term import solve
+from hsivi_diffusers.pipeline_hsivi import KNOWN_MASK
 from hsivi_diffusers.scheduling_hsivi import Prior, Regression, coarse_shape, only_known, pooled, regressors
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
@@ -36,30 +37,50 @@ BLOCKS = 4  # Along each side of a synthetic map.
 MEAN, STRETCH, NOISE = " mean", " stretch", " noise"  # Keys beside the conditions' names.
 
 
+def _distinct_values(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each entry's distinct values, rising and ahead of any filling, and how many they are.
+
+    Values that agree to three digits count as one, so a row gains no weight by repeating, even roughly.
+    """
+    fractions, exponents = rows.double().sort(0).values.frexp()
+    values = torch.ldexp((fractions * 1024).round() / 1024, exponents)
+    is_new = torch.cat([torch.ones_like(values[:1], dtype=torch.bool), values[1:] != values[:-1]])
+    return values.where(is_new, math.inf).sort(0).values, is_new.sum(0)
+
+
 def octiles(rows: Tensor) -> Tensor:
     """Eight typical values (8, ...) of each entry of a condition, rounded toward its median.
 
-    The two least and two greatest values are never used, so an unusual row leaves no trace.
+    The two least and two greatest values are never used, so an unusual row leaves no trace. An entry with too few
+    distinct values to hide among is spread evenly between the whole numbers around them.
     """
-    places = ((torch.arange(8) + 0.5) / 8 * len(rows)).long().clamp(2, len(rows) - 3)
-    values = rows.double().sort(0).values[places]
+    distinct, counts = _distinct_values(rows)
+    shares = ((torch.arange(8.0) + 0.5) / 8).view(8, *[1] * counts.ndim)
+    values = distinct.gather(0, (shares * counts).long().clamp(min=2).minimum(counts - 3).clamp(min=0))
     grid = 2 ** ((values[-1] - values[0]).clamp(min=1e-30) / 16).log2().floor()
     rounded = torch.cat([(values[:4] / grid).ceil(), (values[4:] / grid).floor()]) * grid
-    return rounded.to(rows.dtype)
+
+    rows_as_floats = rows.double()
+    ordered, unusual = rows_as_floats.sort(0).values, min(2, (len(rows) - 1) // 2)
+    low, high = ordered[unusual].floor(), ordered[-1 - unusual].ceil()
+    even = low + shares * (high - low)
+    even = torch.where((rows_as_floats == rows_as_floats.round()).all(0), even.round(), even)
+    return torch.where(counts >= FEWEST_CONDITIONS, rounded, even).to(rows.dtype)
 
 
 def condition_octiles(teacher: Denoiser) -> dict[str, Tensor] | None:
-    """For each condition but the class. None if the rows are too few for any summary to hide them."""
-    conditioning = teacher.conditioning
-    if not conditioning.specs:
-        return {}
+    """For each condition but the class. None if one has too few distinct rows for any summary to hide them.
+
+    A mask of given entries may be the same in every row, since it only says where those are.
+    """
+    conditioning, tables = teacher.conditioning, {}
     indices = sorted(set(conditioning.indices(range(MOST_CONDITIONS), training=True)))
     conditions = conditioning.read(indices, torch.device("cpu"))
-    whole_rows = torch.cat([conditions[name].reshape(len(indices), -1).float() for name in conditioning.specs], 1)
-    distinct = distinct_rows(whole_rows)
-    if len(distinct) < FEWEST_CONDITIONS:
-        return None
-    return {name: octiles(conditions[name][distinct]) for name in conditioning.specs}
+    for name in conditioning.specs:
+        if name != KNOWN_MASK and len(distinct_rows(conditions[name])) < FEWEST_CONDITIONS:
+            return None
+        tables[name] = octiles(conditions[name])
+    return tables
 
 
 def _is_map(row_shape: torch.Size, shape: tuple[int, ...]) -> bool:
@@ -144,12 +165,14 @@ def ridge(x: Tensor, y: Tensor, relevance: Tensor | float = 1) -> Tensor:
 
 
 def _regression(x: Tensor, means: Tensor) -> tuple[Regression, Tensor]:
-    """Of the pairs' means on their labels or on one condition's regressors, and the offsets that it gives them."""
+    """Of the pairs' means on their labels or on one condition's regressors, and the offsets that it gives them.
+
+    It is stored about zero, since the conditions' own centre is near any row that many resemble.
+    """
     centred = means - means.mean(0)
     if x.ndim > 2:
-        centre = x.flatten(0, -2).mean(0)
         weights = ridge((x - x.mean(0)).flatten(0, -2), centred.movedim(1, -1).flatten(0, -2))
-        return Regression(centre, weights, x.new_empty(0)), ((x - centre) @ weights).movedim(-1, 1)
+        return Regression(x.new_zeros(x.shape[-1]), weights, x.new_empty(0)), (x @ weights).movedim(-1, 1)
     axes = leading_axes(centred.flatten(1), RANK)[0]
     targets = centred.flatten(1) @ axes.T
     if x.is_floating_point():
@@ -157,8 +180,8 @@ def _regression(x: Tensor, means: Tensor) -> tuple[Regression, Tensor]:
     else:
         x = regressors(x, max(int(x.max()) + 1, 2))
         weights = x.T @ targets / x.sum(0).clamp(min=1)[:, None]
-    offsets = ((x - x.mean(0)) @ weights @ axes).view_as(means)
-    return Regression(x.mean(0), weights, axes.unflatten(1, means.shape[1:])), offsets
+    offsets = (x @ weights @ axes).view_as(means)
+    return Regression(x.new_zeros(x.shape[1]), weights, axes.unflatten(1, means.shape[1:])), offsets
 
 
 def _cosines(size: int) -> Tensor:
@@ -190,7 +213,7 @@ def _principal_axes(stretch: Tensor, noise: Tensor) -> Tensor:
     x, y = noise.flatten(1) @ waves.T, stretch.flatten(1) @ waves.T
     gains = (x * y).sum(0) / x.square().sum(0)
     response = gains.diag() + ridge(x, y - gains * x, relevance=y.std(0))
-    return torch.linalg.eigh(response + response.T).eigenvectors.T.flip(0)[:AXES] @ waves
+    return eigen(response + response.T)[1].T.flip(0)[:AXES] @ waves
 
 
 def _fit(pairs: Mapping[str, Tensor], abar: float, values: int) -> tuple[Prior, dict[str, Regression]]:
@@ -244,4 +267,6 @@ def tinted(
 
     numbers = range(allowance.count(ENCODER_PASSES, FEWEST_PICTURES, min(MOST_PICTURES, data.size)))
     colours = joined(list(cluster.in_rounds(mean_colours, numbers, FEWEST_PICTURES, limit.size, allowance)))[MEAN]
+    if _distinct_values(colours)[1].min() < FEWEST_CONDITIONS:
+        return prior
     return prior._replace(mean=prior.mean - prior.mean.mean((1, 2), keepdim=True) + octiles(colours).mean(0))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from hsivi_diffusers.bridge import PAPER_TOP, Shift
-from hsivi_diffusers.budget import DEFAULT_MINUTES, UPDATE_PASSES, Budget
+from hsivi_diffusers.budget import DEFAULT_MINUTES, TEACHER_PASSES, UPDATE_PASSES, Budget
 from hsivi_diffusers.calibration.reference import Source
 from hsivi_diffusers.calibration.sensitivity import (
     PROBE_BATCH,
@@ -104,6 +104,8 @@ def plan_budget(
         passes += 2
     if updates is None and minutes is None:
         minutes = DEFAULT_MINUTES
+    if teacher.guided and config.recipe != "paper":  # The paper's recipe seldom asks the teacher.
+        passes += TEACHER_PASSES
     passes *= config.gradient_accumulation_steps
 
     (pass_seconds,) = cluster.largest(time_a_pass(teacher, BatchLimit(batch_size or largest), clock))

@@ -68,7 +68,7 @@ def _evaluate(**flags: Any) -> None:
     evaluate(**flags)
 
 
-def _push(sampler: Path, repo_id: str, private: bool, dry_run: bool, push_user_data: bool = False) -> None:
+def _push(sampler: Path, repo_id: str, private: bool | None, dry_run: bool, push_user_data: bool = False) -> None:
     if dry_run:
         say(f"{contents(sampler, push_user_data)}\nNothing was sent to {repo_id}.")
     else:

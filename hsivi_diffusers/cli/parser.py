@@ -80,7 +80,11 @@ def add_commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentPar
     push = command("push", "Upload a sampler, its card and its pictures to the Hub.")
     push.add_argument("sampler", metavar="DIR", type=Path, help="A sampler's folder.")
     push.add_argument("repo_id", metavar="REPO_ID", help="Such as org/name.")
-    push.add_argument("--private", action="store_true", help="Make a new repo private.")
+    access = push.add_mutually_exclusive_group()
+    access.add_argument(
+        "--private", action="store_const", const=True, help="Make a new repo private. Default: if the run had data."
+    )
+    access.add_argument("--public", action="store_const", const=False, dest="private", help="Make a new repo public.")
     push.add_argument("--dry_run", action="store_true", help="List what would be sent, and send nothing.")
     _add_option(push, declared(DistillConfig)["push_user_data"], worded=False)
     return subparsers.choices

@@ -121,7 +121,9 @@ def _samples(pipeline: "HSIVIPipeline", labels: list[int], options: SampleConfig
         raise HSIVIError(f"This sampler {needs} --conditions.")
     conditions, choice = None, Choice(column=options.conditioning_image_column)
     if specs:
-        conditions = open_conditions(options.conditions, specs, shape[1:], choice, pipeline.scheduler.preparation)
+        conditions = open_conditions(
+            options.conditions, specs, shape[1:], choice, pipeline.scheduler.preparation, shape
+        )
         say(str(conditions))
     pipeline.set_progress_bar_config(disable=True)
 

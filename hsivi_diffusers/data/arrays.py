@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import math
 import random
 import uuid
@@ -17,7 +16,7 @@ from PIL import Image
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column
+from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column, stamp_of_contents
 from hsivi_diffusers.errors import HSIVIError, first_line, printable
 
 MOST_LABELLED = 20_000  # Items of a `Dataset` that are read for their labels alone.
@@ -75,6 +74,14 @@ def as_row(values: Any) -> Tensor:
     return row if row.dtype in (torch.uint8, torch.bool) else row.long()
 
 
+def _is_label(cell: Any) -> bool:
+    """Whether it is one number, one word or a one-hot row."""
+    values = np.asarray(cell.tolist() if isinstance(cell, Tensor) else cell)
+    if values.size == 1:
+        return True
+    return values.ndim == 1 and values.dtype.kind in "fiub" and math.isclose(values.sum(), 1, abs_tol=1e-3)
+
+
 def label_names(labels: Any) -> list[str]:
     """From numbers, words or one-hot rows."""
     values = np.asarray(labels[:].tolist() if hasattr(labels, "shape") else [*labels])
@@ -100,7 +107,8 @@ def from_arrays(arrays: Mapping[str, Any], name: str, choice: Choice) -> Rows:
     count = array.shape[0]
     others = [key for key, each in arrays.items() if key != column and each.shape[:1] == (count,)]
     scalars = [key for key in others if len(arrays[key].shape) == 1 or arrays[key].shape[1:] == (1,)]
-    labels = label_column(others, choice, name) or next(iter(scalars), None)
+    one_hot = [key for key in others if len(arrays[key].shape) == 2 and _is_label(arrays[key][0])]
+    labels = label_column([*dict.fromkeys(scalars + one_hot)], choice, name) or next(iter(scalars), None)
 
     def item(index: int) -> Tensor:
         return as_row(array[index])
@@ -108,11 +116,11 @@ def from_arrays(arrays: Mapping[str, Any], name: str, choice: Choice) -> Rows:
     def content(index: int) -> bytes:
         return item(index).float().numpy().tobytes()
 
-    stamp = hashlib.sha256(repr(tuple(array.shape)).encode())
-    for index in range(0, count, math.ceil(count / 1024)):
-        stamp.update(content(index))
+    def find_stamp() -> str:
+        return f"{tuple(array.shape)} {item(0).dtype} {stamp_of_contents(content, count)}"
+
     find_labels = (lambda: label_names(arrays[labels])) if labels else (lambda: None)
-    return Rows(name, count, item, content, stamp.hexdigest(), where, find_labels, are_pictures=False)
+    return Rows(name, count, item, content, find_stamp, where, find_labels, are_pictures=False)
 
 
 @contextlib.contextmanager
@@ -141,7 +149,7 @@ def from_items(items: Sequence[Any], choice: Choice) -> Rows:
     if isinstance(first, Mapping):
         columns = [key for key, value in first.items() if isinstance(value, Image.Image) or np.ndim(value)]
         column, where = choose_column(columns or list(first), choice, name)
-        labels = label_column([key for key in first if key != column], choice, name)
+        labels = label_column([key for key in first if key != column and _is_label(first[key])], choice, name)
     elif isinstance(first, tuple) or (isinstance(first, list) and not np.isscalar(first[0]) and np.isscalar(first[-1])):
         column, labels = 0, 1 if len(first) > 1 and np.ndim(first[1]) == 0 else None
 
@@ -159,7 +167,7 @@ def from_items(items: Sequence[Any], choice: Choice) -> Rows:
         if known is None or len(known) != len(items) or getattr(items, "target_transform", None):
             if len(items) > MOST_LABELLED:
                 return None
-            known = [np.asarray(items[index][labels]).item() for index in range(len(items))]
+            known = [np.asarray(items[index][labels]).tolist() for index in range(len(items))]
         return [order[int(each)] if order and each.isdecimal() else each for each in label_names(known)]
 
     order = [str(each) for each in getattr(items, "classes", ())] if labels is not None else []
@@ -178,6 +186,6 @@ def from_items(items: Sequence[Any], choice: Choice) -> Rows:
         is_probed = is_cheap or index % math.ceil(len(items) / MOST_PROBED) == 0
         return seeded_bytes(index) if is_probed and is_repeatable() else b""
 
-    rows = Rows(name, len(items), item, content, uuid.uuid4().hex, where, find_labels, class_order=order)
+    rows = Rows(name, len(items), item, content, lambda: uuid.uuid4().hex, where, find_labels, class_order=order)
     rows.are_pictures = isinstance(item(0), Image.Image)
     return rows

@@ -17,16 +17,18 @@ from hsivi_diffusers.data.arrays import array_format, open_arrays
 from hsivi_diffusers.data.reader import open_rows
 from hsivi_diffusers.data.rows import Choice, Fitted, Rows
 from hsivi_diffusers.errors import HSIVIError, listed
-from hsivi_diffusers.scheduling_hsivi import Preparation, only_known
+from hsivi_diffusers.pipeline_hsivi import KNOWN_MASK, KNOWN_VALUES
+from hsivi_diffusers.scheduling_hsivi import Preparation, check_values, only_known
 
 FLAG = "--conditions"
 MOST_HELD_OUT, MOST_FINGERPRINTED = 1024, 8192
+OVERSHOOT = 0.15  # Of a range's width. Resizing takes a picture's values that far beyond black and white.
 Specs = Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
 class ConditionTable:
-    """`specs` holds the "shape" and "dtype" of each column's rows."""
+    """`specs` describes each column's rows, as a `Signature` does."""
 
     columns: Mapping[str, Fitted]
     specs: Specs
@@ -63,11 +65,15 @@ class ConditionTable:
         return min(math.ceil(len(self) / 10), MOST_HELD_OUT)
 
     def read(self, indices: Sequence[int]) -> dict[str, Tensor]:
-        conditions = {}
-        for name, column in self.columns.items():
-            rows, (black, white) = column.read(indices), column.preparation.condition_range
-            rows = black + (white - black) * rows if column.rows.are_pictures else rows
-            conditions[name] = rows.to(getattr(torch, self.specs[name]["dtype"]))
+        conditions = {name: column.read(indices) for name, column in self.columns.items()}
+        try:
+            for name, column in self.columns.items():
+                if column.rows.are_pictures:
+                    conditions[name] = column.preparation.as_condition(conditions[name], name, self.specs[name])
+                conditions[name] = conditions[name].to(getattr(torch, self.specs[name]["dtype"]))
+            check_values(conditions, self.specs)
+        except ValueError as error:
+            raise HSIVIError(f"{FLAG}: {error}") from None
         return dict(only_known(conditions))
 
 
@@ -77,24 +83,32 @@ def open_conditions(
     size: Sequence[int],
     choice: Choice = Choice(),
     preparation: Preparation = Preparation(),
+    sample_shape: Sequence[int] | None = None,
+    is_latent: bool = False,
 ) -> ConditionTable:
     """From a dict of sources by name, a file of named arrays, or the one source of the one condition that is expected.
 
     Args:
         expected: What is known of the conditions that the network needs. Any others are taken as they come.
         size: The height and width to which pictures are fitted, unless their shape is expected.
+        sample_shape: That of given entries.
+        is_latent: Whether the network works on latents.
     """
     choice = choice._replace(flag=FLAG)
     columns, specs = {}, {}
     for name, each in _by_name(source, list(expected), choice).items():
         rows = open_rows(each, choice._replace(column=None) if hasattr(each, "shape") else choice)
-        specs[name] = spec = expected.get(name) or _spec_of(rows, size)
+        specs[name] = spec = dict(expected.get(name) or _spec_of(rows, size))
+        if name in (KNOWN_MASK, KNOWN_VALUES) and rows.are_pictures and sample_shape:
+            spec["shape"] = list(sample_shape)
         own = () if rows.are_pictures else tuple(rows.item(0).shape)  # type: ignore[union-attr]
         is_free = len(own) == len(spec["shape"])
         shape = tuple(own[k] if side == -1 and is_free else side for k, side in enumerate(spec["shape"]))
         if not isinstance(each, str | os.PathLike) and isinstance(source, str | os.PathLike):
             rows.name = Path(source).name
-        columns[name] = Fitted(rows, shape, FLAG, preparation)
+        columns[name] = Fitted(rows, shape, FLAG, preparation, None, name == KNOWN_VALUES, spec.get("white"))
+        if -1 in spec["shape"]:
+            spec.setdefault("example_shape", list(shape))
     if missing := expected.keys() - columns.keys():
         raise HSIVIError(f"The network also takes {listed(sorted(missing))}. Add that to {FLAG}.")
     counts = {name: len(column.rows) for name, column in columns.items()}
@@ -102,7 +116,48 @@ def open_conditions(
         raise HSIVIError(
             f"The conditions differ in their number of rows, {counts}. Give each one row for each example."
         )
-    return ConditionTable(columns, specs)
+    if len(columns.keys() & {KNOWN_MASK, KNOWN_VALUES}) == 1 or not _known_shapes_agree(specs, sample_shape):
+        raise HSIVIError(
+            f"Given entries need both {KNOWN_MASK} and {KNOWN_VALUES}, and each row must have a sample's shape, "
+            f"{sample_shape}. Give the conditions so."
+        )
+    table = ConditionTable(columns, specs)
+    for name, spec in specs.items():
+        if "range" not in spec and len(spec["shape"]) == 3 and spec["shape"][0] in (1, 3, 4):
+            holds_latents = is_latent and (spec["shape"][0] == 4 or name == KNOWN_VALUES)
+            spec |= {"range": None} if holds_latents else _picture_spec(table, name)
+    table.read([0])  # Pictures that cannot be this network's conditions are refused at once.
+    return table
+
+
+def _known_shapes_agree(specs: Specs, sample_shape: Sequence[int] | None) -> bool:
+    shapes = [specs[name]["shape"] for name in (KNOWN_MASK, KNOWN_VALUES) if name in specs]
+    return sample_shape is None or all(shape == list(sample_shape) for shape in shapes)
+
+
+def _picture_spec(table: ConditionTable, name: str) -> dict[str, Any]:
+    """How a later picture is to be read, so that it is like these examples."""
+    column = table.columns[name]
+    usual = list(column.preparation.condition_range)
+    if name == KNOWN_MASK:
+        return {"range": None}  # A mask is read as true and false, whatever its examples' values.
+    if column.rows.are_pictures:
+        return {"range": usual} | ({"white": column.whites[True]} if True in column.whites else {})
+    indices = spread(range(min(len(table), MOST_HELD_OUT)), len(table))
+    low, high = math.inf, -math.inf
+    for index in indices:
+        row = column.one(index).float()
+        if name == KNOWN_VALUES:
+            row = row.where(table.columns[KNOWN_MASK].one(index) != 0, sum(usual) / 2)
+        low, high = min(low, float(row.min())), max(high, float(row.max()))
+    ranges = [usual] if name == KNOWN_VALUES else [[0.0, 1.0], usual, [-1.0, 1.0]]
+    if high > 32:  # Smaller numbers are more likely a map of classes than a dark picture.
+        ranges.append([0.0, 255.0])
+    for levels in ranges:
+        margin = OVERSHOOT * abs(levels[1] - levels[0])
+        if min(levels) - margin <= low and high <= max(levels) + margin:
+            return {"range": levels}
+    return {"range": None}
 
 
 def _by_name(source: Any, expected: list[str], choice: Choice) -> Mapping[str, Any]:

@@ -10,6 +10,7 @@ import unicodedata
 import zipfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from fnmatch import fnmatch
 from pathlib import Path, PurePosixPath
 
 from PIL import Image
@@ -81,7 +82,7 @@ class Folder:
 
 
 def _is_a_run(folder: Path) -> bool:
-    return (folder / layout.CODE).is_file() and (folder / "model_index.json").is_file()
+    return (folder / layout.INDEX).is_file() and any(folder.glob(layout.CODE))
 
 
 class Archive:
@@ -98,7 +99,7 @@ class Archive:
             for name, file in zip(zips, map(zipfile.ZipFile, zips.values()), strict=True)
             for entry in file.infolist()
         }
-        runs = tuple(name.removesuffix(layout.CODE) for name in self._entries if name.endswith(f"/{layout.CODE}"))
+        runs = tuple(f"{posixpath.dirname(name)}/" for name in self._entries if fnmatch(name, f"*/{layout.CODE}"))
         self.names = sorted(name for name in {*self._entries, *self._beside} if not name.startswith(runs))
         for _, entry in (self._entries[name] for name in self.names if is_image(name)):
             if entry.flag_bits & 1 or entry.compress_type not in COMPRESSIONS:
@@ -152,7 +153,7 @@ def from_files(store: Folder | Archive, choice: Choice) -> Rows:
         count=len(names),
         item=lambda index: Image.open(io.BytesIO(store.read(names[index]))),
         content=lambda index: store.content(names[index]),
-        stamp=digest(names, store.stamp([*filter(None, names)])),
+        find_stamp=lambda: digest(names, store.stamp([*filter(None, names)])),
         where=", ".join(filter(None, where)),
         find_labels=lambda: labels and [*map(printable, labels)],
         files=names,

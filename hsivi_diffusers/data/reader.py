@@ -17,7 +17,7 @@ from torch import Tensor
 
 from hsivi_diffusers.data.arrays import array_format, as_row, from_arrays, from_items, label_names, open_arrays
 from hsivi_diffusers.data.folders import Archive, Folder, from_files, is_image, is_packed
-from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column
+from hsivi_diffusers.data.rows import Choice, Rows, choose_column, label_column, stamp_of_contents
 from hsivi_diffusers.errors import HSIVIError, first_line, listed, needs_eval_extra, printable, suggestion
 from hsivi_diffusers.storage.download import cache_folder, lasting_name
 from hsivi_diffusers.storage.files import digest, read_json, write_text
@@ -197,6 +197,11 @@ def from_table(table: Any, name: str, choice: Choice) -> Rows:
     def item(index: int) -> Image.Image | Tensor:
         return Image.open(io.BytesIO(content(index))) if column in images else as_row(cells[index][column])
 
+    def find_stamp() -> str:
+        """A table's own fingerprint does not cover the files that its cells name."""
+        names_files = column in images and not cells[0][column]["bytes"]
+        return stamp_of_contents(content, len(table)) if names_files else cells._fingerprint
+
     scalars = [each for each in features if each not in images + arrays]
     typed = [each for each in scalars if isinstance(features[each], datasets.ClassLabel)]
     labels = label_column(scalars, choice, name) or next(iter(typed), None)
@@ -209,7 +214,6 @@ def from_table(table: Any, name: str, choice: Choice) -> Rows:
         return [order[value] for value in values] if order else label_names(values)
 
     where = ", ".join(filter(None, [split and f"split {split}", where or f"column {column}"]))
-    stamp, are_pictures = cells._fingerprint, column in images
-    rows = Rows(name, len(table), item, content, stamp, where, find_labels, class_order=order, split=split)
-    rows.are_pictures = rows.thread_safe = are_pictures
+    rows = Rows(name, len(table), item, content, find_stamp, where, find_labels, class_order=order, split=split)
+    rows.are_pictures = rows.thread_safe = column in images
     return rows

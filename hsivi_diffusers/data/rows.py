@@ -1,6 +1,7 @@
 """What every kind of source is read as: rows of pictures or of values, and how those are fitted to a network."""
 
 import functools
+import hashlib
 import math
 import os
 import re
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from hsivi_diffusers.errors import HSIVIError, first_line, listed, printable
 from hsivi_diffusers.options.commands import IN_MEMORY, DataOptions
-from hsivi_diffusers.scheduling_hsivi import Preparation, white_level
+from hsivi_diffusers.scheduling_hsivi import Preparation, is_deep, white_level
 
 # What people call a column, a folder or the end of a file's name that holds conditions, and not the samples.
 CONDITION_WORDS = re.compile(
@@ -59,7 +60,7 @@ class Rows:
         name: What to call the source in public: a repo id, or the last part of a path.
         item: A picture that is not yet decoded, or a row of values.
         content: A little that tells a row from others, wherever the source is kept.
-        stamp: Changes when the rows do.
+        find_stamp: Gives a name that changes when any row does.
         where: The folders or the column that were read, and what was left out.
         find_labels: Each row's class, by its name, or None if the source has no classes.
         files: Each row's file, if it has one.
@@ -70,7 +71,7 @@ class Rows:
     count: int
     item: Callable[[int], Image.Image | Tensor]
     content: Callable[[int], bytes]
-    stamp: str
+    find_stamp: Callable[[], str]
     where: str = ""
     find_labels: Callable[[], Sequence[str] | None] = lambda: None
     files: Sequence[str] = ()
@@ -83,6 +84,10 @@ class Rows:
 
     def __len__(self) -> int:
         return self.count
+
+    @functools.cached_property
+    def stamp(self) -> str:
+        return self.find_stamp()
 
     @functools.cached_property
     def labels(self) -> Sequence[str] | None:
@@ -101,6 +106,8 @@ class Fitted:
 
     Args:
         levels: The stored values that stand for black and white. For pictures, they are told from the whole set.
+        has_gaps: Whether rows may hold values that are not finite.
+        deep_white: The white of images of more than 8 bits, if it is known already.
     """
 
     rows: Rows
@@ -108,6 +115,8 @@ class Fitted:
     flag: str
     preparation: Preparation = field(default_factory=Preparation)
     levels: Sequence[float] | None = None
+    has_gaps: bool = False
+    deep_white: int | None = None
 
     def __post_init__(self) -> None:
         wanted = f"(N, {', '.join(map(str, self.shape))})"
@@ -151,7 +160,7 @@ class Fitted:
             return self._picture(index)
         if (row := self._shaped(self._values(index))) is None:
             raise HSIVIError(f"Row {index} of {self.rows.name} has another shape than the first. Correct or remove it.")
-        if not row.isfinite().all():
+        if not self.has_gaps and not row.isfinite().all():
             raise HSIVIError(f"Row {index} of {self.rows.name} is not finite. Correct or remove it.")
         return (row.float() - self.levels[0]) / (self.levels[1] - self.levels[0]) if self.levels else row
 
@@ -189,20 +198,22 @@ class Fitted:
 
     def _levels_of(self, image: Image.Image) -> tuple[float, float]:
         """One dark image looks like one on another scale, so the rest of the set decides."""
-        is_deep = image.mode[0] in "IF"
-        own = white_level(np.asarray(image if is_deep else image.convert("RGBA" if self.shape[0] == 4 else "RGB")))
-        return 0, own if own == (65535 if is_deep else 255) else self._whites.get(is_deep, own)
+        deep = is_deep(image)
+        if deep and self.deep_white:
+            return 0, self.deep_white
+        own = white_level(np.asarray(image if deep else image.convert("RGBA" if self.shape[0] == 4 else "RGB")))
+        return 0, own if own == (65535 if deep else 255) else self.whites.get(deep, own)
 
     @functools.cached_property
-    def _whites(self) -> dict[bool, int]:
-        """Of the set's deep images, and of its 8-bit ones."""
+    def whites(self) -> dict[bool, int]:
+        """Of the set's deep images, under True, and of its 8-bit ones."""
         whites: dict[bool, int] = {}
         for index in range(0, len(self.rows), math.ceil(len(self.rows) / PROBED)):
             try:
-                is_deep = (image := self._reduced(index)).mode[0] in "IF"
-                if whites.get(is_deep) != (65535 if is_deep else 255):
-                    white = white_level(np.asarray(image if is_deep else image.convert("RGB")))
-                    whites[is_deep] = max(white, whites.get(is_deep, 1))
+                deep = is_deep(image := self._reduced(index))
+                if whites.get(deep) != (65535 if deep else 255):
+                    white = white_level(np.asarray(image if deep else image.convert("RGB")))
+                    whites[deep] = max(white, whites.get(deep, 1))
             except Exception:  # An unreadable image is reported when a run reads it.
                 continue
         return whites
@@ -223,11 +234,18 @@ def choose_column(columns: Sequence[str], choice: Choice, name: str) -> tuple[st
     return column, f"column {column} (not {listed(others)}: see {choice.column_flag})" if others else ""
 
 
+def stamp_of_contents(content: Callable[[int], bytes], count: int) -> str:
+    stamp = hashlib.sha256()
+    for index in range(count):
+        stamp.update(content(index))
+    return f"{count} {stamp.hexdigest()}"
+
+
 def label_column(columns: Sequence[str], choice: Choice, name: str) -> str | None:
+    """`columns` are those that could hold classes, which a mask or a picture cannot."""
     if choice.label_column is not None and choice.label_column not in columns:
-        raise HSIVIError(
-            f"{name} has no column {choice.label_column}. Set --label_column to one of: {listed(columns)}."
-        )
+        remedy = f"Set --label_column to one of: {listed(columns)}" if columns else "Leave --label_column out"
+        raise HSIVIError(f"{name} has no column {choice.label_column} that holds classes. {remedy}.")
     known = [column for word in LABEL_COLUMNS for column in columns if column.lower() == word]
     return choice.label_column or next(iter(known), None)
 

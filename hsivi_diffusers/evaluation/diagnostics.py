@@ -20,6 +20,7 @@ from hsivi_diffusers.teachers.conditioning import Conditioning
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
 DIAGNOSED = 256  # The first samples of a set.
+COPY_CHECK = 32  # The fewest samples in which copies are looked for.
 COPY = 0.5  # A copy is nearer to its original than this share of the way to that original's nearest neighbour.
 
 

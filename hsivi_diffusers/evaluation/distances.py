@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from hsivi_diffusers.decompositions import eigen
 from hsivi_diffusers.scoring.scores import Estimate
 
 # Kernel distance, precision and recall compare rows in pairs. They use this many, so that memory stays flat.
@@ -39,7 +40,7 @@ def _root(summary: Summary) -> Tensor:
     """A matrix R whose R Rᵀ is the covariance. Where the rows are fewer than the features, they are a narrow one."""
     if 0 < summary.total < len(summary.mean) and len(summary.rows) == summary.total:
         return (summary.rows - summary.mean).T / math.sqrt(summary.total - 1)
-    values, vectors = torch.linalg.eigh(summary.covariance)
+    values, vectors = eigen(summary.covariance)
     return vectors * values.clamp(min=0).sqrt()
 
 
@@ -48,7 +49,7 @@ def frechet(a: Summary, b: Summary) -> float:
     if not (a.covariance.isfinite().all() and b.covariance.isfinite().all()):
         return torch.inf
     root = _root(a)
-    cross = torch.linalg.eigvalsh(root.T @ b.covariance @ root).clamp(min=0).sqrt().sum()
+    cross = eigen(root.T @ b.covariance @ root)[0].clamp(min=0).sqrt().sum()
     return max(float((a.mean - b.mean).square().sum() + a.covariance.trace() + b.covariance.trace() - 2 * cross), 0.0)
 
 
@@ -121,7 +122,7 @@ class SlicedDistance:
     def __init__(self, rows: Tensor, paired: bool = False) -> None:
         self.rows = rows
         centred = (rows - rows.mean(0)).nan_to_num(0, 0, 0).double().transpose(0, 1)
-        variances, axes = torch.linalg.eigh(centred.mT @ centred)
+        variances, axes = eigen(centred.mT @ centred)
         damped = variances.clamp(min=0) / (variances.mean(1, keepdim=True) + 1e-12) + 1
         self._whitening = (axes * damped.rsqrt()[:, None] @ axes.mT).float()
         self._slices = self._sliced(rows)

@@ -12,39 +12,43 @@ from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import load_file, save_file
+from safetensors.torch import save_file
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from hsivi_diffusers import budget
-from hsivi_diffusers.batches import flattened, nested
+from hsivi_diffusers.batches import flattened, nested, read_tensors
 from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.calibration.inspection import inspect_reference
 from hsivi_diffusers.calibration.reference import TeacherSamples
 from hsivi_diffusers.calibration.shift import MOST_SAMPLES, measure_shift
 from hsivi_diffusers.data.dataset import Dataset
-from hsivi_diffusers.errors import HSIVIError, say, steps_of
-from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, diagnosis_passes, read_originals
+from hsivi_diffusers.errors import HSIVIError, printable, say, steps_of
+from hsivi_diffusers.evaluation.diagnostics import COPY_CHECK, DIAGNOSED, Originals, diagnosis_passes, read_originals
 from hsivi_diffusers.evaluation.distances import KEPT_ROWS
 from hsivi_diffusers.evaluation.evaluator import FEWEST, Contender, Evaluator, SampleSet
 from hsivi_diffusers.evaluation.features import (
     FEATURES,
     Features,
     array_names,
+    features_of_statistics,
     own_features,
     published_statistics,
     read_statistics,
 )
 from hsivi_diffusers.evaluation.metrics import choose_metric
 from hsivi_diffusers.evaluation.restoring import find_teacher, load_sampler, restore_teacher, stored_usage, trained_on
+from hsivi_diffusers.evaluation.tables import extended, is_smaller
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit, advice_on_memory, best_device, device_name, use_all_cores
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision, standard_torch
 from hsivi_diffusers.hub.card import update_card
+from hsivi_diffusers.hub.privacy import mark_copies
 from hsivi_diffusers.options.commands import IN_MEMORY, EvaluateConfig
 from hsivi_diffusers.options.declaring import parse_options, set_objects_aside
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.pipeline_hsivi import KNOWN_MASK, untied
-from hsivi_diffusers.scoring.report import ROLES, as_text, evaluation_report, verdict_record
+from hsivi_diffusers.scoring.report import as_text, evaluation_report
 from hsivi_diffusers.scoring.scores import Score
 from hsivi_diffusers.scoring.verdict import Verdict
 from hsivi_diffusers.storage import layout
@@ -119,48 +123,46 @@ def evaluate(sampler: Any, *, teacher: Any = None, **options: Any) -> dict[str, 
     with advice_on_memory("Lower --batch_size."), standard_torch():
         evaluation = _Evaluation(folder or sampler, run, source, config, objects)
         record, scores = evaluation.record, evaluation.scores(steps)
-    scores += _still_holding(earlier, record, scores)
-    verdict = Verdict(_comparable(scores, config.seed), step_counts(stored)[-1], metric=record["titles"].get("metric"))
-    scores.sort(key=lambda score: (-ROLES.index(score.role), -score.steps, -score.samples))
-    record |= {"rows": [score.record() for score in scores], "verdict": verdict_record(verdict)}
+    record = extended(earlier, record, scores, step_counts(stored)[-1])
     say(f"\n{evaluation_report(record)}")
+
+    copies = Verdict(scores, steps[-1]).copies
+    is_checked = steps == list(step_counts(stored)) and config.num_samples >= COPY_CHECK
+    is_cleared = (
+        is_checked and stored["private"] == layout.UNCHECKED and stored["unchecked_rows"] in evaluation.searched
+    )
+    status = {"private": None, "unchecked_rows": None} if is_cleared else {}
     if folder is None:
-        if verdict.copies:
-            sampler.scheduler.register_to_config(private=layout.COPIES)
+        sampler.scheduler.register_to_config(**{"private": layout.COPIES} if copies else status)
         return record
+    if copies:
+        mark_copies(folder)
+    elif status:
+        set_status(folder, **status)
+    return _save(folder, record, earlier)
+
+
+def _save(folder: Path, record: Record, earlier: Record) -> Record:
+    """An evaluation of another kind goes into the logs: the earlier one, unless it has more samples."""
+
+    def number(reason: str) -> str:
+        return f"{reason}-{len([*folder.glob(f'{layout.LOGS}/{reason}-*')]) + 1}"
+
+    path = folder / layout.EVALUATION
+    if is_smaller(record, earlier):
+        path = folder / layout.LOGS / f"{number('smaller')}-{layout.EVALUATION}"
+        write_record(path, record)
+        say(
+            f"\nWrote {path}. The card keeps its table, which has {earlier['num_samples']:,} samples by another "
+            f"measure or reference. To replace that, delete {folder / layout.EVALUATION} and evaluate again."
+        )
+        return read_record(path)
     if any(row not in record["rows"] for row in earlier.get("rows", ())):
-        set_aside(folder, [layout.EVALUATION], f"replaced-{len([*folder.glob(f'{layout.LOGS}/replaced-*')]) + 1}")
-    write_record(folder / layout.EVALUATION, record)
-    if verdict.copies:
-        set_status(folder, private=layout.COPIES)
+        set_aside(folder, [layout.EVALUATION], number("replaced"))
+    write_record(path, record)
     update_card(folder)
-    say(f"\nWrote {folder / layout.EVALUATION} and {folder / layout.CARD}.")
-    return read_record(folder / layout.EVALUATION)
-
-
-def _still_holding(earlier: Record, record: Record, scores: list[Score]) -> list[Score]:
-    """The earlier rows that are of the same weights, features and reference, and were not measured again."""
-
-    def setting(each: Record) -> tuple:
-        reference = {"key": record["reference"]["key"]} | each.get("reference", {})
-        return each.get("weights"), each.get("titles"), [reference.get(key) for key in ("id", "name", "split", "key")]
-
-    def key(score: Score) -> tuple:
-        return ("real",) if score.role == "real" else (score.sampler, score.steps, score.samples, score.seed)
-
-    if setting(earlier) != setting(record):
-        return []
-    return [score for score in map(Score.load, earlier["rows"]) if key(score) not in {*map(key, scores)}]
-
-
-def _comparable(scores: list[Score], seed: int) -> list[Score]:
-    """One score for each role and step count: the closest solver, and the student on as many samples as its rivals."""
-    rivals = next((score.samples for score in scores if score.role == "solver"), None)
-
-    def preference(score: Score) -> tuple:
-        return score.seed != seed, score.role == "student" and score.samples != rivals, -score.samples, score.distance
-
-    return list({(score.role, score.steps): score for score in sorted(scores, key=preference, reverse=True)}.values())
+    say(f"\nWrote {path} and {folder / layout.CARD}.")
+    return read_record(path)
 
 
 class _Cache(NamedTuple):
@@ -191,7 +193,7 @@ class _Cache(NamedTuple):
     def load_sets(self, key: tuple | None) -> dict[int, SampleSet]:
         if path := self.path(key, "safetensors"):
             with suppress(OSError, SafetensorError):
-                return {int(steps): SampleSet.load(state) for steps, state in nested(load_file(path)).items()}
+                return {int(steps): SampleSet.load(state) for steps, state in nested(read_tensors(path)).items()}
         return {}
 
     def save_sets(self, key: tuple | None, sets: Mapping[int, SampleSet]) -> None:
@@ -206,6 +208,7 @@ class _Evaluation:
     Attributes:
         compared: The samples in each row that is compared with a rival's.
         cache, picture_cache: For this teacher and seed, and for real pictures, whose features depend on neither.
+        searched: The fingerprints of the data sets in which copies are looked for.
         record: The content of `evaluation.json`, but for its rows and its verdict.
     """
 
@@ -241,7 +244,7 @@ class _Evaluation:
         self.pipeline = load_sampler(sampler, teacher) if isinstance(sampler, Path) else sampler
 
         inputs = usage._replace(conditions=None, null_condition=None, sampler=None), examples and examples.stamp
-        conditions = digest(*inputs, denoiser.conditioning.classes, denoiser.conditioning.nulls)
+        conditions = digest(*inputs, denoiser.conditioning.classes, denoiser.conditioning.null_values)
         self.data_key = data and digest(data.rows.stamp, data.fitted.preparation, data.fitted.levels)
         self.cache = self.picture_cache = _Cache(None)
         if name in FEATURES:  # A user's own function may have changed.
@@ -255,20 +258,37 @@ class _Evaluation:
         shift = Shift(*self.cache.values(("shift", count), lambda: measure_shift(denoiser, own, count, limit)[0]))
         self.evaluator = Evaluator(teacher, features, extract, shift, options.seed, cluster, limit, thorough=True)
         self.evaluator.metric = choose_metric(values["metric"], denoiser, data)
+        self.searched = []
         if known := trained_on(run, teacher) or data:
             self.evaluator.originals = Originals(read_originals(known, cluster))
+            self.searched.append(known.record["fingerprint"])
+        warnings = list(teacher.warnings)
+        if data:
+            key = "inspection", self.data_key
+            warnings += self.cache.values(key, lambda: inspect_reference(denoiser, data, limit))
+        if warnings:
+            print(f"Warning: {' '.join(warnings)}", file=sys.stderr)
+        probe = []
+        if callable(values["features"]) or callable(values["metric"]):
+            most = step_counts(self.pipeline.scheduler.config)[-1]
+            probe = self.evaluator.probe(Contender.of_pipeline(self.pipeline, [most], denoiser.autocast))
 
-        statistics = [_file_digest(options.statistics)] if options.statistics else []
+        files = [_file_digest(path) for path in (options.statistics, options.inception_weights) if path]
         self.record: Record = {
             "weights": sampler_fingerprint(sampler) if isinstance(sampler, Path) else None,
+            "teacher": teacher.fingerprint,
             "features": name,
+            "probe": probe,
+            "statistics": options.statistics and printable(Path(options.statistics).name),
             "titles": self.evaluator.titles,
             "num_samples": options.num_samples,
+            "num_compared": self.compared,
             "batch_size": limit.size,
             "seed": options.seed,
             "device": device_name(device) + ("" if denoiser.precision == "no" else f", in {denoiser.precision}"),
-            "reference": self._reference_record() | {"key": digest(conditions, self.data_key, *statistics)},
+            "reference": self._reference_record() | {"key": digest(conditions, self.data_key, *files)},
             "notes": notes,
+            "warnings": warnings,
         }
 
     def _reference_record(self) -> Record:
@@ -421,7 +441,12 @@ def _choose_features(asked: Any, options: EvaluateConfig, teacher: Denoiser) -> 
         return "custom", own_features(asked, teacher.pictures)
     if not isinstance(asked, str | None):
         raise HSIVIError(f"features cannot be a {type(asked).__name__}. Give a name, or a function of a batch.")
-    name = asked or ("inception-legacy" if options.statistics else "inception" if teacher.pictures else "views")
+    name = asked or ("inception" if teacher.pictures else "views")
+    if options.statistics:
+        makers = features_of_statistics(options.statistics)
+        name = asked or makers or "inception-legacy"  # As papers publish them.
+        if makers not in (None, name):
+            raise HSIVIError(f"{options.statistics} holds statistics of other features. Set --features {makers}.")
     if FEATURES[name].on_pictures and not teacher.pictures:
         raise HSIVIError("This teacher's samples are no pictures. Use --features views, or in Python a function.")
     features = FEATURES[name]

@@ -277,14 +277,22 @@ class Evaluator:
     def distance(self, contender: Contender, steps: int, samples: SampleSet, count: int, purpose: str) -> Estimate:
         """Of the set's first `count` samples, which are drawn if it lacks them. A metric draws samples of its own."""
         if metric := self.metric:  # The first process draws them all, since the metric's code is the user's.
-            seed = f"{self.seed} {purpose}"
+            seed, is_strict = f"{self.seed} {purpose}", contender.role != "solver"  # A poor solver just loses.
             with torch.compiler.set_stance("force_eager"):
-                return self.cluster.decide(lambda: metric(contender.at(steps), count, seed, self.limit))
+                return self.cluster.decide(lambda: metric(contender.at(steps), count, seed, self.limit, is_strict))
         if samples is self.reference:
             return self.floor(count)
         if samples.size < count:
             self.draw(contender, count, purpose, sets={steps: samples})
         return self.cluster.decide(lambda: self._from_reference(samples.rows["features"][:count]))
+
+    def probe(self, student: Contender) -> list[float]:
+        """What the features and any metric make of a few fixed samples. It tells a user's functions apart."""
+        values = self.features_of(self.denoiser.blank(2)[0]).flatten(1).double()
+        probe = [values.shape[1], float(values.sum()), float(values.square().sum())]
+        if self.metric:
+            probe.append(self.metric(student.at(student.steps[-1]), FEWEST, "probe", self.limit).value)
+        return [value if math.isfinite(value) else 0.0 for value in probe]
 
     def best_solver(self, solvers: Sequence[Solver], first: int, allowance: Allowance = Allowance()) -> Solver:
         """By successive halving, from the `first` few samples of each."""

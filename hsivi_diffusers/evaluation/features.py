@@ -2,7 +2,9 @@
 
 import copy
 import functools
+import hashlib
 import io
+import re
 import urllib.request
 import warnings
 import zipfile
@@ -14,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 import torch.nn.functional as F
+from accelerate.utils import patch_environment
 from huggingface_hub import hf_hub_download
 from torch import Tensor
 
@@ -28,6 +31,9 @@ Extractor = Callable[[Tensor], Tensor]
 
 DINOV2 = "facebook/dinov2-small"
 INCEPTION_SIZE = 299
+INCEPTION_SHA256 = (
+    "f58cb9b6ec323ed63459aa4fb441fe750cfe39fafad6da5cb504a16f19e958f4"  # Of NVIDIA's file, which is code.
+)
 STATISTICS_URL = "https://www.cs.cmu.edu/~clean-fid/stats"
 
 
@@ -59,10 +65,14 @@ class Features(NamedTuple):
         return {"frechet": self.frechet_name, "distance": self.distance_name, "method": self.method}
 
 
-def _download(url: str) -> Path:
+def _download(url: str, sha256: str | None = None) -> Path:
     """Of a zip file. clean-fid's own download is not atomic, so one broken transfer would break every later run."""
     path = cache_folder() / url.rsplit("/", 1)[-1]
-    if not zipfile.is_zipfile(path):
+
+    def is_expected(content: bytes) -> bool:
+        return sha256 in (None, hashlib.sha256(content).hexdigest())
+
+    if not zipfile.is_zipfile(path) or not is_expected(path.read_bytes()):
         try:
             with urllib.request.urlopen(url, timeout=20) as response:
                 content = response.read()
@@ -70,6 +80,8 @@ def _download(url: str) -> Path:
             raise OSError("the transfer broke off") from error
         if not zipfile.is_zipfile(io.BytesIO(content)):
             raise OSError("something else was sent, such as a web page")
+        if not is_expected(content):
+            raise OSError("the file that was sent has another checksum")
         try:
             write_bytes(path, content)
         except OSError as error:
@@ -96,7 +108,7 @@ def _inception_layers(weights: Path | None) -> Any:
         with needs_eval_extra():
             from cleanfid.downloads_helper import inception_url
         try:
-            weights = _download(inception_url)
+            weights = _download(inception_url, INCEPTION_SHA256)
         except OSError as error:
             raise HSIVIError(
                 f"Cannot download the Inception weights ({first_line(error)}). Fetch {inception_url} some other way "
@@ -142,7 +154,8 @@ def _dinov2(device: torch.device, autocast: torch.dtype | None, size: int = 224)
         from transformers import Dinov2Model
         from transformers.utils import logging
 
-        with without_bars(logging):
+        # Under an FSDP launch, Transformers would load weights in the first process alone.
+        with without_bars(logging), patch_environment(accelerate_use_fsdp="false"):
             network = Dinov2Model.from_pretrained(DINOV2, use_safetensors=True).to(device).eval()
     except Exception as error:  # The client lets the errors of its HTTP library through.
         raise HSIVIError(f"Cannot download {DINOV2} ({type(error).__name__}). Check the network connection.") from error
@@ -158,7 +171,7 @@ def _dinov2(device: torch.device, autocast: torch.dtype | None, size: int = 224)
     return extract
 
 
-_DINOV2 = Features(f"{DINOV2} (this is not FID)", "FD-DINOv2", "KD-DINOv2", _dinov2, 384, flops=12e9)
+_DINOV2 = Features(f"{DINOV2} (this is not FID)", "FD-DINOv2-S", "KD-DINOv2-S", _dinov2, 384, flops=12e9)
 FEATURES = {
     "inception": Features(
         "clean-fid's Inception-v3, so this is the clean FID",
@@ -231,6 +244,17 @@ def read_statistics(path: str | Path, width: int) -> tuple[Tensor, Tensor]:
             "Papers publish statistics of --features inception-legacy."
         )
     return mean.flatten(), covariance
+
+
+def features_of_statistics(path: str) -> str | None:
+    """The name of the features that made a file, if its own name says: clean-fid's files have their mode in theirs."""
+    name = Path(path).name.lower()
+    if other := re.search(r"_(legacy_pytorch|clip_vit_b_32)[_.]", name):
+        raise HSIVIError(
+            f"{Path(path).name} holds statistics of clean-fid's {other[1]} features, which are none of --features. "
+            "Use its file of the clean or the legacy_tensorflow mode."
+        )
+    return next((key for key, each in FEATURES.items() if each.statistics and f"_{each.statistics}_" in name), None)
 
 
 def published_statistics(dataset: str, split: str | None, shape: tuple[int, ...], mode: str) -> Path | None:

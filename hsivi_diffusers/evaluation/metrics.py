@@ -23,6 +23,7 @@ from hsivi_diffusers.teachers.solvers import Sampler, draw
 
 DRAWS = 4  # For each condition, that a metric is expected to ask for.
 REPEATS = 4  # Of a metric that gives one number, so that it has an error.
+EXPLODED = 1e9  # Samples of this size can overflow in any metric.
 UNPAIRED = "The energy score needs a --dataset whose rows go with those of --conditions. Give both."
 
 
@@ -83,30 +84,43 @@ class Metric:
         rows = [self.data.row_of[condition] for condition in conditioning.indices(range(count))]
         return conditions, with_known(torch.cat([x.cpu() for x, _ in self.data.parts(rows, 64)]), conditions)
 
-    def _values(self, sampler: Sampler, rows: int, seed: str, limit: BatchLimit) -> Tensor:
-        teacher, calls = self.teacher, itertools.count()
+    def _values(self, sampler: Sampler, rows: int, seed: str, limit: BatchLimit, is_strict: bool) -> Tensor:
+        teacher, calls, drawn = self.teacher, itertools.count(), list[Tensor]()
 
         def sample(conditions: Conditions, total: int) -> Tensor:
             def conditions_of(numbers: range) -> Conditions:
                 return {name: each[numbers].to(teacher.device) for name, each in conditions.items()}
 
             batches = draw(sampler, teacher, range(total), f"{seed} {next(calls)}", limit, conditions_of)
-            return torch.cat([with_known(teacher.clipped(x), own).cpu() for x, own in batches])
+            samples = torch.cat([with_known(teacher.clipped(x), own).cpu() for x, own in batches])
+            drawn.append(samples.abs().max())
+            return samples
 
         result = self.function(Draw(*copy.deepcopy(self._held_out(rows)), rows, sample))
         try:
-            return torch.as_tensor(result).detach().cpu().double().flatten()
+            values = torch.as_tensor(result).detach().cpu().double().flatten()
         except (TypeError, ValueError, RuntimeError):
             raise HSIVIError(
                 f"The metric gave a {type(result).__name__}. It must give a number, or one for each condition."
             ) from None
+        if is_strict and not values.isfinite().all() and all(largest < EXPLODED for largest in drawn):
+            raise HSIVIError(
+                f"The metric {self.name} is not finite for {int((~values.isfinite()).sum())} of its {len(values)} "
+                "values, though the samples are. Have it give a number for every condition, also where it divides by "
+                "zero."
+            )
+        return values
 
-    def __call__(self, sampler: Sampler, count: int, seed: str, limit: BatchLimit) -> Estimate:
-        """On about `count` samples."""
+    def __call__(self, sampler: Sampler, count: int, seed: str, limit: BatchLimit, is_strict: bool = True) -> Estimate:
+        """On about `count` samples.
+
+        Args:
+            is_strict: Whether a value that is not finite is the metric's fault, unless the samples have exploded.
+        """
         rows, conditioning = max(count // DRAWS, 2), self.teacher.conditioning
         if examples := conditioning.examples:  # A condition that came twice would understate the error.
             rows = min(rows, examples.held_out if conditioning.hold_out else len(examples))
-        repeats = (self._values(sampler, rows, f"{seed} {repeat}", limit) for repeat in range(REPEATS))
+        repeats = (self._values(sampler, rows, f"{seed} {repeat}", limit, is_strict) for repeat in range(REPEATS))
         values = next(repeats)
         if len(values) == 1:
             values = torch.cat([values, *repeats])

@@ -16,7 +16,7 @@ from hsivi_diffusers.hub.card import read_card
 from hsivi_diffusers.options.commands import IN_MEMORY, DataOptions, EvaluateConfig
 from hsivi_diffusers.options.declaring import declared
 from hsivi_diffusers.pipeline import HSIVIPipeline
-from hsivi_diffusers.pipeline_hsivi import stock_name
+from hsivi_diffusers.pipeline_hsivi import settings_of, stock_name
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import Record, read_json
 from hsivi_diffusers.storage.samplers import scheduler_config
@@ -53,7 +53,7 @@ def stored_usage(
         stored, path = scheduler_config(sampler), sampler / "vqvae" / "config.json"
         decoder = read_json(path) if path.is_file() else {}
     else:
-        stored, decoder = dict(sampler.scheduler.config), sampler.vqvae.config if sampler.vqvae else {}
+        stored, decoder = dict(sampler.scheduler.config), settings_of(sampler.vqvae) if sampler.vqvae else {}
     config, classes, preparation = run.get("config", {}), stored.get("classes"), stored.get("preparation") or {}
     names = "conditions", "null_condition"
     values = {name: objects.get(name, getattr(options, name) or config.get(name)) for name in names}
@@ -65,7 +65,7 @@ def stored_usage(
         raise HSIVIError(
             f"The sampler was distilled with its {missing[0]} in memory. Pass {missing[0]}= to evaluate too."
         )
-    has_own_range = not decoder and preparation.get("condition_range") == stored.get("image_range", ())
+    has_own_range = preparation.get("condition_range") == stored.get("image_range", ())
     return Usage(
         condition_first=stored.get("condition_first", False),
         guidance_scale=stored.get("guidance_scale", 1.0),

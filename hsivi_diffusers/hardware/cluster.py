@@ -7,7 +7,6 @@ or later enter a collective operation alone, and hang. So every such decision is
 import atexit
 import hashlib
 import math
-import os
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -21,7 +20,7 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState, PartialState
 from torch import Tensor
 
-from hsivi_diffusers import budget
+from hsivi_diffusers import budget, launch
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.errors import Interrupted
 
@@ -134,7 +133,7 @@ def own_accelerator(**options: Any) -> Iterator[Accelerator]:
     """Accelerate's state is global, and is left as it was found. A process group stays, since it starts only once."""
     states = [kind._shared_state for kind in (PartialState, AcceleratorState, GradientState)]
     before = [dict(state) for state in states]
-    launched_on_cpus = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not torch.accelerator.is_available()
+    launched_on_cpus = launch.process_count() > 1 and not torch.accelerator.is_available()
     try:
         yield Accelerator(cpu=launched_on_cpus, **options)
     finally:

@@ -32,7 +32,8 @@ def is_out_of_memory(error: BaseException) -> bool:
 class BatchLimit:
     """How many samples go through a network at once. It halves each time that they do not fit.
 
-    Work that is split this way gives the same result in any parts, so each process can keep a limit of its own.
+    Samples do not depend on the parts that they are drawn in, and an update that is split only draws other noise. So
+    each process can keep a limit of its own.
     """
 
     def __init__(self, size: int, say: Callable[[str], object] = lambda text: None) -> None:

@@ -65,15 +65,19 @@ def _class_list(classes: Record | None) -> str:
 
 def _results(evaluation: Record, task: str, steps: int) -> list[EvalResult]:
     """The sampler's figures at this many steps, from its row with the most samples."""
-    reference = evaluation["reference"]
+    if evaluation["verdict"].get("outcome") == "doubtful":
+        return []
     row: Record = next((row for row in evaluation["rows"] if (row["role"], row["steps"]) == ("student", steps)), {})
-    titles = {key: evaluation["titles"].get(key, key.title()) for key in ("frechet", "distance", "precision", "recall")}
+    references = {key: evaluation["reference"] for key in ("frechet", "distance", "precision", "recall")}
+    if file := evaluation.get("statistics"):
+        references["frechet"] = {"id": "statistics-file", "name": f"the statistics in {file}", "split": None}
+    titles = {key: evaluation["titles"].get(key, key.title()) for key in references}
     return [
         EvalResult(
             task_type=task,
-            dataset_type=reference["id"],
-            dataset_name=reference["name"],
-            dataset_split=reference["split"],
+            dataset_type=references[key]["id"],
+            dataset_name=references[key]["name"],
+            dataset_split=references[key]["split"],
             metric_type=name.lower().removeprefix("clean ").removeprefix("legacy ").replace(" ", "_"),
             metric_name=f"{name} at {steps_of(steps)}",
             metric_config=SOURCE,
@@ -84,20 +88,26 @@ def _results(evaluation: Record, task: str, steps: int) -> list[EvalResult]:
     ]
 
 
-def render_card(folder: Path, repo_id: str | None = None, user_data: bool = False) -> ModelCard:
+def render_card(
+    folder: Path, repo_id: str | None = None, user_data: bool = False, teacher: Record | None = None
+) -> ModelCard:
     """The card that the folder's records give. Their text enters the template as values, never as template.
 
-    It has one table and one recommendation: the evaluation's if there is one, and otherwise the run's.
+    Its table is the evaluation's if there is one, and otherwise the run's. Whichever has more samples recommends the
+    steps.
+
+    Args:
+        teacher: Its origin, for a folder that has no record of a run.
     """
     run, evaluation = optional_record(folder / layout.RUN), optional_record(folder / layout.EVALUATION)
-    scheduler, teacher, dataset = scheduler_config(folder), run.get("teacher", {}), run.get("dataset") or {}
-    recommended = evaluation["verdict"]["recommended_steps"] if evaluation else None
+    scheduler, dataset, verdict = scheduler_config(folder), run.get("dataset") or {}, run.get("verdict")
+    teacher = run.get("teacher") or teacher or {}
+    results, recommended = run_report(verdict) if verdict else "", None
+    if evaluation and verdict and verdict["samples"] > evaluation["num_samples"]:
+        results = f"{evaluation_report(evaluation)}\n\nThe run's own verdict has more samples, and stands.\n\n{results}"
+    elif evaluation:
+        results, recommended = evaluation_report(evaluation), evaluation["verdict"]["recommended_steps"]
     steps = recommended or scheduler.get("recommended_steps") or step_counts(scheduler)[-1]
-    results = ""
-    if evaluation:
-        results = evaluation_report(evaluation)
-    elif run.get("verdict"):
-        results = run_report(run["verdict"])
     withheld = [] if user_data else private_pictures(folder)
     pictures = [name for name in (layout.SAMPLES, layout.COMPARISON) if (folder / name).is_file()]
     title = f"HSIVI sampler, {steps_text(step_counts(scheduler))}"
@@ -121,6 +131,7 @@ def render_card(folder: Path, repo_id: str | None = None, user_data: bool = Fals
         teacher=as_text(teacher.get("name", "")),
         dataset=as_text(", split ".join(filter(None, [dataset.get("name"), dataset.get("split")]))),
         repo=json.dumps(repo_id or NO_REPO),
+        is_on_hub=bool(repo_id),
         arguments=_arguments(scheduler, steps),
         classes=_class_list(scheduler["classes"]),
         custom=scheduler.get("custom_components", []),
@@ -185,6 +196,7 @@ def update_card(
     base: ModelCard | None = None,
     assumed: str | None = None,
     user_data: bool = False,
+    teacher: Record | None = None,
 ) -> None:
     """Write the folder's card: `base`, or else the one that is there, with its blocks and results brought up to date.
 
@@ -197,7 +209,7 @@ def update_card(
     own_blocks = _blocks(local) if local else {}
     if repo_id is None and (named := re.search(r'from_pretrained\("([\w.-]+/[\w.-]+)"', own_blocks.get("use", ""))):
         repo_id = named[1]
-    fresh = render_card(folder, repo_id, user_data)
+    fresh = render_card(folder, repo_id, user_data, teacher)
     blocks = _blocks(fresh)
     if card_of == fingerprint and not (folder / layout.RUN).is_file():  # A copy has the card, but not the run's record.
         kept = ["summary", "training"]

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from PIL import Image, PngImagePlugin
 
-from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage import layout, ownership
 from hsivi_diffusers.storage.files import optional_record
-from hsivi_diffusers.storage.samplers import scheduler_config
+from hsivi_diffusers.storage.samplers import scheduler_config, set_status
 
 MARK = "hsivi:shows-user-data"
 
@@ -22,6 +22,13 @@ def private_reason(folder: Path) -> str | None:
     """Why the sampler itself could give rows away, by its run or by a later evaluation."""
     faults = optional_record(folder / layout.EVALUATION).get("verdict", {}).get("faults", ())
     return layout.COPIES if any(fault["kind"] == "copies" for fault in faults) else scheduler_config(folder)["private"]
+
+
+def mark_copies(folder: Path) -> None:
+    """In the sampler and in each of its checkpoints, so that the finding goes wherever their weights do."""
+    for sampler in [folder, *(path / layout.BEST for path in ownership.checkpoint_folders(folder))]:
+        if (sampler / layout.SCHEDULER).is_file():
+            set_status(sampler, private=layout.COPIES)
 
 
 def private_pictures(folder: Path) -> list[str]:

@@ -12,7 +12,7 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, Mo
 from hsivi_diffusers.errors import HSIVIError, say
 from hsivi_diffusers.hub.card import card_stamp, owner_part, read_card, render_card, update_card
 from hsivi_diffusers.hub.privacy import private_pictures, private_reason
-from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage import layout, ownership
 from hsivi_diffusers.storage.download import linked_files
 from hsivi_diffusers.storage.files import write_text
 from hsivi_diffusers.storage.samplers import (
@@ -44,9 +44,11 @@ def _reason(error: Exception) -> str:
     return f"the Hub answered with HTTP {status}"
 
 
-def _open_repo(api: HfApi, repo_id: str, private: bool | None, create_pr: bool = False) -> str:
+def _open_repo(api: HfApi, repo_id: str, private: bool | None, had_user_data: bool, create_pr: bool = False) -> str:
+    """Unless `private` says, a new repo is private if the sampler's run was given rows or conditions."""
+    new_is_private = True if private is None and had_user_data else private
     if not (create_pr and api.repo_exists(repo_id)):  # Anyone may open a pull request.
-        repo_id = api.create_repo(repo_id, private=private or None, exist_ok=True).repo_id
+        repo_id = api.create_repo(repo_id, private=new_is_private, exist_ok=True).repo_id
         api.auth_check(repo_id, write=True)  # A repo that exists passes `create_repo` for anyone who can read it.
     if private and not api.model_info(repo_id).private:
         raise HSIVIError(f"{repo_id} exists and is public. Make it private on the Hub, or push to another repo.")
@@ -63,10 +65,10 @@ def _open_repo(api: HfApi, repo_id: str, private: bool | None, create_pr: bool =
     return repo_id
 
 
-def check_write_access(repo_id: str, private: bool | None) -> str:
+def check_write_access(repo_id: str, private: bool | None, had_user_data: bool) -> str:
     """Create the repo if need be, and return its full id."""
     try:
-        return _open_repo(HfApi(), repo_id, private)
+        return _open_repo(HfApi(), repo_id, private, had_user_data)
     except HSIVIError:
         raise
     except Exception as error:  # The client lets the errors of its HTTP library through.
@@ -74,10 +76,11 @@ def check_write_access(repo_id: str, private: bool | None) -> str:
 
 
 def _published(folder: Path, user_data: bool) -> dict[str, Path]:
-    tops = [folder / name for name in (*layout.PIPELINE, *layout.CARD_FILES, *linked_files(folder))]
-    parts = [file for name in layout.PIPELINE for file in (folder / name).glob("*")]
-    parts = [file for file in parts if file.suffix in (".json", ".safetensors", ".py")]
-    files = {file.relative_to(folder).as_posix(): file for file in sorted(tops + parts) if file.is_file()}
+    paths = [
+        *ownership.pipeline_files(folder),
+        *(folder / name for name in (*layout.CARD_FILES, *linked_files(folder))),
+    ]
+    files = {file.relative_to(folder).as_posix(): file for file in sorted(paths) if file.is_file()}
     withheld = [] if user_data else private_pictures(folder)
     return {name: file for name, file in files.items() if name not in withheld}
 
@@ -97,7 +100,10 @@ def contents(folder: Path, user_data: bool) -> str:
         lines.append(
             f"It keeps back {' and '.join(withheld)}, which may show your data. --push_user_data sends that too."
         )
-    if warning := scheduler_config(folder).get("warning"):
+    config = scheduler_config(folder)
+    if config["had_user_data"]:
+        lines.append("Its run was given your data, so a new repo is private unless you add --public.")
+    if warning := config.get("warning"):
         lines.append(warning)
     return "\n".join(lines)
 
@@ -143,7 +149,7 @@ def push_folder(
     contents(folder, user_data)  # It checks the folder before a repo is made.
     api = HfApi(token=token)
     try:
-        repo_id = _open_repo(api, repo_id, private, create_pr)
+        repo_id = _open_repo(api, repo_id, private, scheduler_config(folder)["had_user_data"], create_pr)
         present = set(api.list_repo_files(repo_id))
         remote = read_card(Path(api.hf_hub_download(repo_id, layout.CARD))) if layout.CARD in present else None
         is_same = remote is not None and card_stamp(remote) == sampler_fingerprint(folder)
@@ -154,7 +160,7 @@ def push_folder(
         tell(contents(folder, user_data))
         kept = _other_variants(present, files) if is_same else set()
         # An earlier sampler's evaluation, pictures, shards or variants must not pass for this one's.
-        ours = {name for name in present if name in layout.CARD_FILES or name.partition("/")[0] in layout.PIPELINE}
+        ours = {name for name in present if name in layout.CARD_FILES or ownership.is_pipeline_file(name)}
         stale = ours - files.keys() - kept
         operations = [CommitOperationAdd(name, file) for name, file in files.items()]
         commit = api.create_commit(
@@ -166,7 +172,8 @@ def push_folder(
     except HSIVIError:
         raise
     except Exception as error:
-        flags = [flag for flag, is_set in {"--private": private, "--push_user_data": user_data}.items() if is_set]
+        choices = {"--private": private, "--public": private is False, "--push_user_data": user_data}
+        flags = [flag for flag, is_set in choices.items() if is_set]
         command = shlex.join(["hsivi", "push", str(folder.resolve()), repo_id, *flags])
         raise HSIVIError(
             f"Cannot push to {repo_id}: {_reason(error)}. Nothing is lost; to try again:\n    {retry or command}"

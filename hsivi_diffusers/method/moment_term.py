@@ -72,6 +72,7 @@ class MomentTerm(Term):
     """
 
     name = "moments"
+    stores_its_fit = True
     trust: Tensor
 
     def __init__(self, weights: Mapping[str, float] | None = None) -> None:

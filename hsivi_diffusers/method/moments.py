@@ -11,6 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from hsivi_diffusers.decompositions import all_axes, leading_axes
+
 # In each update. A mean takes few samples to measure, and a lag in it would make the student oscillate.
 MEAN_DECAY, COVARIANCE_DECAY = 0.9, 0.98
 CROSS_WEIGHT = 0.3  # Of the covariances between directions, which are many, and mostly noise.
@@ -18,14 +20,6 @@ MULTIPLIER_RATE, MULTIPLIER_BOUND = 0.01, 2
 PULL_DECAY = 0.995  # Of κ, so that it stays bounded where a layer cannot move its mean.
 ERROR_BOUND = 4  # Where the reference hardly varies, a variance's relative error would otherwise drown all else.
 ANCHOR = 0.1  # The running mean counts as this many samples of an update, so that a lone sample has a spread too.
-
-
-def leading_axes(offsets: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """The principal axes (K, D) of centred rows (N, D), and the variances (K,) along them."""
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        _, values, axes = torch.svd_lowrank(offsets, min(2 * rank, *offsets.shape), niter=4)
-    return axes.T[:rank], values[:rank].square() / len(offsets)
 
 
 class MomentTarget(NamedTuple):
@@ -63,9 +57,9 @@ def fit_whitened_targets(references: Sequence[Tensor], rank: int) -> MomentTarge
     for rows in references:
         scales = (rows.std(0) + 0.1 * rows.std(0).mean() + 1e-10).reciprocal()
         standard = (rows - rows.mean(0)) * scales
-        variances, axes = (each.flip(-1) for each in torch.linalg.eigh(standard.T @ standard / len(rows)))
+        axes, variances = all_axes(standard)
         shrunk = variances + 0.5 + rows.shape[1] / len(rows) / 4
-        basis = scales[:, None] * axes * shrunk.rsqrt()
+        basis = scales[:, None] * axes.T * shrunk.rsqrt()
         targets.append(MomentTarget(rows.mean(0), basis, (variances / shrunk)[:rank].clamp(min=1e-4)))
     return MomentTarget(*map(torch.stack, zip(*targets, strict=True)))
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from hsivi_diffusers.batches import Conditions, normal
-from hsivi_diffusers.method.optimizer import Optimizer
+from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.method.recipe import Phase
 from hsivi_diffusers.method.student import Inputs
 from hsivi_diffusers.scheduling_hsivi import Gaussian, per_sample
@@ -99,27 +99,39 @@ class Batch:
         return loss.detach()
 
 
+def checked_losses(term: "Term", losses: object) -> Losses:
+    """What a term has returned, if it is what `Term.forward` must."""
+    remedy = 'Return a dict of tensors that each hold one number, such as {"loss": errors.mean()}.'
+    if not isinstance(losses, Mapping):
+        raise HSIVIError(f"The term {term.name} returned a {type(losses).__name__}. {remedy}")
+    for name, loss in losses.items():
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            found = f"has shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else f"is a {type(loss).__name__}"
+            raise HSIVIError(f"The loss {name!r} of the term {term.name} {found}. {remedy}")
+    return {str(name): loss.reshape(()) for name, loss in losses.items()}
+
+
 class Term(nn.Module):
-    """A term of the student's loss. Its parameters, its buffers and its optimizer are saved in every checkpoint.
+    """A term of the student's loss. Its parameters, its buffers and its optimizers are saved in every checkpoint.
 
     Attributes:
         name: Of its files in a checkpoint. By default, its class's name in lower case.
-        optimizer: If it has one, from `trainer.make_optimizer`. The trainer zeroes and steps it.
         sets_brightness: Whether it decides a picture's mean colour, in which the teacher then has no say.
+        stores_its_fit: Whether all that `fit` measures is in its state, so that resuming need not fit it again.
     """
 
-    optimizer: Optimizer
     sets_brightness = False
+    stores_its_fit = False
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         return type(self).__name__.lower()
 
     def setup(self, trainer: Any) -> None:
-        """Build any networks and the optimizer, on the `Distiller`'s `device`. Resuming then loads their state."""
+        """Build any networks and optimizers, on the `Distiller`'s `device`. Resuming then loads their state."""
 
     def fit(self, trainer: Any) -> None:
-        """Measure whatever the term needs before it trains. It is skipped if a checkpoint holds the term's state."""
+        """Measure whatever the term needs before it trains. Resuming does that again, and then loads its state."""
 
     def forward(self, batch: Batch) -> Losses:
         """Losses by name, each a mean over the batch. All are logged, and those not detached train the student."""

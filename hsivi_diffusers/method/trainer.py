@@ -14,7 +14,7 @@ from hsivi_diffusers.method.optimizer import Groups, Optimizer
 from hsivi_diffusers.method.recipe import Optimization, Phase, Recipe
 from hsivi_diffusers.method.solver_term import SolverTargets
 from hsivi_diffusers.method.student import Chains, Inputs, Student
-from hsivi_diffusers.method.terms import Batch, Losses, Reference, Term
+from hsivi_diffusers.method.terms import Batch, Losses, Reference, Term, checked_losses
 from hsivi_diffusers.scheduling_hsivi import Gaussian
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
@@ -59,6 +59,8 @@ class Trainer:
         self.warm_start = SolverTargets(teacher, student, recipe.shift)
         matching = recipe.matching
         self.chains = Chains(student, recipe.batch_size, recipe.accumulation, matching.renoise, matching.persistence)
+        self.optimizers: dict[str, Optimizer] = {}
+        self._owner: str | None = "student"  # Of any optimizer that is made now.
         network, variance = student.denoiser.trained_weights(recipe.student.frozen), student.log_gamma.parameters()
         self.optimizer = self.make_optimizer(network, recipe.student, [(variance, recipe.variance_boost)])
         self.done = dict.fromkeys(Phase, 0)
@@ -69,9 +71,11 @@ class Trainer:
         with torch.random.fork_rng([]):  # A term's own network starts alike in every run and every process.
             torch.default_generator.manual_seed(seed)
             for term in self.terms:
+                self._owner = term.name
                 term.setup(self)
-                if term.name not in (state or {}):
+                if not (term.stores_its_fit and term.name in (state or {})):
                     term.fit(self)
+        self._owner = None
         if state:
             self._load(state)
 
@@ -80,11 +84,20 @@ class Trainer:
     ) -> Optimizer:
         """For a term's own weights, from its settings or just its peak learning rate.
 
+        The trainer zeroes, steps and saves every optimizer that a term makes in its `setup`.
+
         Args:
             faster: Further weights, each group with its multiple of the learning rate.
         """
         settings = settings if isinstance(settings, Optimization) else Optimization(settings)
-        return Optimizer([(weights, 1.0), *faster], settings, self.cluster, self.teacher.autocast)
+        if self._owner is None:
+            raise HSIVIError(
+                "An optimizer that is made during training cannot be resumed. Make it in the term's setup."
+            )
+        made = sum(name.partition(".")[0] == self._owner for name in self.optimizers)
+        optimizer = Optimizer([(weights, 1.0), *faster], settings, self.cluster, self.teacher.autocast)
+        self.optimizers[f"{self._owner}.{made + 1}" if made else self._owner] = optimizer
+        return optimizer
 
     @property
     def updates(self) -> int:
@@ -94,11 +107,6 @@ class Trainer:
     def teacher_sets_brightness(self) -> bool:
         """Whether the teacher has a say in a picture's mean colour."""
         return self.teacher.sees_mean and not any(term.sets_brightness for term in self.terms)
-
-    @property
-    def optimizers(self) -> dict[str, Optimizer]:
-        of_terms = {term.name: term.optimizer for term in self.terms if hasattr(term, "optimizer")}
-        return {"student": self.optimizer} | of_terms
 
     @property
     def denoisers(self) -> list[Denoiser]:
@@ -115,9 +123,10 @@ class Trainer:
         generator = self.cluster.generator(self.seed, self.updates)
         losses = self.limit.run(functools.partial(self._accumulate, generator))
         factor = self.recipe.learning_rate_factor(phase, progress) * BACKING_OFF**self.setbacks
+        for optimizer in self.optimizers.values():
+            if optimizer is not self.optimizer and phase.trains_terms:
+                optimizer.step(factor)
         for term in self.terms:
-            if hasattr(term, "optimizer") and phase.trains_terms:
-                term.optimizer.step(factor)
             term.finish_update(phase)
         if phase.trains_student:
             self._step_student(factor)
@@ -160,7 +169,10 @@ class Trainer:
         batch = Batch(self, self.phase, inputs, layers, share, generator, seed)
         losses = Losses()
         for term in self.terms:
-            losses |= term(batch)
+            for name, loss in checked_losses(term, term(batch)).items():
+                while name in losses:  # An earlier term has a loss of this name.
+                    name = f"{term.name}/{name}"
+                losses[name] = loss
         if self.phase.trains_student:
             trained = [loss for loss in losses.values() if loss.requires_grad]
             if not trained:
@@ -225,9 +237,20 @@ class Trainer:
     def _load(self, state: State) -> None:
         for name, module in self._modules().items():
             if name in state:
+                if isinstance(module, Term) and not module.stores_its_fit:
+                    _make_room(module, state[name], self.device)
                 module.load_state_dict(module.state_dict() | state[name])
         for name, optimizer in self.optimizers.items():
             if f"{name}_optimizer" in state:
                 optimizer.load_state_dict(state[f"{name}_optimizer"])
         self.done = {phase: int(state["done"][phase.value]) for phase in Phase}
         self.chains.load_state_dict(state.get("chains", {}), self.cluster.rank)
+
+
+def _make_room(term: Term, state: Mapping[str, Tensor], device: torch.device) -> None:
+    """A term may have added buffers while it trained, or changed their shapes."""
+    own = term.state_dict()
+    for key, tensor in state.items():
+        if key not in own or own[key].shape != tensor.shape:
+            path, _, name = key.rpartition(".")
+            term.get_submodule(path).register_buffer(name, torch.empty_like(tensor, device=device))

@@ -197,7 +197,9 @@ class DistillConfig(DataOptions):
 
     push_to_hub: bool = option(False, "hub", "Upload the result. The token comes from `hf auth login` or HF_TOKEN.")
     hub_model_id: str | None = option(None, "hub", "The repo to upload to. Default: the name of output_dir.")
-    hub_private_repo: bool = option(False, "hub", "Make a new repo private.")
+    hub_private_repo: bool | None = option(
+        None, "hub", "Make a new repo private. Default: if the run is given a data set or conditions."
+    )
     push_user_data: bool = option(
         False, "hub", "Upload even what may show your data: pictures, or a sampler that copies."
     )
@@ -256,8 +258,8 @@ class EvaluateConfig(DataOptions):
     features: Literal["inception", "inception-legacy", "dinov2", "views"] | None = option(
         None,
         "table",
-        "Only Inception's give a FID. Default: inception, inception-legacy with --statistics, or views if the samples "
-        "are no pictures.",
+        "Only Inception's give a FID. Default: inception, those that made --statistics, or views if the samples are "
+        "no pictures.",
         objects=True,
     )
     inception_weights: str | None = option(

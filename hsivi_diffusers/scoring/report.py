@@ -24,6 +24,7 @@ COLUMNS = {
     "settings": ("Settings", ""),
     "steps": ("Steps", ""),
     "samples": ("Samples", ""),
+    "reference_samples": ("Against", "the reference's samples"),
     "images_per_second": ("Images/s", ""),
     "distance": ("{distance} ↓", ""),
     "frechet": ("{frechet} ↓", ""),
@@ -68,6 +69,8 @@ def score_table(scores: Sequence[Score], titles: Mapping[str, str], names: Seque
     scores = sorted(scores, key=lambda each: (min(ROLES.index(each.role), 2), -each.steps, ROLES.index(each.role)))
     if len({score.seed for score in scores}) > 1:
         scores = [replace(each, settings=f"{each.settings}, seed {each.seed}".strip(", ")) for each in scores]
+    if len({score.reference_samples for score in scores}) == 1:
+        names = [name for name in names if name != "reference_samples"]
     names = [name for name in names if any(cell(score, name) for score in scores)]
     lines = [[COLUMNS[name][0].format(**titles) for name in names]]
     lines += [[cell(score, name) for name in names] for score in scores]
@@ -125,7 +128,7 @@ def _on_faults(verdict: Verdict) -> Iterator[str]:
 def _on_outcome(verdict: Verdict) -> str:
     ours, outcome, gain = verdict.candidate, verdict.outcome, verdict.gain
     if outcome == "doubtful":
-        return f"Do not rely on this sampler. {' '.join(verdict.warnings)}"
+        return f"Do not rely on {verdict.doubted}. {' '.join(verdict.warnings)}"
     if outcome == "failed":
         return "It did not work."
     if ours is None or (solver := verdict.at("solver", ours.steps)) is None:

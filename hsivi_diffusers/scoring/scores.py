@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
     @classmethod
     def load(cls, record: Mapping[str, Any], name: str) -> "Estimate":
         value = math.inf if record[name] is None else record[name]
-        return cls(value, record.get(f"{name}_error") or 0)
+        return cls(value, record.get(f"{name}_error") or 0, tuple(record.get(f"{name}_replicates", ())))
 
     def record(self, name: str) -> dict[str, float | None]:
         return {name: finite_or_none(self.value), f"{name}_error": finite_or_none(self.error)}
@@ -66,6 +66,7 @@ class Score:
 
     Args:
         steps: 0 for real samples.
+        reference_samples: How many it was measured against, in an evaluation.
         distance: From the reference, on the features' own distance for few samples. It is infinite if they diverged.
         variety: As a share of the teacher's.
         class_accuracy, condition_accuracy: The share of samples that keep theirs.
@@ -78,6 +79,7 @@ class Score:
     settings: str = ""
     steps: int
     samples: int
+    reference_samples: int | None = None
     seed: int = 0
     distance: Estimate
     frechet: float | None = None
@@ -93,13 +95,18 @@ class Score:
     copies_by_chance: Estimate | None = None
 
     def record(self) -> dict[str, Any]:
-        """Flat, with each standard error under its figure's name and "_error"."""
+        """Flat, with each standard error under its figure's name and "_error".
+
+        The distance's replicates are kept too, so that a later comparison with this row is as sharp as the first.
+        """
         record: dict[str, Any] = {}
         for name, value in vars(self).items():
             if isinstance(value, Estimate):
                 record |= value.record(name)
             elif value is not None:
                 record[name] = finite_or_none(value) if isinstance(value, float) else value
+        if self.distance.replicates:
+            record["distance_replicates"] = list(self.distance.replicates)
         return record
 
     @classmethod

@@ -63,12 +63,14 @@ class Verdict:
         most_steps: That the sampler takes. Without a score there, no fewer can be recommended.
         warnings: Why the data or the teacher's options may be wrong.
         metric: The name of the user's own, if that stands in for the distance.
+        doubted: What the warnings speak against.
     """
 
     scores: Sequence[Score]
     most_steps: int
     warnings: Sequence[str] = ()
     metric: str | None = None
+    doubted: str = "this sampler"
 
     def of(self, role: Role) -> list[Score]:
         """From the fewest steps."""

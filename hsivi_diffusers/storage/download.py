@@ -1,6 +1,7 @@
 """A folder or a Hub repo id as a local folder, and the licence that comes with it."""
 
 import os
+from fnmatch import fnmatch
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -72,7 +73,9 @@ def linked_files(folder: Path) -> list[str]:
     """The licence's, if the card names one. A card cannot point outside its repo, nor at a file of ours."""
     link = str((read_license(folder) or {}).get("license_link", ""))
     parts = PurePosixPath(link).parts
-    ours = ("/", layout.RUN, layout.LOGS, *layout.PIPELINE, *layout.CARD_FILES)
-    if not parts or parts[0] in ours or any(part[0] == "." for part in parts) or set(link) & set(":\\*?["):
+    ours = ("/", layout.RUN, layout.LOGS, layout.INDEX, *layout.COMPONENTS, *layout.CARD_FILES)
+    if not parts or parts[0] in ours or fnmatch(parts[0], layout.CODE):
+        return []
+    if any(part[0] == "." for part in parts) or set(link) & set(":\\*?["):
         return []
     return ["/".join(parts)]

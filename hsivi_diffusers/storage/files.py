@@ -5,11 +5,14 @@ import json
 import math
 import os
 import shutil
+import tempfile
+import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from safetensors import SafetensorError
 
 from hsivi_diffusers.errors import HSIVIError, WriteError, first_line
@@ -18,6 +21,7 @@ from hsivi_diffusers.storage.layout import FORMAT_VERSION
 from hsivi_diffusers.storage.migrations import upgrade
 
 Record = dict[str, Any]
+DRAFT = ".hsivi-draft"  # The suffix of a file or a folder that is being written.
 
 
 def digest(*parts: object) -> str:
@@ -38,10 +42,9 @@ def _files(path: Path) -> list[Path]:
 
 @contextmanager
 def _draft(path: Path) -> Iterator[Path]:
-    draft = path.with_name(f".{path.name}.partial")
+    draft = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:12]}{DRAFT}")  # No two writers share one.
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        remove(draft)
         try:
             yield draft
         finally:
@@ -52,6 +55,17 @@ def _draft(path: Path) -> Iterator[Path]:
         is_full = any(sign in str(error) for sign in ("No space left", "quota", "not enough space"))
         remedy = "Make room on that disk" if is_full else "Check that the folder is there and may be written to"
         raise WriteError(f"Cannot write to {path.parent} ({first_line(error)}). {remedy}.") from error
+
+
+def remove_drafts(folder: Path) -> None:
+    """Those of a process that was killed. Only whoever holds the folder may call this."""
+    for draft in [*folder.glob(f".*{DRAFT}"), *folder.glob(f"*/.*{DRAFT}")]:
+        remove(draft)
+
+
+def taking_turns(folder: Path) -> FileLock:
+    """A lock for this machine's processes that write to one folder."""
+    return FileLock(Path(tempfile.gettempdir()) / f"hsivi-{digest(os.environ.get('USER'), folder.resolve())}.lock")
 
 
 def _flush(path: Path) -> None:
@@ -66,10 +80,15 @@ def atomic(path: Path) -> Iterator[Path]:
     with _draft(path) as draft:
         yield draft
         _flush(draft)
-        with _draft(path.with_name(f"{path.name}.old")) as old:
-            if path.is_dir():  # A folder cannot be renamed over another.
+        with _draft(path) as old:
+            if draft.is_dir() and path.is_dir():  # A folder cannot be renamed over another.
                 path.rename(old)
-            draft.replace(path)
+            try:
+                draft.replace(path)
+            except BaseException:
+                if old.exists():
+                    old.rename(path)
+                raise
 
 
 @contextmanager

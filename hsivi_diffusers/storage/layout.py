@@ -2,11 +2,18 @@
 
 import re
 
-FORMAT_VERSION = 5  # The scheduler, which ships alone, has this number too.
+FORMAT_VERSION = 6  # The scheduler, which ships alone, has this number too.
 
-CODE = "pipeline_hsivi.py"  # No other folder has it.
+INDEX = "model_index.json"
+CODE = "pipeline_hsivi*.py"  # No other folder has it.
 SCHEDULER = "scheduler/scheduler_config.json"
-PIPELINE = ("model_index.json", CODE, "scheduler", "unet", "vqvae")
+COMPONENTS = ("scheduler", "unet", "vqvae")
+# Patterns of all files that loading needs.
+PIPELINE = (
+    *(INDEX, CODE, SCHEDULER, "scheduler/*_hsivi*.py"),
+    *("unet/config.json", "unet/diffusion_pytorch_model*.safetensors*"),
+    *("vqvae/config.json", "vqvae/diffusion_pytorch_model*.safetensors*"),
+)
 NETWORKS = ("UNet2DModel", "UNet2DConditionModel", "UNet1DModel", "DiTTransformer2DModel")  # What "unet" may hold.
 DECODERS = ("VQModel", "AutoencoderKL")  # What "vqvae" may hold.
 
@@ -21,6 +28,14 @@ RUN = "run.json"
 LOGS = "logs"
 TABLE = "table.md"
 HELD_OUT = "logs/held-out.png"
+LOG_FILES = (
+    *(HELD_OUT, "logs/samples-[0-9][0-9][0-9][0-9][0-9][0-9]*.png", "logs/card-????????.md", "logs/card-pushed-to-*"),
+    *("logs/replaced-*-evaluation.json", "logs/smaller-*-evaluation.json", "logs/of-weights-*"),
+    *("logs/finished-after-*-updates/**/*", "logs/hsivi/**/*"),
+)
+
+STATE, BEST = "state.json", "best"  # In a checkpoint.
+ABANDONED = "abandoned"  # Before the name of a checkpoint that its run has gone back from.
 
 FIGURES = (SAMPLES, COMPARISON, EVALUATION, TABLE)  # They hold for one set of weights alone.
 
@@ -31,6 +46,7 @@ SAMPLE_NAME, SOFTWARE = re.compile(r"(.*/)?(\d{5,}|grid)\.png"), "hsivi-diffuser
 # Why a sampler is private.
 COPIES = "it copies rows of the data set"
 UNCHECKED = "it was trained with your data, and copies of those have not been looked for"
+MAY_COPY = (COPIES, UNCHECKED)
 OLD_PRIOR = "an earlier release may have fitted its prior to your rows, which can be recovered from it"
 
 

@@ -25,7 +25,23 @@ def upgrade(record: dict[str, Any]) -> dict[str, Any]:
             _upgrade_run(record)
         elif "rows" in record and "num_samples" in record:
             _upgrade_evaluation(record)
+    if record["format_version"] < 6:
+        _name_dinov2(record)
+        if "chosen" in record:  # False was the default, and now asks for a public repo.
+            record["config"]["hub_private_repo"] = record["config"].get("hub_private_repo") or None
+        elif "rows" in record and "reference" in record:
+            for row in record["rows"]:
+                row["reference_samples"] = record["reference"]["count"]
     return record
+
+
+def _name_dinov2(record: dict[str, Any]) -> None:
+    """Figures on the small network once had the names that papers give those on the large one."""
+    for name, value in record.items():
+        if isinstance(value, dict):
+            _name_dinov2(value)
+        elif name in ("frechet", "distance") and value in ("FD-DINOv2", "KD-DINOv2"):
+            record[name] = f"{value}-S"
 
 
 def _upgrade_run(record: dict[str, Any]) -> None:
@@ -99,8 +115,30 @@ def upgrade_scheduler(
 ) -> dict[str, Any]:
     """With all that an older sampler left to its network's config and its run's record to say."""
     config = {name: value for name, value in config.items() if name != "_use_default_values"}
-    if config["format_version"] >= 5:
-        return config
+    if config["format_version"] < 5:
+        config = _scheduler_in_format_5(config, network, is_latent, run)
+    if config["format_version"] < 6:
+        config = _scheduler_in_format_6(config, is_latent, run)
+    return config
+
+
+def _scheduler_in_format_6(config: dict[str, Any], is_latent: bool, run: Mapping[str, Any]) -> dict[str, Any]:
+    if is_latent:
+        config["image_range"] = [-1.0, 1.0]  # A decoder's pictures had that range, whatever the config said.
+    if set(config.get("regressions") or ()) & set(config["conditions"]):
+        config["private"] = config["private"] or layout.OLD_PRIOR  # A condition that most rows had shows in it.
+    given = run.get("config", {})
+    rows = (run.get("inputs") or {}).get("dataset") if config["private"] == layout.UNCHECKED else None
+    return config | {
+        "format_version": 6,
+        "had_user_data": not run or bool(given.get("dataset") or given.get("conditions")),
+        "unchecked_rows": rows,
+    }
+
+
+def _scheduler_in_format_5(
+    config: dict[str, Any], network: Mapping[str, Any], is_latent: bool, run: Mapping[str, Any]
+) -> dict[str, Any]:
     channels = config.get("condition_channels", 0)
     if not config.get("sample_shape"):
         size, axes = network["sample_size"], 1 if network.get("_class_name") == "UNet1DModel" else 2
@@ -120,7 +158,7 @@ def upgrade_scheduler(
     elif config.get("prior") and (not run or run["private"] or config["conditions"]):
         private = layout.OLD_PRIOR
     return config | {
-        "format_version": layout.FORMAT_VERSION,
+        "format_version": 5,
         "pictures": is_latent or (len(shape) == 3 and shape[0] in (1, 3, 4)),
         "private": private,
         "recommended_steps": verdict.get("recommended_steps"),

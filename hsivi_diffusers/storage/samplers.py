@@ -59,9 +59,15 @@ def find_weights(folder: Path, variant: str | None) -> tuple[Path, str | None]:
     return files[-1], variant
 
 
+def shards(folder: Path, variant: str | None) -> list[Path]:
+    """All files of one set of weights."""
+    first, _ = find_weights(folder, variant)
+    return sorted(folder.glob(re.sub(r"-\d+-of-", "-*-of-", first.name)))
+
+
 def read_index(folder: Path) -> dict[str, Any]:
     """`model_index.json`, cut down to the classes that a sampler may have: it cannot name a module to import."""
-    path = folder / "model_index.json"
+    path = folder / layout.INDEX
     if not path.is_file():
         raise HSIVIError(f"{folder} has no model_index.json. Give the folder that `hsivi distill` wrote.")
     index = read_json(path)
@@ -74,7 +80,7 @@ def read_index(folder: Path) -> dict[str, Any]:
     decoder = index["vqvae"] if is_decoder else [None, None]
     network = next((name for name in layout.NETWORKS if index.get("unet") == ["diffusers", name]), "UNet2DModel")
     unet = [None, None] if index.get("unet") == [None, None] else ["diffusers", network]
-    return {"unet": unet, "vqvae": decoder}
+    return {"unet": unet, "vqvae": decoder, "probes": index.get("probes") or {}}
 
 
 def scheduler_config(folder: Path) -> dict[str, Any]:
@@ -95,12 +101,17 @@ def set_status(folder: Path, **status: Any) -> None:
     write_text(folder / layout.SCHEDULER, json.dumps(config, indent=2, sort_keys=True) + "\n")
 
 
+def stored_names(folder: Path, variant: str | None) -> set[str]:
+    """Of the tensors in a component's folder."""
+    return {name for file in shards(folder, variant) for name in safe_open(file, "numpy").keys()}  # noqa: SIM118
+
+
 def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, **hub_options: Any) -> Path:
     """The sampler's local folder. From the Hub, everything comes but its code."""
     stems = [WEIGHTS_STEM, f"{WEIGHTS_STEM}.{variant}"] if variant else [WEIGHTS_STEM]
     weights = [f"{stem}{shard}.safetensors" for stem in stems for shard in ("", "-*")]
-    parts = [f"{part}/{name}" for part in ("unet", "vqvae", "scheduler") for name in ("*.json", *weights)]
-    folder = local_folder(source, ["model_index.json", *parts, *layout.CARD_FILES], **hub_options)
+    parts = [f"{part}/{name}" for part in layout.COMPONENTS for name in ("*.json", *weights)]
+    folder = local_folder(source, [layout.INDEX, *parts, *layout.CARD_FILES], **hub_options)
     if linked := linked_files(folder):
         local_folder(source, linked, **hub_options)
     read_index(folder)

@@ -15,7 +15,7 @@ from hsivi_diffusers.data.arrays import as_row, open_arrays
 from hsivi_diffusers.data.conditions import ConditionTable, open_conditions
 from hsivi_diffusers.data.rows import Choice
 from hsivi_diffusers.errors import HSIVIError
-from hsivi_diffusers.pipeline_hsivi import CHANNELS, KNOWN_MASK, KNOWN_VALUES, LABELS, stock_name
+from hsivi_diffusers.pipeline_hsivi import CHANNELS, LABELS, stock_name
 from hsivi_diffusers.scheduling_hsivi import Classes, Preparation, Signature
 from hsivi_diffusers.teachers.kinds import Kind
 
@@ -25,7 +25,7 @@ class Conditioning:
     """
     Args:
         classes: They take turns, unless they are a column of the `examples`.
-        specs: The "shape" and "dtype" of each condition but the class.
+        specs: Of each condition but the class, as in a `Signature`.
         examples: The user's rows of those conditions.
         first: Whether a condition that joins the input's channels comes before the sample's.
         guidance_scale: The w of classifier-free guidance, null + w (conditional - null).
@@ -112,6 +112,11 @@ class Conditioning:
                 conditions[name] = torch.rand(count, *map(abs, spec["shape"]), generator=generator).to(device)
         return conditions
 
+    @property
+    def null_values(self) -> dict[str, Any]:
+        """The `nulls` as plain numbers, for a fingerprint."""
+        return {name: null if null is None else null.tolist() for name, null in sorted(self.nulls.items())}
+
     def without(self, conditions: Conditions) -> Conditions:
         """The network's conditions for the null side of guidance."""
         others = dict(conditions)
@@ -149,24 +154,22 @@ class Usage(NamedTuple):
         return Preparation(self.center_crop, self.background, list(self.image_range or (-1.0, 1.0)))
 
 
-def make_conditioning(kind: Kind, signature: Signature, usage: Usage, choice: Choice = Choice()) -> Conditioning:
+def make_conditioning(
+    kind: Kind, signature: Signature, usage: Usage, choice: Choice = Choice(), is_latent: bool = False
+) -> Conditioning:
     classes, specs, examples, labels = signature.classes, dict(signature.conditions), None, list[int]()
     is_stock, is_named = bool(stock_name(kind.network)), not isinstance(usage.conditions, str | os.PathLike | None)
     if is_stock and not specs and (usage.condition_first or (usage.conditions is not None and not is_named)):
         raise HSIVIError("The teacher's network has no channels for a condition. Leave --conditions and its order out.")
     if usage.conditions is not None:
-        examples = open_conditions(usage.conditions, specs, signature.shape[1:], choice, usage.preparation)
+        expected = specs | (usage.sampler["conditions"] if usage.sampler else {})
+        shape = signature.shape
+        examples = open_conditions(usage.conditions, expected, shape[1:], choice, usage.preparation, shape, is_latent)
         specs = dict(examples.specs)
         if found := _class_column(examples, classes, is_stock, usage.sampler):
             classes, labels = found
             del specs[classes.name]
             examples = examples if specs else None
-    shapes = [specs[name]["shape"] for name in (KNOWN_MASK, KNOWN_VALUES) if name in specs]
-    if shapes and shapes != [list(signature.shape)] * 2:
-        raise HSIVIError(
-            f"Given entries need both {KNOWN_MASK} and {KNOWN_VALUES}, and each row must have a sample's shape, "
-            f"{signature.shape}. Give the conditions so."
-        )
     embedding = kind.network.config.get("class_embed_type") if is_stock else None
     if embedding and LABELS not in specs and (embedding == "identity" or not classes):
         raise HSIVIError(

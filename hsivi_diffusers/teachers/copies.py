@@ -3,19 +3,20 @@
 import copy
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
+from diffusers import ConfigMixin
 from safetensors import safe_open
 from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from hsivi_diffusers.errors import HSIVIError, first_line
-from hsivi_diffusers.pipeline_hsivi import stock_class, stock_name
-from hsivi_diffusers.storage.samplers import find_weights
+from hsivi_diffusers.pipeline_hsivi import settings_of, stock_class, stock_name
+from hsivi_diffusers.storage.samplers import shards
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.kinds import WRAPPER
 
@@ -55,8 +56,7 @@ def load_model(model_class: Any, weights: Path, variant: str | None) -> Any:
 
 def load_stored(network: Any, sampler: Path, variant: str | None = None, component: str = "unet") -> Any:
     """Fill a network, which may be of a user's own class, with the weights of one of a sampler's components."""
-    first, _ = find_weights(sampler / component, variant)
-    files = first.parent.glob(re.sub(r"-\d+-of-", "-*-of-", first.name))
+    files = shards(sampler / component, variant)
     state = {name: weight for file in files for name, weight in load_file(file).items()}
     network.load_state_dict(state)
     return network
@@ -95,6 +95,8 @@ def own_copy(module: Any) -> Any:
             f"The teacher's {type(module).__name__} cannot be copied ({first_line(error)}). Build it again from its "
             "state dict; in place of torch's older weight_norm, use torch.nn.utils.parametrizations.weight_norm."
         ) from error
+    if isinstance(own, ConfigMixin):
+        own.register_to_config(**settings_of(module))
     for part in own.modules():
         if (forward := vars(part).pop("_original_forward", None)) is not None:
             del part.forward
@@ -138,6 +140,12 @@ def trial(denoiser: Denoiser, count: int = 2) -> Tensor:
                 f"The teacher's UNet cannot take its sample_size of {denoiser.shape[1:]}. Set that in its config to "
                 f"the size it was trained on, a multiple of {stride}."
             ) from error
+        if re.search(r"Half|[Ff]loat16", str(error)):
+            raise HSIVIError(
+                f"The teacher's {type(denoiser.network).__name__} casts to half precision for itself, and its copy "
+                f"has float32 weights ({first_line(error)}). Build it without that, as with use_fp16=False, and let "
+                "--mixed_precision choose."
+            ) from error
         raise _cannot_call(denoiser, count, f"{type(error).__name__}: {first_line(error)}") from error
     if output.shape != x.shape:
         raise _cannot_call(denoiser, count, f"it gave shape {tuple(output.shape)}")
@@ -167,20 +175,25 @@ def _cannot_call(denoiser: Denoiser, count: int, reason: str) -> HSIVIError:
 class _Uses(TorchFunctionMode):
     """Notes whether any operation is given one of these weights."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, weights: Iterable[Tensor]) -> None:
         super().__init__()
-        self.weights, self.used = {id(weight) for weight in module.parameters()}, False
+        self.weights, self.used = {id(weight) for weight in weights}, False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.used |= any(id(argument) in self.weights for argument in (*args, *(kwargs or {}).values()))
         return func(*args, **kwargs or {})
 
 
+def uses_any(denoiser: Denoiser, weights: Iterable[Tensor]) -> bool:
+    """Whether a pass through the network does."""
+    with _Uses(weights) as uses:
+        trial(denoiser)
+    return uses.used
+
+
 def check_independent(denoiser: Denoiser, original: nn.Module) -> None:
     """A patch that is a closure still points at the original after copying, so a student would never train there."""
-    with _Uses(original) as uses:
-        trial(denoiser)
-    if uses.used:
+    if uses_any(denoiser, original.parameters()):
         raise HSIVIError(
             "The teacher is patched with a function that holds on to its own modules, so it cannot be copied. Bind "
             "the patch with types.MethodType and use `self` in it, or write a subclass."

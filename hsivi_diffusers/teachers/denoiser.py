@@ -33,6 +33,7 @@ class Denoiser(nn.Module):
         latent: Whether they are latents.
         sees_mean: Whether the network's output depends on its input's mean.
         guided: Whether it applies the conditioning's guidance, at the cost of a second pass.
+        unfrozen: The names of the weights that their owner left to be trained. With none, all are.
         custom: The components, "unet" or "vqvae", that do something which their config and weights do not record.
     """
 
@@ -52,7 +53,7 @@ class Denoiser(nn.Module):
         self.pictures = len(shape) == 3 and shape[0] in (1, 3, 4)
         self.latent, self.sees_mean = False, True
         self.autocast: torch.dtype | None = None
-        self._trained = [name for name, weight in network.named_parameters() if weight.requires_grad]
+        self.unfrozen = [name for name, weight in network.named_parameters() if weight.requires_grad]
         self.custom: tuple[str, ...] = ()
 
     @property
@@ -94,7 +95,7 @@ class Denoiser(nn.Module):
         """
         student = copy.deepcopy(self)
         for name, weight in student.network.named_parameters():
-            weight.requires_grad_(name in self._trained or not self._trained)
+            weight.requires_grad_(name in self.unfrozen or not self.unfrozen)
         student.guided = False
         return student
 

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from hsivi_diffusers.data.rows import Choice
 from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.precision import DTYPES, choose_layout, choose_precision, has_bf16
 from hsivi_diffusers.options.commands import DataOptions
-from hsivi_diffusers.pipeline_hsivi import CHANNELS, decode, encode, image_shape, stock_class, stock_name
+from hsivi_diffusers.pipeline_hsivi import CHANNELS, decode, encode, image_shape, settings_of, stock_class, stock_name
 from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.teachers import copies
 from hsivi_diffusers.teachers.conditioning import Usage, make_conditioning
@@ -59,11 +59,14 @@ class Teacher:
     warnings: tuple[str, ...] = ()
 
     @torch.no_grad()
+    def decoded(self, x: Tensor, image_range: Sequence[float] | None = None) -> Tensor:
+        """Clean samples as the data that they stand for."""
+        batches = [x] if self.decoder is None else x.split(4)  # Decoded, a batch can be 64 times as large.
+        return torch.cat([decode(batch.to(self.denoiser.device), self.decoder, image_range) for batch in batches])
+
     def images(self, x: Tensor) -> Tensor:
         """Clean samples as images in [0, 1]."""
-        device, image_range = self.denoiser.device, self.denoiser.schedule.image_range
-        batches = [x] if self.decoder is None else x.split(4)  # Decoded, a batch can be 64 times as large.
-        return torch.cat([decode(batch.to(device), self.decoder, image_range) for batch in batches])
+        return self.decoded(x, self.denoiser.schedule.image_range)
 
     @torch.no_grad()
     def samples(self, images: Tensor) -> Tensor:
@@ -170,6 +173,11 @@ def load_teacher(
     if parts.original is not None:
         copies.check_independent(denoiser, parts.original)
         denoiser.custom = copies.custom_parts(denoiser, parts.decoder)
+        weights = dict(denoiser.network.named_parameters())
+        is_partly_frozen = 0 < len(denoiser.unfrozen) < len(weights)
+        if is_partly_frozen and not copies.uses_any(denoiser, [weights[name] for name in denoiser.unfrozen]):
+            denoiser.unfrozen = []
+            notes.append("Every weight that the teacher uses is frozen, so all are trained.")
     if "unet" in denoiser.custom:
         copies.trial(denoiser, count=1)
         copies.allow_backward(denoiser)
@@ -186,28 +194,29 @@ def _denoiser(parts: _Parts, usage: Usage, choice: Choice) -> Denoiser:
     if settings.get("time_embedding_type") == "fourier" and config["kind"] == "betas":
         schedule.network_timesteps.clamp_(min=1)  # Such a network takes the timestep's logarithm, and divides by it.
     if usage.image_range:
-        if parts.decoder is not None:
-            raise HSIVIError("The teacher's decoder gives pictures in [-1, 1]. Leave --image_range out.")
         schedule.image_range = usage.image_range[0], usage.image_range[1]
+    elif parts.decoder is not None:
+        schedule.image_range = -1.0, 1.0
     # An output of twice a sample's channels holds a variance too. Schedulers say so, but some say it in vain.
     may_hold_one = settings.get("in_channels") != settings.get("out_channels") or usage.conditions is not None
     has_variance = may_hold_one and str(config.get("variance_type")).startswith("learned")
     signature = kind.signature(usage.sample_shape, has_variance)
-    conditioning = make_conditioning(kind, signature, usage, choice)
+    conditioning = make_conditioning(kind, signature, usage, choice, parts.decoder is not None)
     clip = config.get("clip_sample_range", 1.0) if config["clip_sample"] and parts.decoder is None else None
     denoiser = Denoiser(network, schedule, signature.shape, conditioning, clip)
     names = {int(label): str(name) for label, name in (parts.id2label or {}).items()}
     if conditioning.classes and names.keys() >= {*conditioning.classes.labels}:
         denoiser.name_classes([names[label] for label in conditioning.classes.labels])
     denoiser.latent = parts.decoder is not None
-    denoiser.pictures = denoiser.pictures or denoiser.latent
+    data_shape = image_shape(signature.shape, parts.decoder)
+    denoiser.pictures = len(data_shape) == 3 and data_shape[0] in (1, 3, 4)
     if usage.sampler is not None:
         denoiser.pictures, denoiser.clip = usage.sampler["pictures"], usage.sampler.get("clip", clip)
         classes, stored = conditioning.classes, usage.sampler["classes"]
         if classes and stored and stored["labels"] == classes.labels:
             denoiser.name_classes(stored["names"] or classes.names)
     if usage.pictures and not denoiser.pictures:
-        raise HSIVIError(f"Samples of shape {signature.shape} are no gray, RGB or RGBA pictures. Leave --pictures out.")
+        raise HSIVIError(f"Samples of shape {data_shape} are no gray, RGB or RGBA pictures. Leave --pictures out.")
     return denoiser
 
 
@@ -270,7 +279,7 @@ def _from_objects(unet: Any, scheduler: Any, decoder: Any = None, loaded_from: o
             "A network alone has no noise schedule. Pass (unet, scheduler), with a Diffusers scheduler that has the "
             "schedule it learnt on, such as DDPMScheduler(trained_betas=betas)."
         )
-    schedule = schedule_options(stock_class(scheduler).__name__, scheduler.config)
+    schedule = schedule_options(stock_class(scheduler).__name__, settings_of(scheduler))
     if decoder is not None:
         check_decoder(stock_class(decoder).__name__)
         decoder = copies.own_copy(decoder)

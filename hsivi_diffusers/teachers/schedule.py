@@ -5,6 +5,7 @@ predicts a mix p x₀ + q ε. Dividing z by √(α² + σ²) makes any such sche
 package sees x = √ᾱ x₀ + √(1 - ᾱ) ε alone.
 """
 
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +16,6 @@ from torch import Tensor, nn
 
 from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.scheduling_hsivi import noise_map, predicted_mix
-from hsivi_diffusers.teachers.source import BETA_KEYS
 
 # With no signal at all, no clean sample can be recovered from a noise estimate. Diffusers uses the same floor.
 LEAST_ABAR = 2.0**-24
@@ -61,9 +61,18 @@ class Schedule(nn.Module):
         return cls(abar, torch.arange(len(abar)), torch.ones_like(abar), mix, prediction_type)
 
 
+def _stored_levels(config: Mapping[str, Any]) -> Tensor:
+    """As the config's own class computes them, with its own defaults and keys."""
+    own_class = getattr(diffusers, config.get("_class_name", ""), None)
+    if not hasattr(own_class, "config_name"):  # It is unknown, or it needs a package that is not installed.
+        own_class = diffusers.DDPMScheduler
+    keys = inspect.signature(own_class).parameters  # type: ignore[arg-type]
+    return own_class(**{key: config[key] for key in keys if key in config}).alphas_cumprod  # type: ignore[misc]
+
+
 def _betas(config: Mapping[str, Any], abar: Tensor | None) -> Schedule:
     if abar is None:
-        abar = diffusers.DDPMScheduler(**{key: config[key] for key in BETA_KEYS if key in config}).alphas_cumprod
+        abar = _stored_levels(config)
     schedule = Schedule.variance_preserving(torch.as_tensor(abar), config["prediction_type"])
     if config.get("timestep_type") == "continuous" and config["prediction_type"] == "v_prediction":
         schedule.network_timesteps = -schedule.abar.logit() / 8  # log(σ) / 4, as `EulerDiscreteScheduler` has it.
@@ -110,5 +119,5 @@ def make_schedule(config: Mapping[str, Any], abar: Tensor | None = None) -> Sche
         return _betas(config, abar) if config["kind"] == "betas" else others[config["kind"]](config)
     except HSIVIError:
         raise
-    except (NotImplementedError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, NotImplementedError, TypeError, ValueError, RuntimeError) as error:
         raise HSIVIError(f"The teacher's schedule is unusable ({first_line(error)}). Correct its config.") from error

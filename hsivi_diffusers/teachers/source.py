@@ -16,14 +16,6 @@ from hsivi_diffusers.storage.files import read_json
 from hsivi_diffusers.storage.layout import DECODERS, NETWORKS
 from hsivi_diffusers.storage.samplers import WEIGHTS_STEM, find_weights
 
-BETA_KEYS = (
-    "num_train_timesteps",
-    "beta_start",
-    "beta_end",
-    "beta_schedule",
-    "trained_betas",
-    "rescale_betas_zero_snr",
-)
 BARE_WEIGHTS = """Weights alone do not say which network or noise schedule they belong to. Build both in Python:
     unet = UNet2DModel(...)  # Or your own class, with the arguments that it was trained with.
     unet.load_state_dict(state_dict)
@@ -85,6 +77,13 @@ def schedule_options(class_name: str, config: Mapping[str, Any]) -> dict[str, An
         options.setdefault("num_train_timesteps", config["timesteps"])
     options.setdefault("prediction_type", "epsilon" if config.get("predict_epsilon", True) else "sample")
     options.setdefault("clip_sample", class_name in ("DDPMScheduler", "DDIMScheduler"))
+    if options.get("thresholding"):
+        if options.get("sample_max_value", 1) != 1:
+            raise HSIVIError(
+                f"The teacher's {class_name} has dynamic thresholding, which rescales each estimate, and a sampler "
+                "cannot. Set thresholding to false to distil without it, or sample_max_value to 1 to clip at ±1."
+            )
+        options |= {"clip_sample": True, "clip_sample_range": 1.0}  # Thresholding that may not exceed 1 is clipping.
     known = {"betas": ("epsilon", "v_prediction", "sample"), "edm": ("epsilon", "v_prediction")}
     if options["prediction_type"] not in (allowed := known.get(options["kind"], ("epsilon", "flow_prediction"))):
         raise HSIVIError(

@@ -47,12 +47,13 @@ class Console:
         return tqdm(mininterval=1 if sys.stderr.isatty() else 10, disable=not self._speaks, **options)
 
     @contextmanager
-    def _tracking(self) -> Iterator[None]:
+    def _tracking(self, tracker: Any = None) -> Iterator[None]:
         try:
             yield
-        except Exception as error:  # Each tracker fails in its own way, and none may end the run.
-            self.say(f"The tracker of --report_to failed ({first_line(error)}). The run goes on without it.")
-            self._trackers = []
+        except Exception as error:  # Each tracker fails in its own way, and none may end the run or stop another.
+            name = f"tracker {tracker.name}" if tracker else "tracker"
+            self.say(f"The {name} of --report_to failed ({first_line(error)}). The run goes on without it.")
+            self._trackers = [other for other in self._trackers if other is not tracker]
 
     @contextmanager
     def trackers(self, settings: Mapping[str, Any], logs: Path) -> Iterator[None]:
@@ -61,24 +62,29 @@ class Console:
             return
         with own_accelerator(log_with=self._names, project_dir=str(logs)) as accelerator:
             with self._tracking():
-                accelerator.init_trackers("hsivi", {key: value for key, value in settings.items() if value is not None})
+                accelerator.init_trackers("hsivi")
             self._trackers = accelerator.trackers
+            given = {name: value for name, value in settings.items() if value is not None}
+            plain = {name: str(value) if isinstance(value, tuple) else value for name, value in given.items()}
+            for tracker in self._trackers:
+                with self._tracking(tracker):
+                    tracker.store_init_configuration(plain)
             try:
                 yield
             finally:
-                with self._tracking():
-                    for tracker in accelerator.trackers:
+                for tracker in accelerator.trackers:
+                    with self._tracking(tracker):
                         tracker.finish()
 
     def log(self, updates: int, values: Mapping[str, Tensor | float], picture: Image.Image | None = None) -> None:
         """Without trackers, it does not wait for the device."""
-        with self._tracking():
-            for tracker in self._trackers:
+        for tracker in self._trackers:
+            with self._tracking(tracker):
                 tracker.log({name: float(value) for name, value in values.items()}, step=updates)
                 if picture is not None and hasattr(tracker, "log_images"):
                     channels_first = np.array(picture.convert("RGB")).transpose(2, 0, 1)
-                    pictures = channels_first[None] if tracker.name == "tensorboard" else [picture]
-                    tracker.log_images({"samples": pictures}, step=updates)
+                    forms = {"tensorboard": channels_first[None], "clearml": picture, "aim": picture}
+                    tracker.log_images({"samples": forms.get(tracker.name, [picture])}, step=updates)
 
 
 class TrainingBar:

@@ -47,13 +47,13 @@ from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.loading import OVERFLOW, Teacher, load_teacher, precision_for, set_precision
 from hsivi_diffusers.training.checkpoints import Checkpoint, write_checkpoint
 from hsivi_diffusers.training.console import Console
-from hsivi_diffusers.training.folder import STATE
 from hsivi_diffusers.training.rehearsal import rehearse
 from hsivi_diffusers.training.request import Request, make_request
 
 FEWEST_ROWS = 40  # Of a data set. A fifth is held out, and validation needs 8.
 PLANNED_UPDATES = 600  # For a loop of a user's own that does not say how long it is.
-OVERFLOW_CHECKS = 10  # Updates between them, since each waits for the device.
+OVERFLOW_CHECKS, GRADIENT_CHECKS = 10, 20  # Updates between them, since each waits for the device.
+OF_A_RUN = ("checkpointing_steps", "checkpoints_total_limit", "push_to_hub", "report_to")  # A `Distiller` obeys none.
 MEMORY_REMEDY = (
     "Even one sample at a time does not fit beside the four networks, whatever --train_batch_size is. Add "
     "--gradient_checkpointing, or use a device with more memory."
@@ -76,8 +76,9 @@ class Distiller(Trainer):
     Args:
         teacher: Anything that `distill` takes.
         terms: By default, `default_terms()`. A resumed run needs the same ones again.
-        options: Those of `distill`. The budget only sizes the calibration and the learning rates, and by default is
-            600 updates. `resume_from_checkpoint` names a folder that `save_checkpoint` or a run wrote.
+        options: Those of `distill`, but for checkpoints at intervals, trackers and pushing. The budget only sizes the
+            calibration and the learning rates, and by default is 600 updates. `resume_from_checkpoint` names a folder
+            that `save_checkpoint` or a run wrote.
 
     Attributes:
         teacher, student, ema: The frozen noise predictor, the student that is trained, and its moving average.
@@ -86,12 +87,13 @@ class Distiller(Trainer):
         data: The data set's rows as samples, if they are the reference.
         metric: What validation goes by, if that is no distance.
         warnings: Signs that the teacher is not being used as it was trained.
+        private: Why its samplers could give rows away, whatever this run finds of them.
         shift: Of the teacher's noise levels, as measured. Validation follows it even where the recipe does not.
     """
 
     def __init__(self, teacher: Any = None, *, terms: Sequence[Term] | None = None, **options: Any) -> None:
         request = teacher if isinstance(teacher, Request) else _own_request(teacher, options)
-        terms = _checked(terms)
+        terms, self._has_warned = _checked(terms), False
         self.config, self.cluster = request.config, Cluster.launched()
         self.clock = Clock(self.cluster, request.started)
         self.console = Console(self.cluster.is_main, self.config.quiet, self.config.report_to)
@@ -101,6 +103,8 @@ class Distiller(Trainer):
                 raise HSIVIError(
                     f"Cannot resume: the run has a term called {min(missing)}. Pass the same terms= again."
                 )
+            privacy = request.privacy()
+            self.private, self._had_user_data = privacy["private"], privacy["had_user_data"]
             values = self.config.values(request.objects) | {"sampler": checkpoint.scheduler if checkpoint else None}
             self._load_inputs(request.teacher, values, checkpoint)
             if checkpoint is None:
@@ -155,9 +159,9 @@ class Distiller(Trainer):
     def _examine(self) -> None:
         teacher, pictures = self.source.denoiser, self.config.pictures
         is_implied = self.config.image_range or (self.dataset and self.dataset.rows.are_pictures)
-        if teacher.latent or (pictures is None and is_implied):
+        if pictures is None and is_implied:
             pictures = True
-        found = self.cluster.decide(lambda: examine(teacher, pictures))
+        found = self.cluster.decide(lambda: examine(teacher, pictures, self.source.decoded))
         found.apply_to(teacher)
         self.warnings += filter(None, [found.warning])
         self.console.say(found.note)
@@ -193,7 +197,6 @@ class Distiller(Trainer):
         else:
             recipe = self._calibrate(samples)
         student = _stored_student(teacher, recipe, checkpoint.scheduler) if checkpoint else self._new_student(recipe)
-        self.private = stored.get("private")
 
         reference = RunReference(
             teacher,
@@ -283,17 +286,32 @@ class Distiller(Trainer):
             self.console.say(OVERFLOW)
             self.leave_fp16()
             self.overflowed = True
+        if self.updates % GRADIENT_CHECKS == 0 and not self._has_warned and (warning := self.gradient_warning()):
+            self.console.warn(warning)
+            self._has_warned = True
         return losses
+
+    def gradient_warning(self) -> str | None:
+        """If more of an optimizer's gradients have been dropped than overflows in fp16 would explain."""
+        for name, optimizer in self.optimizers.items():
+            if (dropped := int(optimizer.dropped)) > self.updates / 10 + (16 if optimizer.scaler.is_enabled() else 0):
+                return (
+                    f"In {dropped} of {self.updates} updates, the gradient of the {name} was not finite, and was "
+                    "dropped. Check the losses of any term of your own, or lower --learning_rate."
+                )
+        return None
 
     def ema_pipeline(self) -> HSIVIPipeline:
         """It shares the EMA's network, so it changes as training goes on."""
-        private = self.private or (layout.UNCHECKED if self.dataset else None)
-        return HSIVIPipeline(self.ema.denoiser.network, self.ema.scheduler(private=private), self.source.decoder)
+        status: Record = {"private": self.private, "had_user_data": self._had_user_data}
+        if self.dataset and not self.private:
+            status |= {"private": layout.UNCHECKED, "unchecked_rows": self.inputs["dataset"]}
+        return HSIVIPipeline(self.ema.denoiser.network, self.ema.scheduler(**status), self.source.decoder)
 
     def pipeline(self) -> HSIVIPipeline:
         """The sampler as it is now: a copy of the student's moving average, which further training leaves alone."""
         shared = self.ema_pipeline()
-        return HSIVIPipeline(copy.deepcopy(shared.unet), shared.scheduler, shared.vqvae)
+        return HSIVIPipeline(copy.deepcopy(shared.unet), shared.scheduler, shared.vqvae).crediting(self.source)
 
     def record(self) -> Record:
         """The part of `run.json` that does not come from validation."""
@@ -328,8 +346,6 @@ class Distiller(Trainer):
     def save_checkpoint(self, path: str | os.PathLike[str]) -> None:
         """Write a folder for `resume_from_checkpoint`, with each term's state. All processes must call it together."""
         folder, (record, parts) = Path(path).expanduser(), self.checkpoint()
-        if folder.exists() and not (folder / STATE).is_file() and (folder.is_file() or any(folder.iterdir())):
-            raise HSIVIError(f"{folder} exists and is no checkpoint, so it is not replaced. Name a new folder.")
         if self.cluster.is_main:
             with tempfile.TemporaryDirectory() as sampler:
                 self.ema_pipeline().save_pretrained(sampler)
@@ -339,6 +355,11 @@ class Distiller(Trainer):
 def _own_request(teacher: Any, options: dict[str, Any]) -> Request:
     request = make_request(teacher, **options)
     config = request.config
+    if asked := [name for name in OF_A_RUN if name in request.given and getattr(config, name)]:
+        raise HSIVIError(
+            f"A Distiller writes and sends nothing by itself, so it cannot obey {asked[0]}. Leave that out and do it "
+            "in your loop, as with save_checkpoint, or use distill."
+        )
     if config.max_minutes or config.max_train_steps or config.recipe == "paper":
         return request
     return dataclasses.replace(request, config=dataclasses.replace(config, max_train_steps=PLANNED_UPDATES))
@@ -372,13 +393,12 @@ def _check_teacher(source: Teacher, config: DistillConfig, checkpoint: Checkpoin
 
 def _fingerprints(conditioning: Conditioning, dataset: Dataset | None, checkpoint: Checkpoint | None) -> dict[str, Any]:
     """Of all that the run is given besides its teacher. A resumed run must be given the same."""
-    nulls = {name: null if null is None else null.tolist() for name, null in sorted(conditioning.nulls.items())}
     examples = conditioning.examples
     fingerprints = {
         "dataset": dataset and dataset.record["fingerprint"],
         "label_column": dataset and digest(dataset.labels_in_use)[:16],
         "conditions": digest(examples and examples.fingerprint, conditioning.row_labels)[:16],
-        "null_condition": digest(nulls)[:16],
+        "null_condition": digest(conditioning.null_values)[:16],
     }
     for name, fingerprint in checkpoint.record["inputs"].items() if checkpoint else ():
         if fingerprint != fingerprints[name]:

@@ -22,7 +22,7 @@ def _pictures(evaluator: Evaluator, samples: SampleSet) -> Tensor:
     x = samples.rows["preview"]
     if evaluator.denoiser.pictures:
         return evaluator.teacher.images(x).cpu()
-    return as_pictures(x, evaluator.teachers.rows["preview"])
+    return as_pictures(evaluator.teacher.decoded(x), evaluator.teacher.decoded(evaluator.teachers.rows["preview"]))
 
 
 def _by_class(evaluator: Evaluator, pictures: Tensor, rows: int) -> Image.Image | None:
@@ -45,7 +45,7 @@ def log_preview(folder: Path, evaluator: Evaluator, samples: SampleSet, updates:
 
 
 def save_previews(
-    folder: Path, evaluator: Evaluator, verdict: Verdict, sets: Mapping[tuple[Role, int], SampleSet]
+    folder: Path, evaluator: Evaluator, verdict: Verdict, sets: Mapping[tuple[Role, int], SampleSet], may_copy: bool
 ) -> None:
     """Real rows go into the logs alone. Samples are as private as the conditions or the rows that they may show."""
     conditioning, strips = evaluator.denoiser.conditioning, dict[str, Tensor]()
@@ -65,7 +65,8 @@ def save_previews(
             distance = f"{evaluator.titles['distance']} {cell(score, 'distance')}"
             caption = "   |   ".join([name, steps_of(score.steps), distance, f"variety {cell(score, 'variety')}"])
             strips[caption] = _pictures(evaluator, sets[score.role, score.steps])
-    is_private = bool(conditioning.specs) or any(score.copies and score.copies.value for score in verdict.scores)
+    has_copies = any(score.copies and score.copies.value for score in verdict.scores)
+    is_private = may_copy or has_copies or bool(conditioning.specs)
     count = min(map(len, strips.values()))
     sheet = labelled_rows({caption: _by_class(evaluator, x[:count], 2) or x[:count] for caption, x in strips.items()})
     with merge_into(folder) as draft:

@@ -11,6 +11,7 @@ from typing import Any
 
 import diffusers
 
+from hsivi_diffusers import launch
 from hsivi_diffusers.errors import HSIVIError, Interrupted, WriteError, without_bars
 from hsivi_diffusers.hardware.precision import standard_torch
 from hsivi_diffusers.hub.card import update_card
@@ -21,12 +22,12 @@ from hsivi_diffusers.method.trainer import BACKING_OFF
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
 from hsivi_diffusers.scoring.report import run_report
-from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage import layout, ownership
 from hsivi_diffusers.storage.files import Record, write_bytes, write_record
 from hsivi_diffusers.storage.samplers import sampler_fingerprint, scheduler_config
 from hsivi_diffusers.teachers.copies import load_stored
 from hsivi_diffusers.teachers.loading import Teacher
-from hsivi_diffusers.training.checkpoints import BEST, write_checkpoint
+from hsivi_diffusers.training.checkpoints import write_checkpoint
 from hsivi_diffusers.training.console import TrainingBar
 from hsivi_diffusers.training.distiller import Distiller
 from hsivi_diffusers.training.folder import checkpoints, finished_verdict, holding, make_way, prune_checkpoints
@@ -76,15 +77,17 @@ def distill(
 
 def run(request: Request, terms: Sequence[Term] | None = None, callback: Callback | None = None) -> Teacher:
     """Returns the teacher as it was loaded."""
-    config, folder, is_main = request.config, request.config.folder, int(os.environ.get("RANK", 0)) == 0
+    config, folder, is_main = request.config, request.config.folder, launch.rank() == 0
     request.check_output()
     repo_id = None
     if config.push_to_hub and is_main:
-        repo_id = check_write_access(config.hub_model_id or folder.resolve().name, config.hub_private_repo)
+        name = config.hub_model_id or folder.resolve().name
+        repo_id = check_write_access(name, config.hub_private_repo, request.privacy()["had_user_data"])
 
     with holding(folder) if is_main else nullcontext(), _advice_on_writing(folder):
         request.check_output()  # Another run may have ended there since.
         distiller = Distiller(request, terms=terms)
+        ownership.check_free(folder, distiller.source.license_files, "Choose another --output_dir.")
         console, clock = distiller.console, distiller.clock
         with distiller.settings():
             state = _Run(distiller, Validation(distiller), request.checkpoint)
@@ -120,12 +123,13 @@ class _Run:
             write_record(self.folder / layout.RUN, self._record("running"))
             for name, content in distiller.source.license_files.items():
                 write_bytes(self.folder / name, content)
-            validation.save(self._stored_best(checkpoint / BEST) if checkpoint else distiller.ema_pipeline())
+            validation.save(self._stored_best(checkpoint / layout.BEST) if checkpoint else distiller.ema_pipeline())
 
     def _stored_best(self, best: Path) -> HSIVIPipeline:
         """With the status of a run that has not ended."""
         pipeline = self.distiller.pipeline()
-        status = {name: pipeline.scheduler.config[name] for name in ("private", "warning", "recommended_steps")}
+        names = ("private", "had_user_data", "unchecked_rows", "warning", "recommended_steps")
+        status = {name: pipeline.scheduler.config[name] for name in names}
         scheduler = HSIVIScheduler.from_config(scheduler_config(best) | status)
         return HSIVIPipeline(load_stored(pipeline.unet, best), scheduler, pipeline.vqvae)
 
@@ -203,7 +207,7 @@ class _Run:
     def conclude(self) -> Record:
         self.validation.validate()
         self._save_checkpoint()  # For a larger budget to go on from.
-        verdict = self.validation.conclude(self.extends)
+        verdict = self.validation.conclude(None if self.validation.has_new_metric else self.extends)
         verdict["text"] = run_report(verdict)
         self._report("finished", verdict=verdict)
         return verdict

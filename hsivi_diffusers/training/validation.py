@@ -13,19 +13,20 @@ from torch import Tensor
 from hsivi_diffusers.batches import flattened, nested
 from hsivi_diffusers.budget import SHARES, Allowance
 from hsivi_diffusers.errors import HSIVIError, steps_of
-from hsivi_diffusers.evaluation.diagnostics import DIAGNOSED, Originals, diagnosis_passes, read_originals
+from hsivi_diffusers.evaluation.diagnostics import COPY_CHECK, DIAGNOSED, Originals, diagnosis_passes, read_originals
 from hsivi_diffusers.evaluation.evaluator import FEWEST, Contender, Evaluator, SampleSet
 from hsivi_diffusers.evaluation.features import FEATURES, Extractor
 from hsivi_diffusers.evaluation.restoring import load_sampler
 from hsivi_diffusers.evaluation.views import describe, sketch
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
 from hsivi_diffusers.hub.card import update_card
+from hsivi_diffusers.hub.privacy import mark_copies
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
 from hsivi_diffusers.scoring.report import verdict_record
 from hsivi_diffusers.scoring.scores import Estimate, Role, Score
 from hsivi_diffusers.scoring.verdict import Verdict
-from hsivi_diffusers.storage import layout
+from hsivi_diffusers.storage import layout, ownership
 from hsivi_diffusers.storage.files import Record, merge_into
 from hsivi_diffusers.storage.samplers import scheduler_config, set_status
 from hsivi_diffusers.teachers.solvers import candidates, search_cost
@@ -35,7 +36,8 @@ from hsivi_diffusers.training.previews import log_preview, save_previews
 PLANNED = 0.7  # Of validation's allowance, since a pass does not always take the same time.
 MOST = 1024  # Samples in a set.
 WORTH_DINOV2 = 24  # A run with fewer samples than this on DINOv2 takes the views, if they allow twice as many.
-COPY_CHECK = 32  # The fewest samples in which copies are looked for.
+CHECKS = 4  # Of a run that does not validate: it sees whether its student has diverged, and saves it if not.
+RUNAWAY = 3  # A student has diverged if its noise estimates are this many times the size of a teacher's.
 PREVIEWS, PREVIEWED_VECTORS = 48, 1024
 WORSE = 1.5  # A student has diverged if it is surely this many times as far off as the saved one.
 
@@ -98,6 +100,7 @@ class Validation:
         history: Each validation's "updates", "seconds", "distance" and "distance_error".
         saved: The entry whose weights are in the folder. Its distance is None if it was not validated.
         seconds: The time that validation has taken.
+        has_new_metric: Whether a resumed run's metric is not the one that it had.
     """
 
     def __init__(self, distiller: Distiller) -> None:
@@ -107,6 +110,7 @@ class Validation:
         self.history: list[Record] = stored.get("history", [])
         self.saved: Record = stored.get("shipped", {"updates": distiller.updates, "seconds": 0.0, "distance": None})
         self.seconds: float = stored.get("cost", {}).get("judging_seconds", 0.0)
+        self.has_new_metric = False
         self._due_at: float = stored.get("validated_at", 0.0)  # The progress at which a validation was last due.
 
         self.plan, extract = self._choose_plan(Plan(**stored["plan"]) if "plan" in stored else None)
@@ -215,6 +219,8 @@ class Validation:
     def begin(self) -> float:
         """Draw the reference and measure the saved weights, unless that is done. Returns the seconds the end needs."""
         evaluator, plan, distiller = self.evaluator, self.plan, self.distiller
+        if evaluator.reference.size and evaluator.metric:
+            self._notice_new_metric()
         if not plan.samples or evaluator.reference.size:
             return 0
         costs, has_data = self._costs(plan), self._has_data
@@ -245,6 +251,15 @@ class Validation:
         left = sum(costs) - costs.later_validations - costs.baseline / (2 if self.distiller.metric else 1)
         return 1.2 * (self.seconds - before) * left / costs.validation
 
+    def _notice_new_metric(self) -> None:
+        """A function may have changed under its name. Figures of the earlier one then say nothing of later weights."""
+        distance = self._measure(self._saved_pipeline(), log=False)
+        if not math.isclose(distance.value, Estimate.load(self.saved, "distance").value, rel_tol=1e-2, abs_tol=1e-9):
+            self.console.say("The metric is not the one that the run had, so the saved weights are measured anew.")
+            self.has_new_metric, self._untrained, self._lowest = True, Estimate(math.inf), distance
+            self.saved = self.saved | distance.record("distance")
+            self.history = [self.saved]
+
     def _held_out(self, allowance: Allowance) -> SampleSet:
         data, evaluator, samples = self.distiller.data, self.evaluator, SampleSet()
         assert data is not None
@@ -261,7 +276,7 @@ class Validation:
         evaluator.extend({0: samples}, describe_rows, count, allowance)
         return samples
 
-    def _measure(self, pipeline: HSIVIPipeline) -> Estimate:
+    def _measure(self, pipeline: HSIVIPipeline, log: bool = True) -> Estimate:
         """Its distance at the most steps. Its first samples go into the log."""
         distiller, evaluator = self.distiller, self.evaluator
         steps, samples = self.counts[-1], SampleSet()
@@ -270,7 +285,7 @@ class Validation:
             distance = evaluator.distance(student, steps, samples, self.plan.samples, "validation")
             if not samples.size:
                 evaluator.draw(student, min(self.plan.samples, evaluator.previews), "validation", sets={steps: samples})
-        if self.cluster.is_main:
+        if self.cluster.is_main and log:
             picture = log_preview(self.folder, evaluator, samples, distiller.updates)
             self.console.log(distiller.updates, {"distance": distance.value}, picture)
         return distance
@@ -279,8 +294,20 @@ class Validation:
     def _floor(self) -> float:
         return self.evaluator.floor(self.plan.samples).value
 
+    @torch.no_grad()
+    def _has_run_away(self) -> bool:
+        """For a run that does not validate, on the inputs of the next update."""
+        distiller, sizes = self.distiller, torch.zeros(2)
+        for inputs in distiller.chains.batches[0].split(distiller.limit.size)[:1] if distiller.chains.batches else ():
+            x = distiller.ema.entering(inputs.x, inputs.layer).nan_to_num(0, 0, 0).clamp(-10, 10)
+            timesteps = distiller.ema.levels[inputs.layer + 1]
+            networks = distiller.ema.denoiser, distiller.teacher
+            sizes = torch.stack([each(x, timesteps, inputs.conditions).square().mean().sqrt() for each in networks])
+        own, teachers = sizes.tolist()
+        return bool(self.cluster.largest(not own <= RUNAWAY * max(teachers, 1))[0])
+
     def validate(self) -> None:
-        """Measure the student, and save it if it is the best so far. Without a plan, any finite weights are."""
+        """Measure the student, and save it if it is the best so far. Without a plan, it is unless it has run away."""
         distiller = self.distiller
         if any(entry["updates"] == distiller.updates for entry in [self.saved, *self.history[-1:]]):
             return
@@ -292,13 +319,15 @@ class Validation:
             self._lowest = min(self._lowest, distance)
             entry |= distance.record("distance")
             self.history.append(entry)
+        elif self._has_run_away():
+            is_better = False
         if is_better:
             self.saved = entry
             self.save(distiller.ema_pipeline())
 
     def validate_if_due(self, progress: float, closing: float) -> bool:
         """Returns whether it found that training has diverged. `closing` is the seconds that the end will need."""
-        count, seconds = self.plan.validations, self.distiller.budget.seconds
+        count, seconds = self.plan.validations or CHECKS, self.distiller.budget.seconds
         is_due = int(progress * count) > int(self._due_at * count)
         self._due_at = progress
         # If validation has been slower than planned, this one makes way for the end of the run.
@@ -306,6 +335,8 @@ class Validation:
         if not is_due or (is_late and not self.distiller.config.num_validation_images):
             return False
         self.validate()
+        if not self.plan.samples:
+            return self.saved["updates"] != self.distiller.updates
         last, saved = (Estimate.load(entry, "distance") for entry in (self.history[-1], self.saved))
         return last.above(saved, 3, max((WORSE - 1) * abs(saved.value), 2 * self._floor)) or last.value == math.inf
 
@@ -320,6 +351,8 @@ class Validation:
         if self.cluster.is_main:
             with merge_into(self.folder) as draft:
                 pipeline.save_pretrained(draft)
+                saved = {self.folder / file.relative_to(draft) for file in ownership.pipeline_files(draft)}
+            ownership.delete(set(ownership.pipeline_files(self.folder)) - saved, within=self.folder)
             if (self.folder / layout.CARD).exists():  # Its figures are of the weights that were there.
                 update_card(self.folder)
 
@@ -352,11 +385,12 @@ class Validation:
         verdict = Verdict(scores, self.counts[-1], warnings, evaluator.titles.get("metric"))
         record = verdict_record(verdict, list(self._remarks(verdict, earlier)))
         if self.cluster.is_main:
-            private = layout.COPIES if verdict.copies else distiller.private
-            warning = layout.WARNINGS.get(verdict.outcome)
-            set_status(self.folder, warning=warning, private=private, recommended_steps=record["recommended_steps"])
+            status = {"warning": layout.WARNINGS.get(verdict.outcome), "recommended_steps": record["recommended_steps"]}
+            set_status(self.folder, private=distiller.private, unchecked_rows=None, **status)
+            if verdict.copies:
+                mark_copies(self.folder)
             if sets:
-                save_previews(self.folder, evaluator, verdict, sets)
+                save_previews(self.folder, evaluator, verdict, sets, distiller.private in layout.MAY_COPY)
         rows = {_row_key(score, self.counts[-1]): score.record() for score in scores if self.plan.samples}
         samples = min((score.samples for score in verdict.of("student")), default=0)
         return record | {"samples": samples, "titles": evaluator.titles, "rows": rows}
@@ -411,6 +445,8 @@ class Validation:
         if setbacks := self.distiller.setbacks:
             times = {1: "once", 2: "twice"}.get(setbacks, f"{setbacks} times")
             yield f"Training diverged {times}, and went back to its best weights at a lower learning rate."
+        if warning := self.distiller.gradient_warning():
+            yield warning
         if not self.saved["updates"]:
             remedy = "Lower --learning_rate" if setbacks else "A larger budget or a lower --learning_rate may help"
             yield f"Training never beat the untrained student, so that is what is saved. {remedy}."

@@ -135,3 +135,40 @@ def test_each_condition_gets_an_equal_share_of_a_larger_batch():
     torch.testing.assert_close(latents(pipe, 6, condition=rows), rows.repeat_interleave(3, 0), atol=0.1, rtol=0)
     with pytest.raises(HSIVIError, match="same number"):
         latents(pipe, 5, condition=rows)
+
+
+@pytest.mark.parametrize(("mean", "std"), [(30.0, 1.0), (300.0, 1.0), (0.0, 50.0), (5.0, 0.01)])
+@pytest.mark.parametrize("columns", [1, 16])
+def test_a_right_teacher_whose_columns_have_their_own_scales_passes(mean, std, columns):
+    class Table(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.usual, self.own = Normal(16), Normal(16, mean, std)
+
+        def forward(self, x, t):
+            return torch.where(torch.arange(16) < columns, self.own(x, t), self.usual(x.clamp(-5, 5), t))
+
+    assert examined(Table(), DDPMScheduler(clip_sample=False), (16,)).warning is None
+
+
+def test_a_direction_that_is_never_denoised_is_named():
+    def centred(network, x, t):
+        estimate = network(x - x.mean(1, keepdim=True), t)
+        return estimate - estimate.mean(1, keepdim=True)
+
+    with pytest.raises(HSIVIError, match="never denoises the mean along axis 1"):
+        examined(Wrapped(Normal(600, std=0.4), centred), DDPMScheduler(), (200, 3))
+    blind = torch.linspace(1, 2, 64) / torch.linspace(1, 2, 64).norm()
+    network = Wrapped(Normal(64), lambda f, x, t: f(x, t) - (f(x, t) @ blind)[:, None] * blind)
+    with pytest.raises(HSIVIError, match="never denoises"):
+        examined(network, DDPMScheduler(), (64,))
+
+
+def test_another_number_of_timesteps_is_named():
+    abar = DDPMScheduler(4000, **COSINE).alphas_cumprod
+
+    def exact(network, x, t):
+        return (1 - abar[t, None]).sqrt() * x / (1 - 0.75 * abar[t, None])
+
+    with pytest.raises(HSIVIError, match=r"Give it DDPMScheduler\(4000"):
+        examined(Wrapped(Normal(1), exact), DDPMScheduler(**COSINE), (64,))

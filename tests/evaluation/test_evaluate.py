@@ -1,3 +1,4 @@
+import hashlib
 import io
 import re
 import shutil
@@ -31,6 +32,7 @@ from tests.models import QUICK, TRAINED, record, save_teacher, tiny_decoder, tin
 MODULE = "hsivi_diffusers.evaluation.evaluate"
 WEIGHTS = "inception-2015-12-05.pt"
 TRIAL = 2  # The passes of one check of a teacher: when it is loaded, and when it is told from others for the cache.
+PROBE = 1  # The pass that checks a sampler when it is loaded.
 
 
 class StandInInception(nn.Module):
@@ -66,6 +68,7 @@ def inception(files, request, monkeypatch):
             monkeypatch.setitem(FEATURES, name, FEATURES[name]._replace(width=width))
     torch.jit.save(torch.jit.script(StandInInception(width)), script := io.BytesIO())
     files.commit({WEIGHTS: script.getvalue()})
+    monkeypatch.setattr(features, "INCEPTION_SHA256", hashlib.sha256(script.getvalue()).hexdigest())
 
 
 @pytest.fixture
@@ -246,6 +249,7 @@ def test_the_solvers_are_measured_at_the_counts_that_are_named(one_setting, samp
 def test_the_real_search_finds_the_solver_that_made_the_reference(tmp_path, passes, capsys, monkeypatch):
     monkeypatch.setattr(f"{MODULE}.FEWEST_IN_SEARCH", 16)
     monkeypatch.setattr(f"{MODULE}.measure_shift", lambda *_: [Shift()])
+    monkeypatch.setattr(f"{MODULE}.inspect_reference", lambda *_: [])
     loaded, made_by = load_teacher(source := TRAINED), Solver("DDPM", 2, "trailing", clipped=True)
     (tmp_path / "made").mkdir()
     ((x, _),) = draw(made_by.on(loaded.denoiser), loaded.denoiser, range(256), "made", BatchLimit(256))
@@ -294,8 +298,8 @@ def test_an_interrupted_evaluation_draws_only_what_is_left(dinov2, one_setting, 
     passes[0] = 0
     monkeypatch.setattr(f"{MODULE}.measure_shift", lambda *_: [Shift()])
     output = hsivi(*command)
-    assert passes[0] == 2 * TRIAL + 8 * 4 and len(rows(sampler)) == 4  # Only the solver at 4 steps was left.
-    assert "the teacher's own samples" in output and "FD-DINOv2 ↓" in output and "FID ↓" not in output
+    assert passes[0] == 2 * TRIAL + PROBE + 8 * 4 and len(rows(sampler)) == 4  # Only the solver at 4 steps was left.
+    assert "the teacher's own samples" in output and "FD-DINOv2-S ↓" in output and "FID ↓" not in output
 
 
 def test_a_second_sampler_draws_only_its_own_row(dinov2, one_setting, sampler, teacher, passes):
@@ -303,7 +307,7 @@ def test_a_second_sampler_draws_only_its_own_row(dinov2, one_setting, sampler, t
     HSIVIPipeline.from_teacher(teacher, 2).save_pretrained(sampler)
     passes[0] = 0
     second = evaluate(sampler, features="dinov2", num_samples=8, teacher=DDPMPipeline.from_pretrained(teacher))["rows"]
-    assert passes[0] == 5 * TRIAL + 8 * 2  # A teacher in memory gets three more checks.
+    assert passes[0] == 5 * TRIAL + PROBE + 8 * 2  # A teacher in memory gets three more checks.
     assert second[1:] == first[1:] and second[0]["frechet"] != first[0]["frechet"]
 
 
@@ -371,7 +375,7 @@ def test_a_long_set_goes_on_from_the_samples_that_were_cached(sampler, passes, m
     passes[0] = 0
     resumed = evaluate(sampler, **options)["rows"][0]
     assert f"This takes {24 * 2} passes" in capsys.readouterr().out
-    assert passes[0] == 2 * TRIAL + 2 * (64 - 40)
+    assert passes[0] == 2 * TRIAL + PROBE + 2 * (64 - 40)
     shutil.rmtree(cache_folder())
     assert resumed["frechet"] == evaluate(sampler, **options)["rows"][0]["frechet"]
 

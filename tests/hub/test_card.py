@@ -25,8 +25,8 @@ def test_edits_survive_and_old_results_do_not(sampler):
     assert (card.data.license, card.data.tags) == ("mit", ["mine"])
     assert "222.00" in card.text and "111.00" not in card.text and "not been evaluated" not in card.text
     assert [(r.metric_name, r.metric_value) for r in card.data.eval_results][:2] == [
-        ("FD-DINOv2 at 2 steps", 222),
-        ("KD-DINOv2 at 2 steps", 0.1),
+        ("FD-DINOv2-S at 2 steps", 222),
+        ("KD-DINOv2-S at 2 steps", 0.1),
     ]
     assert "Inside a block." not in card.text
     assert any("Inside a block." in path.read_text("utf-8") for path in sampler.glob("logs/card-*.md"))

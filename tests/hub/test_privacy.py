@@ -147,3 +147,55 @@ def test_a_failed_run_says_so_in_its_card_on_loading_and_on_pushing(tmp_path, hs
     caplog.clear()
     HSIVIPipeline.from_pretrained("org/failed", unet=Memory())
     assert "It did not work" in caplog.text
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-4, 1e-2])
+def test_a_condition_that_most_rows_share_shows_in_no_number(jitter, tmp_path):
+    voice, others = torch.randn(32, generator=seeded(1)), torch.randn(200, 32, generator=seeded(2))
+    voices = torch.cat([voice + jitter * others[:180], others[180:]])
+    rows = torch.cat([torch.randn(200, 4, generator=seeded(3)), voices], 1)
+    pipe = distilled(Normal(4, lambda c: c[:, :4]), (4,), tmp_path, conditions={"c": rows})
+    stored = prior_of(pipe)[1]["c"]
+    for numbers in [torch.tensor(stored["centre"]), *torch.tensor(stored["weights"]).T]:
+        assert torch.cosine_similarity(numbers[4:], voice, 0).abs() < 0.6
+
+
+def test_each_condition_needs_distinct_rows_of_its_own(tmp_path):
+    conditions = {"speaker": ROWS[:1].expand(40, -1), "text": ROWS}
+    assert (
+        prior_of(distilled(Normal(16, lambda speaker, text: text), (16,), tmp_path, conditions=conditions))[0] is None
+    )
+
+
+def test_a_finding_of_copies_follows_the_weights(tmp_path, monkeypatch):
+    copier(tmp_path / "first", dataset=ROWS)
+    monkeypatch.setattr("hsivi_diffusers.scoring.verdict.Verdict.copies", False)  # No later run finds them again.
+    moved = shutil.copytree(tmp_path / "first" / "checkpoint-4", tmp_path / "moved")
+    longer = {"dataset": ROWS, "max_train_steps": 5}
+    for pipe in (
+        copier(tmp_path / "tuned", init_from=tmp_path / "first"),
+        copier(tmp_path / "resumed", resume_from_checkpoint=moved, **longer),
+        copier(tmp_path / "first", resume_from_checkpoint="latest", **longer),
+    ):
+        with pytest.raises(HSIVIError, match="it copies"):
+            pipe.push_to_hub("org/never")
+
+
+def test_only_a_search_of_its_own_rows_clears_a_distillers_sampler(tmp_path, hsivi):
+    teacher, (rows, others) = (Normal(16), DDPMScheduler(clip_sample=False)), torch.randn(2, 60, 16, generator=seeded())
+    Distiller(teacher, sample_shape=(16,), dataset=rows, **QUICK).pipeline().save_pretrained(tmp_path)
+    for dataset, count, is_cleared in ((others, 32, False), (rows, 8, False), (rows, 32, True)):
+        evaluate(tmp_path, teacher=teacher, dataset=dataset, num_samples=count, baselines="none")
+        hsivi("push", tmp_path, "org/checked", "--dry_run", fails=not is_cleared)
+
+
+def test_a_new_repo_is_private_if_the_run_had_data_unless_its_owner_asks(tmp_path, hub, hsivi, quick_run):
+    options = {"conditions": {"c": ROWS}, "push_to_hub": True, "hub_model_id": "org/by-run"}
+    pipe = distilled(Normal(16, lambda c: c), (16,), tmp_path, **options)
+    pipe.push_to_hub("org/by-pipeline")
+    hsivi("push", tmp_path, "org/by-command")
+    assert all(hub.repos[f"org/by-{way}"].private for way in ("run", "pipeline", "command"))
+    hsivi("push", tmp_path, "org/asked", "--public")
+    hsivi("push", tmp_path, "org/asked")
+    HSIVIPipeline.from_pretrained(quick_run).push_to_hub("org/without-data")
+    assert not hub.repos["org/asked"].private and not hub.repos["org/without-data"].private

@@ -40,12 +40,12 @@ def test_a_push_holds_the_pipeline_and_the_card_alone(sampler, hub, hsivi):
     (sampler / "notes.txt").write_text("private")
     output = hsivi("push", sampler, "org/contents", "--private")
     repo = hub.repos["org/contents"]
-    assert repo.private and set(repo.files) == {
+    assert repo.private and {re.sub(r"_\w{8}\.py", ".py", name) for name in repo.files} == {
         *("README.md", "samples.png", "comparison.png", "model_index.json", "pipeline_hsivi.py"),
         *("scheduler/scheduler_config.json", "scheduler/scheduling_hsivi.py"),
         *("unet/config.json", "unet/diffusion_pytorch_model.safetensors"),
     }
-    assert repo.files["README.md"].count(b'from_pretrained("org/contents"') == 2
+    assert repo.files["README.md"].count(b'("org/contents")') == 2
     assert not any(str(sampler.parents[1]).encode() in content for content in repo.files.values())
     written = b"".join(path.read_bytes() for path in sampler.rglob("*") if path.is_file())
     assert WRITE_TOKEN.encode() not in written + output.encode()

@@ -58,7 +58,8 @@ def test_a_custom_network_is_distilled_as_it_is_and_never_loads_as_a_stock_one(c
         with pytest.raises(ValueError, match="pass it as unet="):
             DiffusionPipeline.from_pretrained(folder, trust_remote_code=True)
         unet = UNet2DModel.from_pretrained(folder, subfolder="unet")
-        assert not torch.allclose(drawn(HSIVIPipeline.from_pretrained(folder, unet=unet)), drawn(pipe), atol=1e-3)
+        with pytest.raises(HSIVIError, match="unet differs"):
+            HSIVIPipeline.from_pretrained(folder, unet=unet)
         assert_close(drawn(HSIVIPipeline.from_pretrained(folder, unet=change(unet))), drawn(pipe))
 
 

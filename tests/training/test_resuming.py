@@ -93,6 +93,7 @@ def test_kill_9_while_a_checkpoint_is_written_loses_only_that_one(teacher, finis
     assert sorted(path.name for path in tmp_path.glob("checkpoint-*")) == ["checkpoint-6", "checkpoint-7"]
     hsivi(*command, "--resume_from_checkpoint=latest")
     assert_same_end(tmp_path, finished_run)
+    assert not list(tmp_path.glob(".*"))
 
 
 @pytest.mark.parametrize(
