@@ -81,6 +81,12 @@ def in_batches(
         yield batch
 
 
+def as_lists(values: Tensor) -> list[Any]:
+    """For JSON, in the fewest digits that give the same float32 again."""
+    array = values.detach().cpu().numpy()
+    return array.astype(str).astype(float).tolist() if values.is_floating_point() else array.tolist()
+
+
 def read_tensors(path: os.PathLike[str]) -> dict[str, Tensor]:
     """Of a safetensors file. They are copied, since Windows cannot replace a file that is mapped into memory."""
     return {name: tensor.clone() for name, tensor in load_file(path).items()}

@@ -14,16 +14,13 @@ SHARES = {
     "originals": 0.02,  # Reading the rows in which copies are looked for.
     "shift": 0.04,
     "sensitivity": 0.02,
-    "prior": 0.04,
-    "colour": 0.02,  # Reading pictures for the prior's mean colour.
+    "store": 0.15,  # Drawing from the teacher's sampler.
     "reference": 0.12,  # The terms' summaries of real samples.
     "validation": 0.2,  # All validations, and the verdict.
 }
-UPDATE_PASSES = 10  # For each sample, in an update of the default recipe.
-TEACHER_PASSES = 4  # Those of them that are the teacher's, which guidance doubles.
 NETWORKS_SHARE = 0.65  # Of a run's time, that the updates' passes take. The optimizers' steps take some too.
-# With fewer updates than the first, a student of five steps is seldom clearly ahead of a stock solver.
-FEWEST_USEFUL, ADVISED = 200, 1000
+# With fewer updates than the first, the weights learn little, and the time is better spent on the plans.
+FEWEST_USEFUL, ADVISED = 150, 1000
 WANTED = 400  # A smaller batch is worth its noise until the budget allows this many updates.
 
 
@@ -84,6 +81,10 @@ class Budget:
             shares.append((seconds - self.opening) / span if span > 0 else 1)
         return min(max(shares), 1)
 
+    def share_of(self, updates: int, passes: float) -> float:
+        """How far the run has progressed after this many updates, of so many passes each."""
+        return self.progress(updates, self.opening + updates * passes * self.pass_seconds / NETWORKS_SHARE)
+
     @property
     def _update_seconds(self) -> float:
         return self.update_passes * self.pass_seconds / NETWORKS_SHARE
@@ -103,6 +104,9 @@ class Budget:
             batch //= 2
         return batch
 
+    def minutes_for(self, updates: int) -> int:
+        return math.ceil((self.opening + updates * self._update_seconds) / 60)
+
     def forecast(self) -> str:
         """What it allows, before any update has been timed."""
         updates = self.expected_updates
@@ -110,7 +114,7 @@ class Budget:
         text = f"The budget allows about {updates:,} updates, in about {minutes:.1f} minutes."
         if updates >= FEWEST_USEFUL:
             return text
-        minutes = math.ceil((self.opening + ADVISED * self._update_seconds) / 60)
+        minutes = self.minutes_for(ADVISED)
         remedy = f"--max_train_steps {ADVISED}" if updates == self.updates else f"--max_minutes {minutes}"
         return (
             f"{text} That may be too few to help. {ADVISED:,} updates would do, and take about {minutes:,} minutes "

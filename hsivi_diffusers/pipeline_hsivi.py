@@ -237,14 +237,11 @@ class SamplerModule(nn.Module):
         noise_shape: Of one sample's standard noise: (steps, *sample_shape).
     """
 
-    timesteps: Tensor
-
     def __init__(self, unet: nn.Module, vqvae: Any, scheduler: Any, decodes: bool) -> None:
         super().__init__()
         device = next(unet.parameters()).device
         config, signature, timesteps = scheduler.config, scheduler.signature, scheduler.timesteps
         self.unet, self.vqvae, self.layers = unet, vqvae if decodes else None, scheduler.layers().to(device)
-        self.register_buffer("timesteps", timesteps.to(device, copy=True))
         self.noise_shape, self.training = (len(timesteps), *signature.shape), False
         self._classes, self._conditions = signature.classes and signature.classes.name, list(signature.conditions)
         self._condition_first = config.condition_first
@@ -258,13 +255,13 @@ class SamplerModule(nn.Module):
         if noise.shape[1:] != self.noise_shape:
             raise ValueError(f"noise must have shape (N, {', '.join(map(str, self.noise_shape))}).")
         conditions, dtype = self._named_conditions(class_labels, condition), next(self.unet.parameters()).dtype
-        x = clean = self.layers.starting_noise(noise[:, 0].float(), conditions)
-        for step in range(self.noise_shape[0]):
-            i, times = self.layers.num_layers - 1 - step, self.timesteps[step].expand(x.shape[0])
-            inputs = self.layers.network_input(x, i).to(dtype)
-            layer, clean = self.layers(x, i, call_network(self.unet, inputs, times, conditions, self._condition_first))
-            if step + 1 < self.noise_shape[0]:
-                x = layer.draw(noise[:, step + 1].float())
+        plan, (x, chain) = self.layers.plan, self.layers.begin(noise[:, 0].float(), self.layers.chain(conditions))
+        for i in range(plan.steps):
+            inputs, times = (x * plan.input_scales[i]).to(dtype), plan.timesteps[i].expand(x.shape[0])
+            output = call_network(self.unet, inputs, times, conditions, self._condition_first)
+            layer, clean, chain = self.layers(i, x, output, chain)
+            if i + 1 < plan.steps:
+                x = layer.draw(noise[:, i + 1].float())
         return decode(with_known(clean, conditions), self.vqvae, self._image_range)
 
     def _named_conditions(self, class_labels: Tensor | None, condition: Any) -> dict[str, Tensor]:
@@ -403,7 +400,7 @@ class HSIVIPipeline(DiffusionPipeline):
 
     Args:
         unet: The network that all layers share: one of Diffusers', or any module.
-        scheduler: The layers' noise levels and variances.
+        scheduler: The plan of each number of steps.
         vqvae: The decoder, if the teacher works on latents.
         probes: What each component gave for one fixed input when it was saved. Loading checks that it still does.
     """
@@ -589,8 +586,8 @@ class HSIVIPipeline(DiffusionPipeline):
         # The chain stays in float32 whatever the network's type: the first layer magnifies rounding errors.
         x = randn_tensor(shape, generator, device, torch.float32) if latents is None else latents.to(device).float()
         is_whole = len(timesteps) == len(scheduler.timesteps)
-        conditioned = scheduler.condition_noise(x, condition=conditions)
-        x = kept(conditioned, 0) if is_whole or original is None else scheduler.add_noise(original, x, timesteps[0])
+        x = scheduler.condition_noise(x, condition=conditions)
+        x = kept(x, 0) if is_whole or original is None else scheduler.add_noise(original, x, timesteps[0])
         for step, timestep in enumerate(self.progress_bar(timesteps)):
             inputs, times = scheduler.scale_model_input(x, timestep).to(dtype), timestep.to(device).expand(len(x))
             output = call_network(self.unet, inputs, times, conditions, config.condition_first)

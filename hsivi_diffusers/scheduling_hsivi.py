@@ -1,14 +1,16 @@
 """The HSIVI scheduler: everything about a trained sampler but its network.
 
 This file is saved with every sampler, as it is, so it needs only torch and Diffusers. In order, it holds the prior,
-the Gaussian layers (Definition 1; appendices C.1 and E.2), the reading of pictures and conditions, and the scheduler.
+the plan of Gaussian layers (Definition 1; appendices C.1 and E.2), the reading of pictures and conditions, and the
+scheduler.
 """
 
+import contextlib
 import math
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,55 +53,16 @@ def pooled(x: Tensor, sides: Sequence[int]) -> Tensor:
     return x
 
 
-def repeated(blocks: Tensor, like: Tensor) -> Tensor:
-    """Each block's value in all of its places, for blocks that divide the sides of `like`."""
-    for axis in range(2, like.ndim):
-        blocks = blocks.repeat_interleave(like.shape[axis] // blocks.shape[axis], axis)
-    return blocks
+def cosines(count: int, size: int) -> Tensor:
+    """The lowest frequencies of the orthonormal DCT, one in each row."""
+    return F.normalize(torch.cos(math.pi / size * torch.arange(count)[:, None] * (torch.arange(size) + 0.5)))
 
 
-BLOCKS = 32 * 32  # Fine detail does not show at the top level, so a prior holds about this many in each channel.
-
-
-def coarse_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """(C, ...) -> (C, ...), with sides that divide the sample's."""
-
-    def side(size: int, wanted: int) -> int:
-        return min((n for n in range(1, size + 1) if size % n == 0), key=lambda n: abs(math.log(n / wanted)))
-
-    return shape[0], *map(side, shape[1:], sides_for(BLOCKS, shape))
-
-
-class Prior(NamedTuple):
-    """The moments of a clean sample's block means: `mean` (C, ...), and `variances` (K,) along `axes` (K, C, ...).
-
-    At level ᾱ, the top rung has the mean √ᾱ μ and the covariance ᾱ Σ + 1 - ᾱ. Pure noise has neither, and a network is
-    slow to learn the difference: group normalisation even hides a sample's mean colour from it.
-    """
-
-    mean: Tensor
-    axes: Tensor
-    variances: Tensor
-
-    def from_noise(self, z: Tensor, abar: Tensor) -> Tensor:
-        """Standard noise (N, C, ...) -> draws at level ᾱ."""
-        return self._scaled(z, abar, 0.5) + abar.sqrt() * repeated(self.mean[None], z)
-
-    def to_noise(self, x: Tensor, abar: Tensor) -> Tensor:
-        """The inverse of `from_noise`."""
-        return self._scaled(x - abar.sqrt() * repeated(self.mean[None], x), abar, -0.5)
-
-    def moved(self, z: Tensor, offsets: Tensor, abar: Tensor) -> Tensor:
-        """The noise from which `from_noise` draws as if each sample's μ were moved by its `offsets`."""
-        return z + self._scaled(abar.sqrt() * repeated(offsets, z), abar, -0.5)
-
-    def _scaled(self, x: Tensor, abar: Tensor, power: float) -> Tensor:
-        """(ᾱ Σ + 1 - ᾱ)^power x. Its products are sums, since autocast would round a matmul to half precision."""
-        blocks, axes = pooled(x, self.mean.shape[1:]).flatten(1), self.axes.flatten(1)
-        size = math.prod(x.shape[1:]) // axes.shape[1]
-        gains = (abar * self.variances * size + 1 - abar) ** power - (1 - abar) ** power
-        amounts = gains * (blocks[:, None] * axes).sum(2)
-        return (1 - abar) ** power * x + repeated((amounts[..., None] * axes).sum(1).unflatten(1, self.mean.shape), x)
+def along_each_axis(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """(N, C, ...) with each axis after the channels multiplied by its matrix."""
+    for axis, matrix in enumerate(matrices, 2):
+        x = (x.movedim(axis, -1) @ matrix).movedim(-1, axis)
+    return x
 
 
 def regressors(rows: Tensor, width: int, sides: tuple[int, ...] | None = None) -> Tensor:
@@ -115,24 +78,89 @@ def regressors(rows: Tensor, width: int, sides: tuple[int, ...] | None = None) -
     return rows.float().reshape(rows.shape[0], -1, width).mean(1)
 
 
-class Regression(NamedTuple):
-    """How far one condition moves the prior's μ: (its regressors - `centre`) `weights` `basis`.
+def only_known(conditions: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+    """Where an entry is not given, "known_values" may hold anything, even the answer. This puts zeros there."""
+    if "known_mask" not in conditions:
+        return conditions
+    return {**conditions, "known_values": conditions["known_values"].where(conditions["known_mask"] != 0, 0)}
 
-    The shapes are (F,), (F, R) and (R, C, ...). A map has an empty `basis`, and `weights` (F, C) for every block.
+
+class Tensors(nn.Module):
+    """Named tensors, or nested lists, that go to a device with their module."""
+
+    def __init__(self, values: Mapping[str, Any], persistent: bool = False) -> None:
+        super().__init__()
+        for name, value in values.items():
+            tensor = value.detach().clone() if isinstance(value, Tensor) else torch.tensor(value)
+            self.register_buffer(name, tensor.float() if tensor.is_floating_point() else tensor, persistent)
+
+    def named(self) -> dict[str, Any]:
+        return dict(self._buffers)
+
+
+class Prior(nn.Module):
+    """The moments of a clean sample's coarse part. Fine detail does not show at a plan's first level.
+
+    At level ᾱ, a rung has the mean √ᾱ μ and the covariance ᾱ Σ + 1 - ᾱ. Pure noise has neither, and a network is slow
+    to learn the difference: group normalisation even hides a sample's mean colour from it.
+
+    Args:
+        shape: Of a sample.
+        moments: The "mean" (C, ...), and "variances" (K,) along "axes" (K, C, ...). They are of the lowest cosines if
+            "cosines" is true, and otherwise of the means over equal blocks.
+        regressions: How each condition moves μ: by (its regressors - "centre") "weights" "basis", whose shapes are
+            (F,), (F, R) and (R, C, ...). A map has an empty basis, and weights (F, C) for every block.
     """
 
-    centre: Tensor
-    weights: Tensor
-    basis: Tensor
+    def __init__(
+        self, shape: Sequence[int], moments: Mapping[str, Any], regressions: Mapping[str, Any] | None = None
+    ) -> None:
+        super().__init__()
+        self.config = {"prior": moments, "regressions": regressions}
+        self.moments = Tensors({name: moments[name] for name in ("mean", "axes", "variances")})
+        self.followed = tuple(regressions or ())
+        self.regressions = nn.ModuleList(map(Tensors, (regressions or {}).values()))
+        self.shape, self.coarse_shape = tuple(shape), self.moments.named()["mean"].shape
+        self.bases: Tensors | None = None
+        self.unit = math.sqrt(math.prod(shape) / math.prod(self.coarse_shape))  # The norm of a block of ones.
+        if moments.get("cosines"):
+            sides = zip(self.coarse_shape[1:], shape[1:], strict=True)
+            self.bases, self.unit = Tensors({f"axis{k}": cosines(*pair) for k, pair in enumerate(sides)}), 1.0
 
-    def offsets(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """(N, *shape), for a prior whose mean has `shape`."""
-        is_map = not self.basis.numel()
-        centred = regressors(rows, self.centre.shape[0], shape[1:] if is_map else None) - self.centre
-        amounts = (centred[..., None] * self.weights).sum(-2)
-        if is_map:
-            return amounts.movedim(-1, 1)
-        return (amounts[..., None] * self.basis.flatten(1)).sum(1).view(-1, *shape)
+    def _coarse(self, x: Tensor) -> Tensor:
+        """(N, ...) -> orthonormal coordinates (N, *coarse_shape)."""
+        if self.bases is None:
+            return self.unit * pooled(x, self.coarse_shape[1:])
+        return along_each_axis(x, [basis.T for basis in self.bases.named().values()])
+
+    def _expanded(self, coarse: Tensor) -> Tensor:
+        """The transpose of `_coarse`."""
+        if self.bases is not None:
+            return along_each_axis(coarse, list(self.bases.named().values()))
+        for axis, size in enumerate(self.shape[1:], 2):
+            coarse = coarse.repeat_interleave(size // coarse.shape[axis], axis)
+        return coarse / self.unit
+
+    @property
+    def variances(self) -> Tensor:
+        return self.moments.named()["variances"] * self.unit**2
+
+    def mean(self, conditions: Mapping[str, Tensor]) -> Tensor:
+        """μ under these conditions, (N or 1, ...). Without any, it is that of all samples."""
+        mean, conditions = self.moments.named()["mean"][None], only_known(conditions)
+        for name, regression in zip(self.followed if conditions else (), self.regressions, strict=False):
+            centre, weights, basis = (getattr(regression, part) for part in ("centre", "weights", "basis"))
+            sides = None if basis.numel() else self.coarse_shape[1:]
+            amounts = (regressors(conditions[name], len(centre), sides) - centre) @ weights
+            offsets = amounts @ basis.flatten(1) if sides is None else amounts.movedim(-1, 1)
+            mean = mean + offsets.reshape(-1, *self.coarse_shape)
+        return self._expanded(self.unit * mean)
+
+    def scaled(self, x: Tensor, gains: Tensor, otherwise: Tensor | float) -> Tensor:
+        """x, multiplied by the `gains` (K,) along the axes, and by `otherwise` across them."""
+        axes = self.moments.named()["axes"].flatten(1)
+        amounts = self._coarse(x).flatten(1) @ axes.T * (gains - otherwise)
+        return otherwise * x + self._expanded((amounts @ axes).unflatten(1, self.coarse_shape))
 
 
 class Gaussian(NamedTuple):
@@ -167,120 +195,161 @@ def diffuse(layer: Gaussian, abar: Tensor, abar_to: Tensor) -> Gaussian:
     return Gaussian(kept.sqrt() * layer.mean, (kept * layer.std.square() + (1 - kept)).sqrt())
 
 
-def layer_ends(num_layers: int, min_steps: int) -> list[int]:
-    """The level at which each layer's Gaussian lies. Layer i ends at level i, or else clean, so that a chain can stop.
-
-    Every step from the `min_steps`-th on ends clean. A chain that goes on is diffused from there to level i, with fresh
-    noise, which still makes the layer a Gaussian.
-    """
-    return [0 if num_layers - i >= min_steps else i for i in range(num_layers)]
-
-
-def ddim_layer(x: Tensor, eps: Tensor, abar: Tensor, abar_next: Tensor, eta: float, log_gamma: Tensor) -> Gaussian:
-    """The layer that takes x from level ᾱ to the cleaner level ᾱ', given an estimate `eps` of the noise in x.
-
-    It is a step of DDIM with noise level η, whose standard deviation s is scaled by a learned γ:
-
-        s² = η² (1 - ᾱ') / (1 - ᾱ) · (1 - ᾱ / ᾱ')
-        mean = √ᾱ' (x - √(1 - ᾱ) eps) / √ᾱ + √(1 - ᾱ' - s²) eps,    std = s γ
-    """
-    variance = eta**2 * (1 - abar_next) / (1 - abar) * (1 - abar / abar_next)
-    gain = (abar_next / abar).sqrt()
-    eps_gain = (1 - abar_next - variance).clamp(min=0).sqrt() - gain * (1 - abar).sqrt()
-    return Gaussian(gain * x + eps_gain * eps, variance.sqrt() * log_gamma.exp())
+def blurred(x: Tensor, reach: int) -> Tensor:
+    """By the kernel (1, 2, 1) / 4 with its taps `reach` apart, along each axis after the channels."""
+    for axis in range(2, x.ndim):
+        places = torch.arange(x.shape[axis], device=x.device)
+        before, after = (places - reach).clamp(min=0), (places + reach).clamp(max=x.shape[axis] - 1)
+        x = x / 2 + (x.index_select(axis, before) + x.index_select(axis, after)) / 4
+    return x
 
 
-def only_known(conditions: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
-    """Where an entry is not given, "known_values" may hold anything, even the answer. This puts zeros there."""
-    if "known_mask" not in conditions:
-        return conditions
-    return {**conditions, "known_values": conditions["known_values"].where(conditions["known_mask"] != 0, 0)}
+def filtered(directions: Sequence[Tensor], multiples: Tensor) -> Tensor:
+    """The sum over K directions (N, ...) of `multiples` (K, B) of each, of its ever wider blurs, and of its mean."""
+    parts = torch.tensordot(multiples.T, torch.stack(list(directions)), 1).unbind()
+    if len(parts) == 1:
+        return parts[0]
+    total = parts[-2]
+    for octave in reversed(range(len(parts) - 2)):
+        total = parts[octave] + blurred(total, 2**octave)
+    return total + parts[-1].mean(list(range(2, total.ndim)), keepdim=True)
 
 
-def _prefix(condition: str) -> str:
-    """Of its regression's buffers, whose names can hold no dot."""
-    return f"follows_{condition.replace('.', '/')}"
-
-
-class Layers(nn.Module):
-    """A sampler but for its network. The student trains through this, and the scheduler samples through it.
-
-    Layer i takes a sample from the level `abar[i + 1]` to `abar[i]`. An `index` is one layer, or one per sample.
+class Chain(NamedTuple):
+    """What a step needs to know besides its input.
 
     Args:
-        min_steps: The fewest steps after which a chain can stop. By default it takes all.
-        gain: A (C, C) matrix, in samplers of format 2. The first layer adds its product with the channels' means.
+        history: The earlier estimates of the clean sample, latest first.
+        mean: The prior's, for each sample's conditions.
+        known: True where an entry is given.
+    """
+
+    history: tuple[Tensor, ...] = ()
+    mean: Tensor | float = 0.0
+    known: Tensor | None = None
+
+    @classmethod
+    def under(cls, conditions: Mapping[str, Tensor], prior: Prior | None) -> "Chain":
+        known = conditions["known_mask"].bool() if "known_mask" in conditions else None
+        return cls((), 0.0 if prior is None else prior.mean(conditions), known)
+
+
+class Plan(NamedTuple):
+    """T Gaussian layers, in the order in which they are taken. Training, the scheduler and the export all call `step`.
+
+    Step i takes x from the level ᾱ = `abar[i]` to ᾱ' = `abar[i + 1]`. With the network's estimates ε of the noise and
+    x₀ of the clean sample, it draws from a Gaussian with
+
+        mean = √ᾱ' x₀ + carried · ε + multiples of (ε, x₀ - μ, x₀ - each earlier estimate) + offset,    std = s γ.
+
+    Without multiples and offsets, that is DDIM. A part that a plan lacks is empty.
+
+    Args:
+        abar: (T + 1,).
+        timesteps, input_scales: (T,). What the network is told, and what its input is multiplied by.
+        noise_maps: (T, 2). The (a, b) for which ε = a x + b output.
+        carried, stds: (T,).
+        log_gamma: (1 or T, C, ...), where any size may be 1.
+        multiples: (T, T + 2, B), as `filtered` takes them.
+        offsets: (T + 1, C). The first is added to the first input.
+        spread: (K,). The log of a factor on the first input along each of the prior's axes.
+        channel_gain: (C, C). The first step adds its product with its input's mean in each channel.
     """
 
     abar: Tensor
-    ends: Tensor
-    gain: Tensor | None
-    followed: tuple[str, ...] = ()
-
-    def __init__(self, abar: Tensor, eta: float, min_steps: int | None = None, gain: Tensor | None = None) -> None:
-        super().__init__()
-        self.num_layers, self.eta = len(abar) - 1, eta
-        self.step_counts = range(min_steps or self.num_layers, self.num_layers + 1)
-        ends = torch.tensor(layer_ends(self.num_layers, self.step_counts[0]))
-        for name, value in {"abar": abar, "ends": ends, "gain": gain}.items():
-            self.register_buffer(name, None if value is None else value.to(abar.device), persistent=False)
-
-    def start_from(self, prior: Prior, regressions: Mapping[str, Regression] | None = None) -> None:
-        """From now on, the first layer turns its noise into a draw from this prior, which follows these conditions."""
-        self.followed = tuple(regressions or ())
-        parts: dict[str, Prior | Regression] = {_prefix(name): each for name, each in (regressions or {}).items()}
-        for prefix, part in {"prior": prior, **parts}.items():
-            for name, value in part._asdict().items():  # Laid out as a checkpoint has it, so that sums agree.
-                laid_out = value.clone(memory_format=torch.contiguous_format)
-                self.register_buffer(f"{prefix}_{name}", laid_out.to(self.abar.device))
+    timesteps: Tensor
+    input_scales: Tensor
+    noise_maps: Tensor
+    carried: Tensor
+    stds: Tensor
+    log_gamma: Tensor
+    multiples: Tensor
+    offsets: Tensor
+    spread: Tensor
+    channel_gain: Tensor
 
     @property
-    def prior(self) -> Prior | None:
-        parts = [getattr(self, f"prior_{name}", None) for name in Prior._fields]
-        return None if parts[0] is None else Prior(*cast(list[Tensor], parts))
+    def steps(self) -> int:
+        return len(self.timesteps)
 
-    @property
-    def regressions(self) -> dict[str, Regression]:
-        return {
-            name: Regression(*[getattr(self, f"{_prefix(name)}_{field}") for field in Regression._fields])
-            for name in self.followed
-        }
+    def _offset(self, i: int, like: Tensor) -> Tensor | float:
+        return self.offsets[i].view(-1, *[1] * (like.ndim - 2)) if self.offsets.numel() else 0.0
 
-    def starting_noise(self, z: Tensor, conditions: Mapping[str, Tensor]) -> Tensor:
-        """Standard noise, moved so that the prior's draw shows its class and its conditions, as the top rung does."""
-        if not self.followed or (prior := self.prior) is None:
-            return z
-        conditions = only_known(conditions)
-        offsets = [each.offsets(conditions[name], prior.mean.shape) for name, each in self.regressions.items()]
-        return prior.moved(z, sum(offsets[1:], offsets[0]), self.abar[-1])
+    def _first_spreads(self, prior: Prior) -> tuple[Tensor, Tensor]:
+        """Of the first input: along the prior's axes, and across them."""
+        abar = self.abar[0]
+        along = (abar * prior.variances + 1 - abar).sqrt()
+        return along * self.spread.exp() if self.spread.numel() else along, (1 - abar).sqrt()
 
-    def if_first(self, index: Tensor | int, changed: Callable[[], Tensor], x: Tensor) -> Tensor:
-        """x, but `changed` for the samples at the first layer."""
-        first = index == self.num_layers - 1
-        if isinstance(first, Tensor):
-            return torch.where(per_sample(first, x), changed(), x)
-        return changed() if first else x
+    def begin(self, z: Tensor, prior: Prior | None, chain: Chain) -> tuple[Tensor, Chain]:
+        """From standard noise, the first input. The prior also gives a first estimate, which costs no pass."""
+        if prior is None:
+            return z + self._offset(0, z), chain
+        x = prior.scaled(z, *self._first_spreads(prior)) + self.abar[0].sqrt() * chain.mean + self._offset(0, z)
+        if not self.multiples.numel():
+            return x, chain
+        twice_the_noise = 4 * (1 / self.abar[0] - 1)
+        estimate = chain.mean + prior.scaled(z, prior.variances / (prior.variances + twice_the_noise).sqrt(), 0.0)
+        return x, chain._replace(history=(estimate,))
 
-    def entering(self, x: Tensor, index: Tensor | int) -> Tensor:
-        """What a layer works on."""
-        if (prior := self.prior) is None:
+    def noise_for(self, x: Tensor, prior: Prior | None, chain: Chain) -> Tensor:
+        """The standard noise from which `begin` gives x."""
+        x = x - self._offset(0, x)
+        if prior is None:
             return x
-        return self.if_first(index, lambda: prior.from_noise(x, self.abar[-1]), x)
+        along, across = self._first_spreads(prior)
+        return prior.scaled(x - self.abar[0].sqrt() * chain.mean, 1 / along, 1 / across)
 
-    def gaussian(self, x: Tensor, eps: Tensor, index: Tensor | int, log_gamma: Tensor) -> Gaussian:
-        """The layer at the level where it ends, from what it works on and the estimate of the noise in that."""
-        abar, abar_end = per_sample(self.abar[index + 1], x), per_sample(self.abar[self.ends][index], x)
-        mean, std = ddim_layer(x, eps, abar, abar_end, self.eta, log_gamma)
-        if (gain := self.gain) is None:
-            return Gaussian(mean, std)
-        offsets = (x.mean((2, 3), keepdim=True)[:, None] * gain[..., None, None]).sum(2)
-        return Gaussian(self.if_first(index, lambda: mean + offsets, mean), std)
+    def step(self, i: int, x: Tensor, output: Tensor, chain: Chain) -> tuple[Gaussian, Chain]:
+        """Layer i, from its input and the network's output. The chain's history then begins with this estimate."""
+        abar, (of_x, of_output) = self.abar[i], self.noise_maps[i].unbind()
+        eps = of_x * x + of_output * output[:, : x.shape[1]]  # Further channels are a learned variance.
+        estimate, gain = (x - (1 - abar).sqrt() * eps) / abar.sqrt(), (self.abar[i + 1] / abar).sqrt()
+        mean = gain * x + (self.carried[i] - gain * (1 - abar).sqrt()) * eps + self._offset(i + 1, x)
+        if self.multiples.numel():
+            directions = [eps, estimate - chain.mean, *(estimate - earlier for earlier in chain.history)]
+            if chain.known is not None:  # The network's output there means nothing, and must not be blurred outward.
+                directions = [direction.masked_fill(chain.known, 0) for direction in directions]
+            mean = mean + filtered(directions, self.multiples[i, : len(directions)])
+        if i == 0 and self.channel_gain.numel():
+            mean = mean + (x.mean((2, 3)) @ self.channel_gain.T)[..., None, None]
+        std = self.stds[i] * self.log_gamma[i % len(self.log_gamma)].exp()
+        return Gaussian(mean, std), chain._replace(history=(estimate, *chain.history))
 
-    def onward(self, layer: Gaussian, index: Tensor | int) -> Gaussian:
-        """That Gaussian at the level where the next layer starts."""
-        if len(self.step_counts) == 1:
-            return layer
-        return diffuse(layer, *(per_sample(abar[index], layer.mean) for abar in (self.abar[self.ends], self.abar)))
+
+def ddim_plans(config: Any) -> list[Plan]:
+    """Those of a scheduler that has `levels` in place of plans: steps of DDIM with the noise level η, for which
+
+        s² = η² (1 - ᾱ') / (1 - ᾱ) · (1 - ᾱ / ᾱ'),    carried² = 1 - ᾱ' - s².
+
+    Fewer steps are then the first of all. Every step from the `min_steps`-th on goes to the clean level, and a chain
+    that goes on is diffused from there to its next level.
+    """
+    most, abar = len(config.levels) - 1, torch.tensor(config.alphas_cumprod, dtype=torch.float32).flip(0)
+    fewest, starts, none = config.min_steps or most, abar[:-1], torch.empty(0)
+    timesteps = torch.tensor(list(config.network_timesteps or config.levels[1:])).flip(0)
+    input_scales = torch.tensor(config.input_scales or [1.0] * most, dtype=torch.float32).flip(0)
+    if config.noise_maps:
+        noise_maps = torch.tensor(config.noise_maps, dtype=torch.float32).flip(0)
+    else:
+        noise_maps = noise_map(*predicted_mix(config.prediction_type, starts.double()), starts.double()).float()
+    log_gamma = torch.tensor(config.log_gamma or [0.0], dtype=torch.float32).flip(0)
+    ends = torch.cat([abar[1:fewest], abar[-1].expand(most - fewest + 1)])
+    variances = config.eta**2 * (1 - ends) / (1 - starts) * (1 - starts / ends)
+    carried = (1 - ends - variances).clamp(min=0).sqrt()
+
+    plans = []
+    for count in range(fewest, most + 1):
+        levels = torch.cat([abar[:count], abar[-1:]])
+        kept, own = levels[1:] / ends[:count], log_gamma[:count]
+        stds = (kept * variances[:count] + (1 - kept)).sqrt()
+        if fewest < most:  # γ scales only a layer's own part of its variance.
+            scaled = per_sample(kept * variances[:count], own) * (2 * own).exp() + per_sample(1 - kept, own)
+            own = (scaled.sqrt() / per_sample(stds, own)).log().nan_to_num(0)
+        gain = kept[0].sqrt() * torch.tensor(config.channel_gain or [], dtype=torch.float32)
+        network = timesteps[:count], input_scales[:count], noise_maps[:count]
+        plans.append(Plan(levels, *network, kept.sqrt() * carried[:count], stds, own, none, none, none, gain))
+    return plans
 
 
 STROKE_COLOURS = 12  # With more, what is opaque is a picture.
@@ -529,56 +598,74 @@ def _latest_class(thing: object) -> Any:
     return getattr(sys.modules.get(type(thing).__module__), type(thing).__qualname__, type(thing))
 
 
-def _tensors(lists: Mapping[str, Any]) -> dict[str, Tensor]:
-    return {name: torch.tensor(values, dtype=torch.float32) for name, values in lists.items()}
+def in_float32(device: torch.device) -> contextlib.AbstractContextManager:
+    """Autocast would round a plan's products of matrices to half precision."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
 
 
-class StoredLayers(Layers):
-    """The layers of a scheduler's config. Each is chosen by a plain number, so that a chain of them can be exported."""
+class Layers(nn.Module):
+    """A stored plan with its prior: a whole sampler for one number of steps, but for its network."""
 
-    log_gamma: Tensor
+    def __init__(self, plan: Mapping[str, Any], prior: Prior | None, clip: float | None) -> None:
+        super().__init__()
+        self.tensors, self.prior, self.clip = Tensors(plan), prior, clip
 
-    def __init__(self, config: Any) -> None:
-        abar = torch.tensor(config.alphas_cumprod, dtype=torch.float32)
-        gain = torch.tensor(config.channel_gain).float() if config.channel_gain else None
-        super().__init__(abar, config.eta, config.min_steps, gain)
-        if config.prior:
-            followed = {name: Regression(**_tensors(each)) for name, each in (config.regressions or {}).items()}
-            self.start_from(Prior(**_tensors(config.prior)), followed)
-        self.register_buffer("log_gamma", torch.tensor(config.log_gamma or [0.0], dtype=torch.float32))
-        self.input_scales, starts = list(config.input_scales or [1.0] * self.num_layers), abar[1:].double()
-        self.clip = config.clip
-        self.noise_maps = config.noise_maps
-        if not self.noise_maps:
-            self.noise_maps = noise_map(*predicted_mix(config.prediction_type, starts), starts).tolist()
+    @property
+    def plan(self) -> Plan:
+        return Plan(**self.tensors.named())
 
-    def network_input(self, x: Tensor, i: int) -> Tensor:
-        return self.entering(x, i) * self.input_scales[i]
+    def chain(self, conditions: Mapping[str, Tensor]) -> Chain:
+        with in_float32(self.plan.abar.device):
+            return Chain.under(conditions, self.prior)
 
-    def forward(self, x: Tensor, i: int, output: Tensor) -> tuple[Gaussian, Tensor]:
-        """Layer i at the level where the next one starts, and its estimate of the clean sample."""
-        x, abar, (of_x, of_output) = self.entering(x, i), self.abar[i + 1], self.noise_maps[i]
-        eps = of_x * x + of_output * output[:, : x.shape[1]]  # Further channels are a learned variance.
-        layer = self.gaussian(x, eps, i, self.log_gamma[i % len(self.log_gamma)])
-        can_stop = self.num_layers - i >= self.step_counts[0]
-        clean = layer.mean if can_stop else (x - (1 - abar).sqrt() * eps) / abar.sqrt()
-        return self.onward(layer, i), clean if self.clip is None else clean.clamp(-self.clip, self.clip)
+    def begin(self, z: Tensor, chain: Chain) -> tuple[Tensor, Chain]:
+        with in_float32(z.device):
+            return self.plan.begin(z, self.prior, chain)
+
+    def forward(self, i: int, x: Tensor, output: Tensor, chain: Chain) -> tuple[Gaussian, Tensor, Chain]:
+        """Also gives the estimate of the clean sample, which after the last step is the sample itself."""
+        plan = self.plan
+        with in_float32(x.device):
+            layer, chain = plan.step(i, x, output, chain)
+        clean = layer.mean if i + 1 == plan.steps else chain.history[0]
+        return layer, clean if self.clip is None else clean.clamp(-self.clip, self.clip), chain
+
+
+class _Loop(NamedTuple):
+    """What a scheduler remembers between the calls of one loop.
+
+    Args:
+        conditions: What `condition_noise` was given.
+        history, next_step: The estimates so far, and the step that they are for.
+        is_told, is_scaled, is_noised: Whether `condition_noise`, `scale_model_input` and `add_noise` have been called
+            since the last step.
+    """
+
+    conditions: Mapping[str, Tensor] = {}
+    history: tuple[Tensor, ...] = ()
+    next_step: int | None = None
+    is_told: bool = False
+    is_scaled: bool = False
+    is_noised: bool = False
 
 
 @dataclass
 class HSIVISchedulerOutput(SchedulerOutput):
-    """`pred_original_sample` estimates the clean sample. Where a chain could stop, it is what that would give."""
+    """`pred_original_sample` estimates the clean sample."""
 
     pred_original_sample: Tensor | None = None
 
 
 class HSIVIScheduler(SchedulerMixin, ConfigMixin):
-    """T Gaussian layers on fixed noise levels. Layer i takes a sample from `levels[i + 1]` to `levels[i]`.
+    """A `Plan` of Gaussian layers for each number of steps that the sampler takes.
 
     Samples are x = √ᾱ x₀ + √(1 - ᾱ) ε, whatever schedule the teacher had.
 
     Args:
-        levels: The T + 1 timesteps of the teacher, cleanest first.
+        plans: The fields of each, as nested lists. Without them, `ddim_plans` follow from the `levels`.
+        levels: The T + 1 timesteps of the teacher, cleanest first. All that is listed by layer is in their order.
         alphas_cumprod: ᾱ at each of those levels.
         eta: DDIM's noise level.
         log_gamma: The learned log factor on the layers' standard deviation, as nested lists: (1 or T, C, ...), where
@@ -589,7 +676,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         input_scales: What each layer multiplies x by for the network. By default, 1.
         noise_maps: Each layer's (a, b), for which ε = a x + b output. By default they follow from `prediction_type`,
             which must then be "epsilon", "v_prediction" or "sample".
-        channel_gain: A (C, C) matrix, in some samplers of format 2. See `Layers`.
+        channel_gain: A (C, C) matrix, in some samplers of format 2. See `Plan`.
         image_range: The values that stand for black and white in a clean sample, or in what its decoder gives.
         condition_channels: How many of the network's input channels hold a condition.
         condition_first: Whether those come before the sample's.
@@ -597,10 +684,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         guidance_scale: The classifier-free guidance that the network has learnt, for the record.
         custom_components: Those that are subclasses or are patched, so that they cannot be built from their files.
         min_steps: The fewest steps that it takes, from its first layer on. By default, all T.
-        prior: The "mean", "axes" and "variances" of the teacher's samples. With them, `scale_model_input` and `step`
-            turn the starting noise into a Gaussian that has the top level's moments.
-        regressions: For each condition that the prior follows, its "centre", "weights" and "basis". `condition_noise`
-            applies them.
+        prior, regressions: See `Prior`. `scale_model_input` and `step` turn the starting noise into a draw from it.
         sample_shape: Of one sample.
         classes: The "name" by which the network takes a label, its "labels", and their "names".
         conditions: Each other condition, by name. See `Signature`.
@@ -651,6 +735,7 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         private: str | None = None,
         had_user_data: bool = False,
         unchecked_rows: str | None = None,
+        plans: Sequence[dict[str, Any]] | None = None,
     ) -> None:
         if format_version > FORMAT_VERSION:
             raise ValueError(
@@ -658,17 +743,15 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
                 f"reads ({FORMAT_VERSION}). Upgrade hsivi-diffusers."
             )
         knows_prediction = noise_maps or prediction_type in PREDICTION_TYPES
-        if len(levels) < 2 or len(levels) != len(alphas_cumprod) or not knows_prediction:
+        if not plans and (len(levels) < 2 or len(levels) != len(alphas_cumprod) or not knows_prediction):
             raise ValueError(
-                "HSIVIScheduler needs a trained sampler's `levels`, `alphas_cumprod` and `prediction_type`. Load one "
-                "with from_pretrained, or make one with HSIVIPipeline.from_teacher."
+                "HSIVIScheduler needs a trained sampler's `plans`, or its `levels`, `alphas_cumprod` and "
+                "`prediction_type`. Load one with from_pretrained, or make one with HSIVIPipeline.from_teacher."
             )
-        self.num_inference_steps = len(levels) - 1
-        self._layers = StoredLayers(self.config)
-        self.timesteps = self._timesteps = torch.tensor(list(network_timesteps or levels[1:])[::-1])
-        self._indices = {timestep: layer for layer, timestep in enumerate(reversed(self.timesteps.tolist()))}
-        self._has_scaled = self._has_conditioned = False  # Since the last step.
-        self._known: tuple[Tensor, Tensor] | None = None  # The present loop's mask of given entries, and their values.
+        self._plans = {len(plan["timesteps"]): plan for plan in plans or map(Plan._asdict, ddim_plans(self.config))}
+        self._built: dict[tuple[Any, ...], Layers] = {}
+        self._loop = _Loop()
+        self.set_timesteps()
 
     def __copy__(self) -> "HSIVIScheduler":
         twin = object.__new__(type(self))
@@ -676,36 +759,54 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
-        names = "num_inference_steps", "timesteps", "_has_scaled", "_has_conditioned", "_known"
-        state = {name: getattr(self, name) for name in names}
-        return _latest_class(self).from_config, (dict(self.config),), state
+        return _latest_class(self).from_config, (dict(self.config),), (self.timesteps, tuple(self._loop))
 
-    def __repr__(self) -> str:  # The inherited one would print every number of `log_gamma`.
-        return f"HSIVIScheduler(timesteps={self.timesteps.tolist()}, eta={self.config.eta})"
+    def __setstate__(self, state: tuple[Tensor, tuple[Any, ...]]) -> None:
+        timesteps, loop = state
+        self.set_timesteps(len(timesteps), timesteps.device)
+        self._loop = _Loop(*loop)
+
+    def __repr__(self) -> str:  # The inherited one would print every number of the plans.
+        return f"HSIVIScheduler(timesteps={self.timesteps.tolist()})"
+
+    @property
+    def step_counts(self) -> range:
+        """The numbers of steps that it takes."""
+        return range(min(self._plans), max(self._plans) + 1)
 
     def set_timesteps(self, num_inference_steps: int | None = None, device: str | torch.device | None = None) -> None:
         """Choose a number of steps that the sampler was trained for, by default the most, and put them on `device`."""
-        fewest, most = self._layers.step_counts[0], self._layers.num_layers
+        fewest, most = self.step_counts[0], self.step_counts[-1]
         steps = most if num_inference_steps is None else num_inference_steps
-        if steps not in self._layers.step_counts:
+        if steps not in self.step_counts:
             raise ValueError(
                 f"This sampler was trained for {most if fewest == most else f'{fewest} to {most}'} steps and cannot "
                 f"take num_inference_steps={steps}. Leave that argument out, or distil another sampler with "
                 f"--num_steps {steps}. One that is distilled with --min_steps takes a range."
             )
-        self.num_inference_steps, self.timesteps = int(steps), self._timesteps[: int(steps)].to(device or "cpu")
+        timesteps = torch.as_tensor(self._plans[int(steps)]["timesteps"])
+        timesteps = timesteps.float() if timesteps.is_floating_point() else timesteps
+        self.num_inference_steps, self.timesteps = int(steps), timesteps.to(device or "cpu")
+        self._indices = {timestep: i for i, timestep in enumerate(timesteps.tolist())}
 
     def _index(self, timestep: Tensor | float) -> int:
         if float(timestep) not in self._indices:
             raise ValueError(f"No layer starts at timestep {float(timestep):g}. Loop over `scheduler.timesteps`.")
         return self._indices[float(timestep)]
 
-    def _layers_on(self, device: torch.device) -> StoredLayers:
-        return self._layers if self._layers.abar.device == device else self._layers.to(device)
+    def layers(self, steps: int | None = None, shape: Sequence[int] | None = None) -> Layers:
+        """A new module of the plan for this many steps, by default the present number."""
+        config = self.config
+        prior = Prior(shape or config.sample_shape, config.prior, config.regressions) if config.prior else None
+        return Layers(self._plans[steps or self.num_inference_steps], prior, config.clip)
 
-    def layers(self) -> StoredLayers:
-        """The layers as a module of their own, for a sampler that is exported."""
-        return StoredLayers(self.config)
+    def _layers_for(self, sample: Tensor) -> Layers:
+        """They are never moved or changed, so threads can share them."""
+        key = self.num_inference_steps, sample.device, sample.shape[1:]
+        if key not in self._built:
+            with torch.inference_mode(False):
+                self._built[key] = self.layers(shape=sample.shape[1:]).to(sample.device)
+        return self._built[key]
 
     @property
     def signature(self) -> Signature:
@@ -722,55 +823,84 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return _read_conditions(self.signature, class_labels, condition, self.config.null_class, self.preparation)
 
     def condition_noise(self, noise: Tensor, class_labels: Any = None, condition: Any = None) -> Tensor:
-        """The starting noise, moved toward each sample's class and conditions, which are given as to the pipeline.
+        """Begin a loop from this noise, under a class and conditions that are given as to the pipeline.
 
-        Entries that are given then hold until the loop's last step.
+        The prior then follows them, and entries that are given hold until the loop's last step.
         """
-        if not self._layers.followed and not self._takes_known:
-            return noise
-        self._has_conditioned = True
-        conditions = self.read_conditions(class_labels, condition)
-        conditions = {name: rows.to(noise.device) for name, rows in conditions.items()}
-        if self._takes_known:
-            self._known = conditions["known_mask"].bool(), conditions["known_values"]
-        return self._layers_on(noise.device).starting_noise(noise.float(), conditions).to(noise.dtype)
+        if self.config.regressions or self._takes_known:
+            conditions = self.read_conditions(class_labels, condition)
+            self._loop = _Loop({name: rows.to(noise.device) for name, rows in conditions.items()}, is_told=True)
+        return noise
 
     @property
     def _takes_known(self) -> bool:
         return "known_mask" in (self.config.conditions or ())
 
     def _with_known(self, x: Tensor) -> Tensor:
-        if self._known is None:
+        conditions = self._loop.conditions
+        if "known_mask" not in conditions:
             return x
-        mask, values = self._known
-        return torch.where(mask, values.to(x.dtype), x)
+        return torch.where(conditions["known_mask"].bool(), conditions["known_values"].to(x.dtype), x)
 
     def _transforms_input(self, i: int) -> bool:
-        is_first = i == self._layers.num_layers - 1
-        return self._takes_known or self._layers.input_scales[i] != 1 or (is_first and bool(self._layers.prior))
+        plan = self._plans[self.num_inference_steps]
+        has_beginning = i == 0 and (self.config.prior or len(plan["offsets"]))
+        return bool(self._takes_known or has_beginning or plan["input_scales"][i] != 1)
+
+    def _entering(self, i: int, sample: Tensor) -> tuple[Tensor, Chain]:
+        """What step i works on."""
+        layers = self._layers_for(sample)
+        chain = layers.chain(self._loop.conditions)
+        if i == 0:
+            return layers.begin(sample.float(), chain)
+        return sample.float(), chain._replace(history=self._loop.history)
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
-        """The sample as the network takes it at `timestep`. With a beta schedule and no prior, that is as it is."""
-        if not any(map(self._transforms_input, range(self._layers.num_layers))):
+        """The sample as the network takes it at `timestep`."""
+        if not any(map(self._transforms_input, range(self.num_inference_steps))):
             return sample
         if timestep is None:
             raise ValueError("This sampler's network takes a scaled sample: pass the timestep.")
-        self._has_scaled, i = True, self._index(timestep)
-        return self._with_known(self._layers_on(sample.device).network_input(sample.float(), i)).to(sample.dtype)
+        self._loop, i = self._loop._replace(is_scaled=True), self._index(timestep)
+        x = self._entering(i, sample)[0] if i == 0 else sample.float()
+        return self._with_known(x * self._layers_for(sample).plan.input_scales[i]).to(sample.dtype)
 
     def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
         """Clean samples, noised for the layers that start at `timesteps`: one for all, or one each.
 
-        For the first layer of a sampler with a prior, it gives the starting noise that the prior turns into that.
+        For the first layer, it gives the starting noise that `scale_model_input` turns into that.
         """
-        layers, listed = self._layers_on(noise.device), torch.as_tensor(timesteps).flatten().tolist()
-        index = torch.tensor([self._index(timestep) for timestep in listed], device=noise.device)
-        abar = per_sample(layers.abar[index + 1], noise)
+        layers, indices = self._layers_for(noise), [*map(self._index, torch.as_tensor(timesteps).flatten().tolist())]
+        index = per_sample(torch.tensor(indices, device=noise.device), noise)
+        abar = layers.plan.abar[index]
         x = abar.sqrt() * original_samples.float() + (1 - abar).sqrt() * noise.float()
-        if prior := layers.prior:
-            x = layers.if_first(index, lambda: prior.to_noise(x, layers.abar[-1]), x)
-            self._has_conditioned = True
+        if 0 in indices:
+            with in_float32(x.device):
+                x = x.where(index > 0, layers.plan.noise_for(x, layers.prior, layers.chain(self._loop.conditions)))
+        self._loop = self._loop._replace(is_noised=True)
+        if self._loop.next_step not in indices:  # A new loop begins here.
+            self._loop = self._loop._replace(history=(), next_step=None)
         return x.to(original_samples.dtype)
+
+    def _check_loop(self, i: int) -> None:
+        loop, has_multiples = self._loop, bool(len(self._plans[self.num_inference_steps]["multiples"]))
+        if not loop.is_scaled and self._transforms_input(i):
+            raise ValueError(
+                "This sampler's network takes a transformed sample. In each step of your loop, call it as:\n"
+                "    output = unet(scheduler.scale_model_input(x, t), t)"
+            )
+        is_followed = self.config.regressions and (has_multiples or (i == 0 and not loop.is_noised))
+        is_told = loop.is_told if i == 0 else bool(loop.conditions)
+        if (self._takes_known or is_followed) and not is_told:
+            raise ValueError(
+                "This sampler's scheduler must be told the class and the conditions. Before each loop, add:\n"
+                "    x = scheduler.condition_noise(x, class_labels=..., condition=...)"
+            )
+        if has_multiples and i > 0 and loop.next_step != i and not (loop.is_noised and loop.next_step is None):
+            raise ValueError(
+                "This sampler's steps use the estimates of earlier ones. Take them in order, from the first or from "
+                "add_noise, and give each loop that runs beside another a copy.copy of the scheduler."
+            )
 
     def step(
         self,
@@ -781,25 +911,14 @@ class HSIVIScheduler(SchedulerMixin, ConfigMixin):
         return_dict: bool = True,
     ) -> HSIVISchedulerOutput | tuple[Tensor]:
         """Draw from the layer that starts at `timestep`, in float32. The last of `timesteps` gives its mean."""
-        i, layers = self._index(timestep), self._layers_on(sample.device)
-        taken = layers.num_layers - i
-        if not self._has_scaled and self._transforms_input(i):
-            raise ValueError(
-                "This sampler's network takes a transformed sample. In each step of your loop, call it as:\n"
-                "    output = unet(scheduler.scale_model_input(x, t), t)"
-            )
-        lacks_conditions = not self._has_conditioned and taken == 1 and (layers.followed or self._takes_known)
-        if lacks_conditions or (self._takes_known and self._known is None):
-            raise ValueError(
-                "This sampler's scheduler must be told the class and the conditions. Before each loop, add:\n"
-                "    x = scheduler.condition_noise(x, class_labels=..., condition=...)"
-            )
-        self._has_scaled = self._has_conditioned = False
-        layer, clean = layers(sample.float(), i, model_output.float())
+        self._check_loop(i := self._index(timestep))
+        x, chain = self._entering(i, sample)
+        layer, clean, chain = self._layers_for(sample)(i, x, model_output.float(), chain)
         clean = self._with_known(clean)
-        if taken >= self.num_inference_steps:
-            x, self._known = clean, None
+        if i + 1 == self.num_inference_steps:
+            x, self._loop = clean, _Loop()
         else:
             x = layer.draw(randn_tensor(clean.shape, generator, clean.device, clean.dtype))
+            self._loop = _Loop(self._loop.conditions, chain.history, i + 1)
         x, clean = x.to(sample.dtype), clean.to(sample.dtype)
         return HSIVISchedulerOutput(prev_sample=x, pred_original_sample=clean) if return_dict else (x,)

@@ -17,8 +17,10 @@ from safetensors.torch import load_file
 from torch import nn
 
 from hsivi_diffusers import HSIVIPipeline, distill
-from hsivi_diffusers.bridge import PAPER_ABAR
+from hsivi_diffusers.bridge import PAPER_ABAR, place_levels
 from hsivi_diffusers.calibration.recipes import Measurements, make_recipe
+from hsivi_diffusers.method.plans import LearnedPlan, first_plan
+from hsivi_diffusers.method.recipe import Forks
 from hsivi_diffusers.method.student import Inputs, Student
 from hsivi_diffusers.options.commands import DistillConfig
 from hsivi_diffusers.scheduling_hsivi import Prior
@@ -27,7 +29,7 @@ from hsivi_diffusers.teachers.loading import load_teacher
 from hsivi_diffusers.teachers.schedule import Schedule
 
 TRAINED = Path(__file__).parents[1] / "benchmarks" / "images" / "teachers" / "width-32"  # Of 8×8 images.
-# A run through all three phases: the warm start to update 4, the critic alone to 5, and then both.
+# A run through both stages: the plans to update 4, and then the weights.
 RUN = {
     "num_steps": 2,
     "max_train_steps": 14,
@@ -82,28 +84,50 @@ def save_teacher(folder, scheduler=None, **changes):
     return folder
 
 
-def fast_recipe(steps=5, batch_size=16, measured=None, **options):
-    options = DistillConfig(num_steps=steps, train_batch_size=batch_size, **options)
-    return make_recipe((measured or Measurements())._replace(batch_size=batch_size), options)
-
-
-def paper_recipe():
-    return make_recipe(Measurements(), DistillConfig(recipe="paper"))
-
-
 def seeded(seed=0):
     return torch.Generator().manual_seed(seed)
 
 
+def fast_recipe(steps=5, batch_size=16, measured=None, **options):
+    options = DistillConfig(num_steps=steps, train_batch_size=batch_size, **options)
+    return make_recipe((measured or Measurements())._replace(batch_size=batch_size), Forks(), options)
+
+
+def paper_recipe():
+    return make_recipe(Measurements(), Forks(), DistillConfig(recipe="paper"))
+
+
+def student_of(teacher, counts, top, eta, variance="shared", prior=None, by_step=False):
+    axes, units = (len(prior.variances), torch.ones(teacher.shape[0])) if prior else (0, None)
+    plans = [first_plan(teacher, place_levels(teacher.abar, n, top), eta, variance, True, by_step) for n in counts]
+    return Student(teacher, [LearnedPlan(teacher, plan, axes, units, by_step) for plan in plans], prior, by_step)
+
+
+@torch.no_grad()
+def shaken(student):
+    """With every number of its plans changed a little."""
+    for change in student.plans.parameters():
+        change += 0.05 * torch.randn(change.shape, generator=seeded())
+    return student
+
+
 def student_pipeline(min_steps):
-    """An untrained student of 4 steps and its pipeline, with a prior if it takes fewer too."""
-    teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)))
-    student = Student(teacher.denoiser, teacher.levels(4, 450), 0.2, "shared", min_steps)
+    """A student of 4 steps and its pipeline: DDIM, or if it takes fewer too, changed plans from a prior."""
+    teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction", clip_sample=False))).denoiser
+    student = student_of(teacher, [4], 450, 0.2, by_step=True)
     if min_steps:
         rows = torch.randn(4, 16, generator=seeded())
-        axes = torch.linalg.qr(rows[1:].T).Q.T.view(3, 1, 4, 4)
-        student.start_from(Prior(rows[0].view(1, 4, 4) / 2, axes, torch.tensor([4.0, 3, 2])))
+        moments = {"mean": rows[0].view(1, 4, 4), "axes": torch.linalg.qr(rows[1:].T).Q.T, "variances": rows[0, :3] + 9}
+        prior = Prior(teacher.shape, {name: each.tolist() for name, each in moments.items()} | {"cosines": True})
+        student = shaken(student_of(teacher, range(min_steps, 5), 450, 0.2, prior=prior))
     return student, HSIVIPipeline(student.denoiser.network, student.scheduler())
+
+
+@torch.no_grad()
+def as_trained(student, x, generator, steps=None):
+    """What training's own plan makes of the noise x in this many steps."""
+    layer = student.lengths.index(steps or student.step_counts[-1])
+    return student(Inputs(x, [layer] * len(x), {}), generator).mean
 
 
 def weights(folder, part="unet/diffusion_pytorch_model"):
@@ -238,14 +262,3 @@ KINDS = {
 
 def teacher_of(kind):
     return KINDS[kind][0](), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)
-
-
-@torch.no_grad()
-def as_trained(student, x, generator, steps=None):
-    """What training's own layers make of the noise x in this many steps."""
-    for layer in reversed(range(student.num_layers)):
-        layers = student(Inputs(x, index := torch.full((len(x),), layer), {}))
-        if student.num_layers - layer == (steps or student.num_layers):
-            return layers.mean
-        x = student.pass_on(layers, index, generator)
-    return None

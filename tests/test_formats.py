@@ -9,13 +9,14 @@ from diffusers import DiffusionPipeline
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
-from hsivi_diffusers import Distiller, HSIVIPipeline, distill, scheduling_hsivi, vi
+from hsivi_diffusers import Distiller, HSIVIPipeline, HSIVIScheduler, distill, scheduling_hsivi, vi
 from hsivi_diffusers.storage import layout
-from tests.models import record, same, seeded, weights
+from hsivi_diffusers.storage.samplers import sampler_fingerprint, scheduler_config
+from tests.models import latents, record, same, seeded, weights
 
 V1 = Path(__file__).with_name("formats") / "v1"
 V2, V3, V4, V5 = (V1.with_name(f"v{version}") for version in (2, 3, 4, 5))
-SAMPLERS = sorted(path.parent for path in V1.parent.glob("*/*/pipeline_hsivi.py"))
+SAMPLERS = sorted(path.parent for path in V1.parent.glob("*/*/pipeline_hsivi*.py"))
 DRAWN = load_file(V1 / "drawn.safetensors")
 
 
@@ -33,7 +34,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     pipe = distill(V1 / "teacher", resume_from_checkpoint=V1 / "checkpoint-3", output_dir=tmp_path)
     run = record(tmp_path)
     assert (run["cost"]["updates"], [entry["updates"] for entry in run["history"]]) == (4, [0, 2, 4])
-    assert pipe.scheduler.config.levels == [0, 200, 550] and run["verdict"]["rows"]
+    assert pipe.scheduler.timesteps.tolist() == pytest.approx([550, 200], abs=5) and run["verdict"]["rows"]
     assert torch.isfinite(pipe(output_type="pt").images).all()
 
 
@@ -74,11 +75,16 @@ def test_a_checkpoint_keeps_its_weights_and_its_progress_and_goes_on(stored, tmp
         distiller.terms[0].denoiser.network.state_dict(), network_of(checkpoint, "critic")
     )
     for name in ("student", "ema"):
-        assert same(getattr(distiller, name).state_dict(), weights(checkpoint, name))
+        assert same(getattr(distiller, name).denoiser.network.state_dict(), network_of(checkpoint, name))
     best = record(checkpoint, "best/scheduler/scheduler_config.json")
     pipe = distill(teacher, resume_from_checkpoint=checkpoint, output_dir=tmp_path)
-    assert all(pipe.scheduler.config[name] == best.get(name) for name in ("levels", "eta"))
-    assert (pipe.scheduler.config.prior is None) == (best.get("prior") is None)
+    assert pipe.scheduler.config.prior == best.get("prior")
+    ours, given = distiller.pipeline(), {"class_labels": 1} if pipe.scheduler.config.classes else {}
+    settings = scheduler_config(checkpoint / "best")
+    if "plans" not in settings:  # Its layers have become plans, with the checkpoint's own variances.
+        settings["log_gamma"] = weights(checkpoint, "ema")["log_gamma.weight"].tolist()
+        older = HSIVIPipeline(ours.unet, HSIVIScheduler.from_config(settings, clip=ours.scheduler.config.clip))
+        assert_close(latents(ours, 2, **given), latents(older, 2, **given), atol=2e-3, rtol=1e-3)
     assert record(tmp_path)["cost"]["updates"] == record(checkpoint, "state.json")["config"]["max_train_steps"]
     assert pipe.verdict["rows"]
 
@@ -99,6 +105,10 @@ def test_a_sampler_draws_the_same_by_its_own_code_by_ours_and_once_saved_again(s
     for folder in (stored, tmp_path / "again"):
         pipe = DiffusionPipeline.from_pretrained(folder, trust_remote_code=True)
         assert_close(pipe(2, seeded(), **call).images, ours(2, seeded(), **call).images, atol=1e-4, rtol=0)
+
+
+def test_a_stored_samplers_figures_are_still_of_its_weights():
+    assert sampler_fingerprint(V5 / "dial") == record(V5 / "dial")["weights"]
 
 
 def test_the_scheduler_ships_with_the_present_version():

@@ -1,12 +1,10 @@
 """Where an update's time goes, in a run for 1 to 5 steps. It needs an idle machine.
 
-"Networks" are the forward and backward passes that an update cannot avoid, timed with nothing around them. "Steps" are
-the two optimizers. "Speed-up" is over the same update with no convolution frozen. Also counts an update's arithmetic,
-from which its cost on any device can be estimated. "Of peak" is its rate beside that of a large matrix product.
+It is one that trains the weights. "Steps" are the two optimizers. Also counts an update's arithmetic, from which its
+cost on any device can be estimated. "Of peak" is its rate beside that of a large matrix product. "Plan" is what a plan's
+last step adds to the network's pass when one sample is drawn.
 """
 
-import copy
-import dataclasses
 import functools
 from pathlib import Path
 
@@ -16,57 +14,40 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.cost.timing import peak_bytes, race
 from benchmarks.report import arguments, save_table
 from hsivi_diffusers import Distiller
-from hsivi_diffusers.method.critic import CriticTerm
-from hsivi_diffusers.method.terms import Term
-from hsivi_diffusers.method.trainer import Trainer
-from hsivi_diffusers.training.distiller import default_terms
 
 SIDE = 4096  # Of the matrices whose product shows the device's peak.
 
 
-def bare_passes(training: Distiller) -> None:
-    inputs = training.chains.batches[0]
-    with torch.no_grad():
-        training.teacher.output(*inputs)
-    for network in (training.student.denoiser, training.terms[0].denoiser):
-        network.output(*inputs).sum().backward()
-
-
-def bare_steps(training: Trainer) -> None:
+def bare_steps(training: Distiller) -> None:
     for optimizer in training.optimizers.values():
         optimizer.step(0)
 
 
-def variant(training: Distiller, terms: list[Term], is_frozen: bool) -> Trainer:
-    recipe, student = training.recipe, copy.deepcopy(training.student)
-    if not is_frozen:
-        student.requires_grad_(True)
-        recipe = dataclasses.replace(
-            recipe, student=recipe.student._replace(frozen=()), critic=recipe.critic._replace(frozen=())
-        )
-    return Trainer(training.teacher, student, recipe, terms, training.reference, training.cluster, training.limit)
+@torch.no_grad()
+def plan_share(training: Distiller, repeats: int) -> float:
+    layers, (x, output) = training.pipeline().scheduler.layers().to(training.device), training.teacher.probe(1)[:2]
+    steps = layers.plan.steps
+    chain = layers.chain({})._replace(history=(x,) * steps)
+    plan, network = race([lambda: layers(steps - 1, x, output, chain), lambda: training.teacher.probe(1)], 10 * repeats)
+    return plan / network
 
 
 def measure(training: Distiller, repeats: int) -> dict[str, object]:
+    training.step(0.5)  # The first one prepares the terms.
     with FlopCounterMode(display=False) as counter:
         training.step(0.5)
     peak = peak_bytes(training.device)
-    trainers = [training, variant(training, [CriticTerm()], True), variant(training, default_terms(), False)]
-    works = [functools.partial(trainer.step, 0.5) for trainer in trainers]
-    works += [functools.partial(work, training) for work in (bare_passes, bare_steps)]
     matrix = torch.randn(SIDE, SIDE, device=training.device, dtype=training.teacher.autocast)
-    works.append(lambda: matrix @ matrix)
-    whole, without, all_trained, networks, steps, product = race(works, repeats)
+    works = [functools.partial(training.step, 0.5), functools.partial(bare_steps, training), lambda: matrix @ matrix]
+    whole, steps, product = race(works, repeats)
     return {
         "Batch": training.recipe.batch_size,
         "Update, s": whole,
-        "Speed-up": all_trained / whole,
-        "Over the critic's alone": whole / without,
-        "Networks, %": round(100 * networks / whole),
         "Steps, %": round(100 * steps / whole),
         "GFLOP": round(counter.get_total_flops() / 1e9),
         "Of peak, %": round(100 * (counter.get_total_flops() / whole) / (2 * SIDE**3 / product)),
         "Memory, GiB": peak / 2**30,
+        "Plan, %": 100 * plan_share(training, repeats),
     }
 
 

@@ -38,9 +38,10 @@ def main() -> None:
         "No moment term": {"terms": [CriticTerm()]},
         "`--prior noise`": {"prior": "noise"},
         "`--objective sm`": {"objective": "sm"},
+        "`--teacher_sampler ode`": {"teacher_sampler": "ode"},
         "`--variance shared`": {"variance": "shared"},
         "Half the updates at 15 steps, then `--init_from`": {"init_from": longer} | half,
-        "The warm start alone, `--warmup_ratio 1`": {"warmup_ratio": 1},
+        "`--weights frozen`": {"weights": "frozen"},
         "`--recipe paper --train_batch_size 16 --warmup_ratio 0.02`": {
             "recipe": "paper",
             "train_batch_size": 16,

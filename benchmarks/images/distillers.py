@@ -11,7 +11,6 @@ from torch import Tensor
 
 from hsivi_diffusers.batches import normal
 from hsivi_diffusers.bridge import Shift
-from hsivi_diffusers.method.solver_term import solve
 from hsivi_diffusers.scheduling_hsivi import Prior, per_sample
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.solvers import Sampler
@@ -19,6 +18,20 @@ from hsivi_diffusers.teachers.solvers import Sampler
 __all__ = ["ConsistencyDistillation", "Distiller", "ScoreIdentityDistillation", "TrajectoryRegression"]
 
 BATCH = 16
+
+
+def solve(teacher: Denoiser, x: Tensor, timesteps: Tensor) -> Tensor:
+    """DPM-Solver++ 2M along `timesteps` (steps + 1, N), from any level to any other."""
+    previous: tuple[Tensor, Tensor] | None = None
+    for start, end in itertools.pairwise(timesteps):
+        abar, abar_next = per_sample(teacher.abar[start], x), per_sample(teacher.abar[end], x)
+        clean = teacher.clipped((x - (1 - abar).sqrt() * teacher(x, start, {})) / abar.sqrt())
+        h, estimate = (abar_next.logit() - abar.logit()) / 2, clean
+        if previous is not None:  # The last step is long in log-SNR, and extrapolating over all of it overshoots.
+            estimate = clean + (h / (2 * previous[1])).nan_to_num().clamp(max=0.5) * (clean - previous[0])
+        x = ((1 - abar_next) / (1 - abar)).sqrt() * x - abar_next.sqrt() * torch.expm1(-h) * estimate
+        previous = clean, h
+    return x
 
 
 class Distiller:
@@ -32,7 +45,7 @@ class Distiller:
     ) -> None:
         self.teacher, self.counts, self.student = teacher, counts, teacher.trainable_copy()
         self.timesteps, self.shift = shift.timesteps(teacher.abar).to(teacher.device), shift
-        self.prior = Prior(*(part.to(teacher.device) for part in prior))
+        self.prior = prior.to(teacher.device)
         self.ema, self.updates = copy.deepcopy(self.student).requires_grad_(False), 0
         self.optimizer = torch.optim.Adam(self.student.parameters(), betas=betas)
         self.generator = torch.Generator().manual_seed(0)
@@ -49,7 +62,9 @@ class Distiller:
         return self.timesteps[standard.round().long()][:, None]
 
     def entering(self, noise: Tensor, timestep: Tensor) -> Tensor:
-        return self.prior.from_noise(noise, self.teacher.abar[timestep])
+        abar, prior = self.teacher.abar[timestep], self.prior
+        centred = prior.scaled(noise, (abar * prior.variances + 1 - abar).sqrt(), (1 - abar).sqrt())
+        return abar.sqrt() * prior.mean({}) + centred
 
     def noised(self, clean: Tensor, timesteps: Tensor, noise: Tensor) -> Tensor:
         abar = per_sample(self.teacher.abar[timesteps], clean)
@@ -88,9 +103,7 @@ class ConsistencyDistillation(Distiller):
     def update(self, rate: float) -> None:
         with torch.no_grad():
             if self.updates % 32 == 0:
-                fresh = solve(
-                    self.teacher, self.teacher.noise(32, self.generator), self.way(850, 12, 2).expand(-1, 32), {}
-                )
+                fresh = solve(self.teacher, self.teacher.noise(32, self.generator), self.way(850, 12, 2).expand(-1, 32))
                 self.store = torch.cat([self.store, fresh])
             clean = self.store[torch.randint(len(self.store), (BATCH,), generator=self.generator)]
             index = torch.arange(BATCH) % (len(self.levels) - 1)
@@ -132,7 +145,7 @@ class TrajectoryRegression(Distiller):
             x = self.entering(self.teacher.noise(BATCH, self.generator), self.fine[0, 0])
             starts = range(0, len(self.fine) - 1, 4)
             targets = [
-                *itertools.accumulate(starts, lambda y, k: solve(self.teacher, y, self.fine[k : k + 5], {}), initial=x)
+                *itertools.accumulate(starts, lambda y, k: solve(self.teacher, y, self.fine[k : k + 5]), initial=x)
             ]
         for (start, end), target in zip(itertools.pairwise(self.fine[::4]), targets[1:], strict=True):
             x = self._ddim(self.student, x.detach(), start, end)

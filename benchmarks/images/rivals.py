@@ -11,8 +11,6 @@ import math
 import time
 from pathlib import Path
 
-import torch
-
 from benchmarks.images.distillers import (
     ConsistencyDistillation,
     Distiller,
@@ -75,8 +73,8 @@ def hsivi_run(subject: Subject, counts: list[int], seconds: float) -> tuple[Path
 
 def measurements(folder: Path, record: dict) -> tuple[Shift, Prior]:
     """What a run measured of its teacher."""
-    prior = HSIVIScheduler.load_config(folder / "scheduler")["prior"]
-    return Shift(**record["recipe"]["shift"]), Prior(*(torch.tensor(prior[part]) for part in Prior._fields))
+    config = HSIVIScheduler.load_config(folder / "scheduler")
+    return Shift(**record["recipe"]["shift"]), Prior(config["sample_shape"], config["prior"])
 
 
 def hsivi_rows(subject: Subject, name: str, seconds: float) -> list[dict]:
@@ -92,7 +90,7 @@ def hsivi_rows(subject: Subject, name: str, seconds: float) -> list[dict]:
 def main() -> None:
     parser = suite_arguments(__doc__, ["cosine-v"])
     parser.add_argument("--methods", nargs="+", choices=[*OURS, *RIVALS], default=[*OURS, *RIVALS])
-    parser.add_argument("--seconds", type=int, default=100, help="For each run, which should have one thread.")
+    parser.add_argument("--seconds", type=float, default=100, help="For each run, which should have one thread.")
     options = parser.parse_args()
     path, seconds = options.results_dir / "rivals.jsonl", options.seconds
     for subject in (Subject(name, options) for name in options.teachers):

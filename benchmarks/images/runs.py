@@ -102,8 +102,8 @@ def suite_arguments(description: str | None, teachers: list[str]) -> argparse.Ar
 
 
 def sampler_of(pipeline: HSIVIPipeline, steps: int | None = None) -> Sampler:
-    steps = steps or len(pipeline.scheduler.config.levels) - 1
-    return Contender.of_pipeline(pipeline, [steps]).at(steps)
+    steps = steps or pipeline.scheduler.step_counts[-1]
+    return Contender.of_pipeline(pipeline, [steps]).samplers[steps]
 
 
 class Subject:

@@ -110,8 +110,7 @@ def main() -> None:
             quiet=True,
         )
         pipe.set_progress_bar_config(disable=True)
-        most = len(pipe.scheduler.config.levels) - 1
-        for steps in sorted({fewest := pipe.scheduler.config.min_steps, min(fewest + 1, most), most}):
+        for steps in sorted({*pipe.scheduler.step_counts[:2], pipe.scheduler.step_counts[-1]}):
             figures = scores(
                 lambda s, n=steps, pipe=pipe: pipe(condition=s, num_inference_steps=n, output_type="latent").images,
                 unseen,

@@ -40,18 +40,16 @@ class Examination(NamedTuple):
     """
     Args:
         clip: The bound on the size of every value, if the samples have one.
-        sees_mean: Whether the network's output depends on its input's mean.
         note, warning: For the user.
     """
 
     pictures: bool
     clip: float | None
-    sees_mean: bool = True
     note: str | None = None
     warning: str | None = None
 
     def apply_to(self, teacher: Denoiser) -> None:
-        teacher.pictures, teacher.clip, teacher.sees_mean = self.pictures, self.clip, self.sees_mean
+        teacher.pictures, teacher.clip = self.pictures, self.clip
 
 
 def _conditions(teacher: Denoiser, numbers: list[int]) -> Conditions:
@@ -351,8 +349,9 @@ def examine(teacher: Denoiser, pictures: bool | None, decode: Callable[[Tensor],
     result = Examination(teacher.pictures and pictures is not False, teacher.clip)
     if drawn and jacobian.may_be_trained:  # Only a trained network's samples tell anything.
         if result.pictures and not teacher.latent and not _sees_mean(teacher):
-            note = "The teacher cannot see its input's brightness, so the student learns that from its samples alone."
-            result = result._replace(sees_mean=False, note=note)
+            result = result._replace(
+                note="The teacher cannot see its input's brightness, so its samples' own is rough."
+            )
         elif not pictures and (result.pictures or result.clip is not None):
             samples = decode(drawn[0][:16]) if teacher.latent else drawn[0]
             result = _value_range(teacher, samples.cpu(), result.pictures)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from hsivi_diffusers.bridge import PAPER_TOP, Shift
-from hsivi_diffusers.budget import DEFAULT_MINUTES, TEACHER_PASSES, UPDATE_PASSES, Budget
+from hsivi_diffusers.budget import DEFAULT_MINUTES, FEWEST_USEFUL, Budget
 from hsivi_diffusers.calibration.reference import Source
 from hsivi_diffusers.calibration.sensitivity import (
     PROBE_BATCH,
@@ -27,16 +27,16 @@ from hsivi_diffusers.hardware.devices import (
     cpu_batch_size,
 )
 from hsivi_diffusers.hardware.precision import rounding_error
-from hsivi_diffusers.method.recipe import Layout, Matching, Optimization, PaperRecipe, Recipe, Warmup
+from hsivi_diffusers.method.recipe import Forks, Matching, Optimization, PaperRecipe, Recipe, Warmup, layer_shares
 from hsivi_diffusers.options.commands import DistillConfig
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.kinds import kind_of
 
-# The `top` and `power` of the levels, by the fewest steps that a sampler takes. A first layer that falls a long way
-# magnifies the network's errors, so few layers start lower than the paper's.
-LEVELS = {1: (420, 1.8), 2: (550, 1.46), 3: (600, 1.7), 4: (600, 1.7), 5: (600, 1.7)}
+PLAN_UPDATES, MOST_FOR_PLANS = 60, 0.4  # Before the weights are trained, and the largest share of a run that may take.
+PLAN_LEARNING_RATE = 0.002  # Beside the weights.
+CRITIC_UPDATES = 12  # Alone, at first. They take at most a twenty-fifth of a run.
+TERM_PASSES = 5  # For each sample: the critic's, the teacher's and the encoders'.
 LARGE_NETWORK = 10_000_000  # Weights. Such a network has some to spare, and its updates are few and costly.
-LARGE_TOP = 300  # For its one step from a prior. It has few updates in which to learn a longer fall.
 CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
 # Of the demo's learning rates. A small network bears larger steps one at a time, but their jitter passes for variety.
 HIGHEST_MULTIPLE = 5
@@ -50,8 +50,8 @@ class Measurements(NamedTuple):
         updates: About how many the budget allows.
         values: In one sample.
         rounding: The mean square error that the run's precision puts into a noise estimate.
-        weights: In the network.
-        convolutional: Whether most of those are in 2-D convolutions.
+        plan_share: The share of the run that `PLAN_UPDATES` take.
+        convolutional: Whether most of the network's weights are in 2-D convolutions.
         student_frozen, critic_frozen: See `Kind`.
     """
 
@@ -60,12 +60,12 @@ class Measurements(NamedTuple):
     updates: int = 600
     values: int = 28 * 28
     rounding: float = 0.0
-    weights: int = 0
+    plan_share: float = 0.1
     convolutional: bool = True
     student_frozen: Sequence[str] = ()
     critic_frozen: Sequence[str] = ()
     shift: Shift = Shift()
-    sensitivity: Sensitivity = Sensitivity(kernels=1140, others=940, all_adam=2550)
+    sensitivity: Sensitivity = Sensitivity(kernels=1140, others=940)
 
 
 @torch.no_grad()
@@ -95,7 +95,9 @@ def plan_budget(
         device = cluster.decide(lambda: capacity(teacher.device))
         largest = accelerator_batch_size(teacher.cost, device, teacher.autocast is not None, largest)
         smallest = accelerator_batch_size(teacher.cost, device, teacher.autocast is not None, smallest)
-    updates, minutes, passes = config.max_train_steps, config.max_minutes, float(UPDATE_PASSES)
+    updates, minutes, counts = config.max_train_steps, config.max_minutes, config.step_counts
+    steps = sum(share * count for share, count in zip(layer_shares(counts), counts, strict=True))
+    passes = 3 * steps + TERM_PASSES + teacher.passes - 1
     if config.recipe == "paper":
         batch_size, passes = batch_size or PAPER_BATCH, (config.num_steps - 1) / 2 + 4
         if updates is None and minutes is None:
@@ -104,8 +106,6 @@ def plan_budget(
         passes += 2
     if updates is None and minutes is None:
         minutes = DEFAULT_MINUTES
-    if teacher.guided and config.recipe != "paper":  # The paper's recipe seldom asks the teacher.
-        passes += TEACHER_PASSES
     passes *= config.gradient_accumulation_steps
 
     (pass_seconds,) = cluster.largest(time_a_pass(teacher, BatchLimit(batch_size or largest), clock))
@@ -114,25 +114,62 @@ def plan_budget(
     return dataclasses.replace(budget, update_passes=batch_size * passes), batch_size
 
 
+def plan_passes(config: DistillConfig, batch_size: int) -> float:
+    """Of an update that fits the plans. A pass back through frozen weights costs as much as one forward."""
+    return batch_size * config.gradient_accumulation_steps * sum(2 * count + 1 for count in config.step_counts)
+
+
+def choose_forks(
+    teacher: Denoiser, config: DistillConfig, budget: Budget, has_data: bool, has_own_terms: bool
+) -> Forks:
+    """Every choice between two ways that a run makes by itself."""
+    conditioning = teacher.conditioning
+    if config.recipe == "paper":
+        return Forks()
+
+    trains_weights = config.weights != "frozen" and config.warmup_ratio != 1
+    is_asked = config.weights or config.max_train_steps or config.warmup_ratio is not None or config.init_from
+    if not is_asked and not has_own_terms and budget.expected_updates < FEWEST_USEFUL:
+        trains_weights = False
+
+    # A slight bias in a teacher's estimates shifts brightness far. But a mean cannot say how it goes with a class.
+    is_picture, data_know_better = teacher.pictures and not teacher.latent, has_data and not conditioning
+    return Forks(
+        trains_weights=trains_weights,
+        has_prior=config.prior != "noise" and not conditioning.specs,
+        is_large=teacher.cost.weights >= LARGE_NETWORK,
+        moments_set_brightness=is_picture and (data_know_better or not teacher.sees_mean),
+    )
+
+
+def first_levels(steps: int, is_paper: bool, has_prior: bool) -> tuple[int, float]:
+    """The `top` and `power` of a plan's levels before it is fitted.
+
+    A long fall magnifies the network's errors. But without a prior, a low start lacks much of the signal.
+    """
+    if is_paper:
+        return PAPER_TOP, 2
+    return int(PAPER_TOP * steps / (steps + (1 if has_prior else 0.4))), 1.8
+
+
 def measure_teacher(
-    teacher: Denoiser, source: Source, budget: Budget, limit: BatchLimit, is_paper: bool
+    teacher: Denoiser, source: Source, budget: Budget, limit: BatchLimit, forks: Forks, is_paper: bool
 ) -> Measurements:
-    """All but the batch size and the processes. The paper's recipe needs none of it, but validation needs the shift."""
+    """All that is of the teacher. Only the default recipe's second stage needs more than the shift."""
     allowance = budget.allowance("shift")
     count = allowance.count(1.25 * source.passes + DETAIL_PASSES + PROBE_PASSES, 4, min(MOST_SAMPLES, source.size))
     shift, samples = measure_shift(teacher, source, count, limit, allowance)
-    if is_paper:
+    if is_paper or not forks.trains_weights:
         return Measurements(shift=shift)
     kind, weights = kind_of(teacher.network), teacher.cost.weights
     batches = regroup(samples, PROBE_BATCH, count)
     timesteps = shift.timesteps(teacher.abar)[list(PROBE_LEVELS)].tolist()
-    frozen = kind.student_frozen if weights >= LARGE_NETWORK else ()
+    frozen = kind.student_frozen if forks.is_large else ()
     sensitivity = measure_sensitivity(teacher, batches, timesteps, limit, frozen, budget.allowance("sensitivity"))
     return Measurements(
         updates=budget.expected_updates,
         values=math.prod(teacher.shape),
         rounding=rounding_error(teacher.autocast),
-        weights=weights,
         convolutional=2 * sum(weight.numel() for weight in teacher.parameters() if weight.ndim == 4) > weights,
         student_frozen=kind.student_frozen,
         critic_frozen=kind.critic_frozen,
@@ -141,11 +178,11 @@ def measure_teacher(
     )
 
 
-def _fast(measured: Measurements, config: DistillConfig) -> Recipe:
+def _fast(measured: Measurements, forks: Forks, config: DistillConfig) -> Recipe:
     """Each kind of step gets the learning rate at which it moves the output as far as for the demo's teacher."""
-    tuned, fewest_steps = Measurements(), config.step_counts[0]
+    tuned = Measurements()
     pairs = zip(tuned.sensitivity, measured.sensitivity, strict=True)
-    kernels, others, all_adam = (demos / own if 0 < own < math.inf else 1 for demos, own in pairs)
+    kernels, others = (demos / own if 0 < own < math.inf else 1 for demos, own in pairs)
     global_batch = measured.batch_size * config.gradient_accumulation_steps * measured.processes
     scale = min(others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5, HIGHEST_MULTIPLE)
     matrices = min(kernels / others, HIGHEST_MULTIPLE / scale)
@@ -154,40 +191,31 @@ def _fast(measured: Measurements, config: DistillConfig) -> Recipe:
     student = Optimization(3e-5 * scale * shortness**0.5, orthogonal=4 * matrices)
     critic = Optimization(3e-4 * scale, orthogonal=3 * matrices)
     gap_floor = max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding)
-    matching, warmup = Matching("lb", gap_floor=gap_floor), Warmup(0.07, boost=25 * all_adam / others)
-    top, power = LEVELS.get(fewest_steps, (PAPER_TOP, 2))
-
-    if measured.weights >= LARGE_NETWORK:
-        haste = max(shortness, 1) ** 0.5  # The student has as far to go in a short run.
-        student = student._replace(
-            learning_rate=student.learning_rate * haste,
-            kernels_only=measured.convolutional,
-            frozen=measured.student_frozen,
-        )
+    if forks.is_large:
+        student = student._replace(kernels_only=measured.convolutional, frozen=measured.student_frozen)
         critic = critic._replace(kernels_only=measured.convolutional, frozen=measured.critic_frozen)
-        matching = matching._replace(persistence=0.8)  # The first layers need the most updates.
-        warmup = warmup._replace(boost=warmup.boost / haste)
-        if config.fits_prior and fewest_steps == 1:
-            top = LARGE_TOP
-    if config.warmup_ratio == 1:  # A low top is far from pure noise, and the warm start alone cannot make up for that.
-        top, power = PAPER_TOP, 2
+    ratio = 1.0
+    if forks.trains_weights:
+        ratio = min(measured.plan_share, MOST_FOR_PLANS) if config.num_steps > 1 else 0
     return Recipe(
         batch_size=measured.batch_size,
-        layout=Layout(top, power, variance="isotropic"),
-        matching=matching,
+        forks=forks,
+        variance="isotropic",
+        matching=Matching("lb", gap_floor=gap_floor),
         student=student,
         critic=critic,
-        warmup=warmup,
+        warmup=Warmup(ratio, min(CRITIC_UPDATES, measured.updates // 25)),
         shift=measured.shift,
-        variance_boost=100 / others,
+        plan_boost=PLAN_LEARNING_RATE / student.learning_rate,
     )
 
 
-def _paper(measured: Measurements, config: DistillConfig) -> Recipe:
+def _paper(measured: Measurements, forks: Forks, config: DistillConfig) -> Recipe:
     scale = 1 if config.init_from is None else 0.1  # Appendix E.2.3.
     return PaperRecipe(
         batch_size=measured.batch_size,
-        layout=Layout(),
+        forks=forks,
+        variance="shared",
         matching=Matching("sm", renoise=False, moments=False),
         student=Optimization(1.6e-5 * scale, betas=(0.9, 0.99), amsgrad=True),
         critic=Optimization(8e-5 * scale, betas=(0.9, 0.99), amsgrad=True),
@@ -195,21 +223,21 @@ def _paper(measured: Measurements, config: DistillConfig) -> Recipe:
     )
 
 
-def make_recipe(measured: Measurements, config: DistillConfig) -> Recipe:
+def make_recipe(measured: Measurements, forks: Forks, config: DistillConfig) -> Recipe:
     """With any options that the user has set in place of its own choices."""
 
     def overridden(part: Any, **options: Any) -> Any:
         return part._replace(**{name: value for name, value in options.items() if value is not None})
 
-    recipe = _paper(measured, config) if config.recipe == "paper" else _fast(measured, config)
+    recipe = (_paper if config.recipe == "paper" else _fast)(measured, forks, config)
     return dataclasses.replace(
         recipe,
         accumulation=config.gradient_accumulation_steps,
-        layout=overridden(recipe.layout, variance=config.variance),
+        variance=config.variance or recipe.variance,
         matching=overridden(recipe.matching, objective=config.objective),
         student=overridden(recipe.student, learning_rate=config.learning_rate),
         critic=overridden(recipe.critic, learning_rate=config.critic_learning_rate),
-        warmup=overridden(recipe.warmup, ratio=config.warmup_ratio, skips_warm_start=config.init_from is not None),
+        warmup=overridden(recipe.warmup, ratio=config.warmup_ratio),
     )
 
 
@@ -217,9 +245,10 @@ def chosen_options(recipe: Recipe) -> dict[str, Any]:
     """The values that a recipe gives to the options which it can choose."""
     return {
         "objective": recipe.matching.objective,
-        "variance": recipe.layout.variance,
+        "variance": recipe.variance,
         "train_batch_size": recipe.batch_size,
         "learning_rate": recipe.student.learning_rate,
         "critic_learning_rate": recipe.critic.learning_rate,
         "warmup_ratio": recipe.warmup.ratio,
+        "weights": "all" if recipe.forks.trains_weights else "frozen",
     }

@@ -15,22 +15,20 @@ from torch import Tensor
 from hsivi_diffusers.batches import Conditions, concatenated, in_batches, joined, taken
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Budget
+from hsivi_diffusers.calibration.store import Store, paired_conditions
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.errors import first_line
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.encoders import RESNETS, ResNetFeatures
 from hsivi_diffusers.teachers.denoiser import Denoiser
-from hsivi_diffusers.teachers.solvers import Solver, draw, reference_solver
+from hsivi_diffusers.teachers.solvers import Sampler, draw, reference_solver
 
 STEPS = 10
-# A student learns the softness of a reference whose detail it matches. Past ENOUGH samples, the budget goes on steps.
-ENOUGH, MOST_STEPS = 48, 20
 REUSE = 2  # How often a rare class's rows serve, before the teacher's own samples stand in for them.
 FEWEST_HELD_OUT = 8
 FEWEST_REFERENCES, MOST_REFERENCES = 16, 4096
-MOST_ROWS = 6 * MOST_REFERENCES  # Of one encoder, over all levels: they are held in memory together.
-ENCODER_PASSES = 0.35  # For each sample, at each level.
+ENCODER_PASSES = 1  # For each sample.
 Batches = Iterator[tuple[Tensor, Conditions]]
 
 
@@ -38,35 +36,23 @@ class Source(Protocol):
     """Where they can, samples 2k and 2k + 1 have the same conditions.
 
     Attributes:
-        passes: Through the teacher's network, for each sample, with the `quick_solver`.
+        passes: Through the teacher's network, for each sample, with the `quick_sampler`.
         size: How many different samples there are.
-        knows_brightness: Whether they show the pictures' mean colour better than the teacher does. A slight bias in its
-            estimates shifts that far, but a mean over the data does not show how it goes with a condition.
     """
 
     passes: float
     size: float
-    knows_brightness: bool
 
-    def batches(self, numbers: range, solver: Solver, seed: str, limit: BatchLimit) -> Batches:
+    def batches(self, numbers: range, sampler: Sampler, seed: str, limit: BatchLimit) -> Batches:
         """The samples with these numbers, and their conditions. None of them is ever used in validation.
 
-        The `solver` draws any that come from the teacher.
+        The `sampler` draws any that come from the teacher.
         """
 
 
-def quick_solver(teacher: Denoiser, shift: Shift) -> Solver:
-    return reference_solver(teacher, STEPS, shift)
-
-
-def sharp_solver(teacher: Denoiser, shift: Shift, passes: float) -> Solver:
-    """For a reference whose fine detail is matched, and whose drawing may cost this many `passes`."""
-    steps = round(min(max(passes / (ENOUGH * teacher.passes), STEPS), MOST_STEPS))
-    return reference_solver(teacher, steps, shift, sharp=True)
-
-
-def _paired_conditions(teacher: Denoiser, numbers: range) -> Conditions:
-    return teacher.conditioning.numbered([number // 2 for number in numbers], teacher.device, training=True)
+def quick_sampler(teacher: Denoiser, shift: Shift) -> Sampler:
+    """For the few samples on which the teacher's levels are measured. Its own sampler follows from those."""
+    return reference_solver(teacher, STEPS, shift).on(teacher)
 
 
 class TeacherSamples:
@@ -74,11 +60,9 @@ class TeacherSamples:
         self.teacher = teacher
         self.passes: float = STEPS * teacher.passes
         self.size = float("inf")
-        self.knows_brightness = False
 
-    def batches(self, numbers: range, solver: Solver, seed: str, limit: BatchLimit) -> Batches:
-        conditions_of = functools.partial(_paired_conditions, self.teacher)
-        return draw(solver.on(self.teacher), self.teacher, numbers, seed, limit, conditions_of)
+    def batches(self, numbers: range, sampler: Sampler, seed: str, limit: BatchLimit) -> Batches:
+        return draw(sampler, self.teacher, numbers, seed, limit, functools.partial(paired_conditions, self.teacher))
 
 
 class DataSamples:
@@ -90,7 +74,6 @@ class DataSamples:
 
     def __init__(self, teacher: Denoiser, dataset: Dataset, labels: Mapping[int, int]) -> None:
         self.teacher, self.dataset, self.labels = teacher, dataset, labels
-        self.knows_brightness = teacher.pictures and not teacher.conditioning
         self._takes_turns = bool(labels) and dataset.condition_of is None
         self._trained, self._held_out = (self._by_label(rows) for rows in (dataset.trained, dataset.held_out))
         self.size: float = sum(map(len, self._trained.values())) if self._takes_turns else len(dataset.trained)
@@ -119,14 +102,14 @@ class DataSamples:
         return self.dataset.read([(members[label], place) for label, place in places])
 
     def conditions(self, numbers: range, rows: Sequence[int]) -> Conditions:
-        teacher, conditions = self.teacher, dict(_paired_conditions(self.teacher, numbers))
+        teacher, conditions = self.teacher, dict(paired_conditions(self.teacher, numbers))
         if (condition_of := self.dataset.condition_of) is not None:
             conditions |= teacher.conditioning.read([condition_of[row] for row in rows], teacher.device)
             if (classes := teacher.conditioning.turns) and all(row in self.labels for row in rows):
                 conditions[classes.name] = torch.tensor([self.labels[row] for row in rows], device=teacher.device)
         return conditions
 
-    def batches(self, numbers: range, solver: Solver, seed: str, limit: BatchLimit) -> Batches:
+    def batches(self, numbers: range, sampler: Sampler, seed: str, limit: BatchLimit) -> Batches:
         teacher = self.teacher
 
         def batch(some: range, generators: list[torch.Generator]) -> tuple[Tensor, Conditions]:
@@ -140,7 +123,7 @@ class DataSamples:
             if drawn:
                 own = [generators[k] for k in drawn]
                 noise = torch.cat([teacher.noise(1, generator) for generator in own])
-                x[drawn] = solver.on(teacher)(noise, taken(conditions, torch.tensor(drawn, device=x.device)), own)
+                x[drawn] = sampler(noise, taken(conditions, torch.tensor(drawn, device=x.device)), own)
             return x, conditions
 
         return in_batches(batch, numbers, seed, limit)
@@ -160,15 +143,16 @@ class DataSamples:
 
 @dataclass
 class RunReference:
-    """What the terms get of a run's clean samples. See `Reference`.
+    """What the trainer and its terms get of a run's clean samples. See `Reference`.
 
     Args:
+        data: The user's rows, if they are the reference in place of the store.
         may_use_pretrained: Whether the user allows an ImageNet network's features in training.
     """
 
     teacher: Denoiser
-    source: Source
-    shift: Shift
+    store: Store
+    data: DataSamples | None
     budget: Budget
     cluster: Cluster
     limit: BatchLimit
@@ -177,24 +161,36 @@ class RunReference:
     say: Callable[[str], object] = print
 
     def __post_init__(self) -> None:
-        self.knows_brightness = self.source.knows_brightness
-        if self.teacher.in_colour:
-            passes = self.budget.allowance("reference", self.cluster.size).passes
-            self.solver = sharp_solver(self.teacher, self.shift, passes)
-        else:
-            self.solver = quick_solver(self.teacher, self.shift)
+        self.follows_score = self.store.sampler.follows_score or self.data is not None
+        # Twins would hold a student back from data that are better than its teacher. But one row for each condition
+        # says too little of that condition.
+        is_needed = self.data is None or bool(self.teacher.conditioning.specs)
+        self.pulls_toward_twins = self.store.has_twins and is_needed and len(self.store) > 0
+
+    def grow(self) -> None:
+        if len(self.store) and (self.data is None or self.pulls_toward_twins):
+            self.store.grow(self.budget.allowance("store", self.cluster.size))
+
+    def _batches(self, numbers: range, seed: str) -> Batches:
+        if self.data:
+            return self.data.batches(numbers, self.store.sampler.sample, seed, self.limit)
+        if not len(self.store):  # The paper's recipe needs no store, but a user's term may.
+            self.store.grow(self.budget.allowance("store", self.cluster.size))
+        places = [number % len(self.store) for number in numbers]
+        return iter([(torch.stack([self.store.samples[place] for place in places]), self.store.conditions(places))])
 
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
-        first = random.Random(seed).randrange(int(min(self.source.size, MOST_REFERENCES)))
-        x, conditions = concatenated(self.source.batches(range(first, first + count), self.solver, seed, self.limit))
+        first = random.Random(seed).randrange(MOST_REFERENCES)
+        first = first % int(self.data.size) if self.data else first
+        x, conditions = concatenated(self._batches(range(first, first + count), seed))
         return self.teacher.clipped(x), conditions
 
     @torch.no_grad()
-    def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]], levels: int) -> dict[Any, Tensor]:
-        source, allowance = self.source, self.budget.allowance("reference", self.cluster.size)
-        drawing = source.passes * max(self.solver.steps / STEPS, 1)
-        most = min(MOST_REFERENCES, MOST_ROWS / levels, source.size)
-        count = allowance.count(drawing + ENCODER_PASSES * levels, FEWEST_REFERENCES, most)
+    def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]]) -> dict[Any, Tensor]:
+        allowance, count = self.budget.allowance("reference", self.cluster.size), len(self.store)
+        if data := self.data:
+            drawing = data.passes * self.store.sampler.passes / TeacherSamples(self.teacher).passes
+            count = allowance.count(drawing + ENCODER_PASSES, FEWEST_REFERENCES, min(MOST_REFERENCES, data.size))
 
         def encoded(x: Tensor) -> dict[Any, Tensor]:
             x = self.teacher.clipped(x.nan_to_num(0, 0, 0))
@@ -202,8 +198,7 @@ class RunReference:
             return {key: rows.nan_to_num(0, 0, 0).cpu() for key, rows in joined(parts).items()}
 
         def rows(numbers: range) -> dict[Any, Tensor]:
-            batches = source.batches(numbers, self.solver, f"{self.seed} training", self.limit)
-            return joined([encoded(x) for x, _ in batches])
+            return joined([encoded(x) for x, _ in self._batches(numbers, f"{self.seed} training")])
 
         return joined(list(self.cluster.in_rounds(rows, range(count), FEWEST_REFERENCES, self.limit.size, allowance)))
 

@@ -11,11 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hsivi_diffusers.batches import Conditions
+from hsivi_diffusers.batches import Conditions, taken
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.optimizer import Matrices
-from hsivi_diffusers.method.student import Inputs
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
 PROBE_BATCH = 2  # The gradient's direction depends on its batch, so every teacher is measured at the same one.
@@ -24,18 +23,19 @@ PROBE_LEARNING_RATE = 1e-4
 PROBE_LEVELS = (500, 200)  # The standard timesteps to measure at.
 
 
+Inputs = tuple[Tensor, Tensor, Conditions]  # The network's.
+
+
 class Sensitivity(NamedTuple):
     """‖Δε‖ for one sample, per unit of learning rate, for each kind of step.
 
     Args:
         kernels: An orthogonalised step of the weight matrices and kernels.
         others: Adam's step of all other weights.
-        all_adam: Adam's step of every weight, as in the warm start.
     """
 
     kernels: float
     others: float
-    all_adam: float
 
 
 def measure_sensitivity(
@@ -66,10 +66,10 @@ def measure_sensitivity(
 def _noised(
     teacher: Denoiser, clean: Tensor, conditions: Conditions, timestep: int, generator: torch.Generator
 ) -> tuple[Inputs, Tensor]:
-    """With the timestep in place of a layer. Also returns the noise."""
+    """Also returns the noise."""
     abar, noise = teacher.abar[timestep], teacher.noise(len(clean), generator)
     timesteps = torch.full((len(clean),), timestep, device=clean.device)
-    return Inputs(abar.sqrt() * clean + (1 - abar).sqrt() * noise, timesteps, conditions), noise
+    return (abar.sqrt() * clean + (1 - abar).sqrt() * noise, timesteps, conditions), noise
 
 
 class _Probe:
@@ -88,15 +88,18 @@ class _Probe:
         def accumulate(size: int) -> None:
             for weight in self.weights:
                 weight.grad = torch.zeros_like(weight)
-            for part, its_noise in zip(inputs.split(size), noise.split(size), strict=True):
-                (self.network(*part) - its_noise).square().sum().backward()
+            x, timesteps, conditions = inputs
+            for part in (slice(start, start + size) for start in range(0, len(x), size)):
+                (
+                    self.network(x[part], timesteps[part], taken(conditions, part)) - noise[part]
+                ).square().sum().backward()
 
         self.limit.run(accumulate)
 
     @torch.no_grad()
     def effects(self, inputs: Inputs) -> list[float]:
         before, effects = self.network(*inputs), []
-        for step in (self.kernels.step, functools.partial(_adam, self.others), functools.partial(_adam, self.weights)):
+        for step in (self.kernels.step, functools.partial(_adam, self.others)):
             step(PROBE_LEARNING_RATE)
             effects.append(float((self.network(*inputs) - before).flatten(1).norm(dim=1).mean()) / PROBE_LEARNING_RATE)
             for weight, original in zip(self.network.parameters(), self.originals, strict=True):

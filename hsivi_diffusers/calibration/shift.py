@@ -10,7 +10,7 @@ from hsivi_diffusers import budget
 from hsivi_diffusers.batches import Conditions, concatenated, taken, variance_within_pairs
 from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import Allowance
-from hsivi_diffusers.calibration.reference import Source, quick_solver
+from hsivi_diffusers.calibration.reference import Source, quick_sampler
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
@@ -21,6 +21,7 @@ UNRESOLVED = 0.015
 # The standard levels suit the demo's teacher, which has this norm of its covariance, and this ratio of signal to noise
 # where its detail is settled.
 STANDARD_NORM, STANDARD_DETAIL = 115, 24.7
+STANDARD_MEAN = 1000  # The squared norm of a mean that the standard levels still hide.
 CleanBatches = Sequence[tuple[Tensor, Conditions]]
 
 
@@ -67,12 +68,13 @@ def measure_shift(
     for size in [count // 4, count] if count >= 16 else [count]:
         batches: list[tuple[Tensor, Conditions]] = []
         started = budget.now()
-        for batch in source.batches(range(size), quick_solver(teacher, shift), "shift", limit):
+        for batch in source.batches(range(size), quick_sampler(teacher, shift), "shift", limit):
             batches.append(batch)
             if sum(len(x) for x, _ in batches) >= 4 and allowance.is_over():
                 break
         samples = torch.cat([x for x, _ in batches])
-        coarse = _usable(covariance_norm(samples) / STANDARD_NORM)
+        mean = float(samples.mean(0).square().sum())
+        coarse = _usable(max(covariance_norm(samples) / STANDARD_NORM, mean / STANDARD_MEAN))
         shift = Shift(coarse, coarse)
         if allowance.repeats_left(started) < 4:
             break

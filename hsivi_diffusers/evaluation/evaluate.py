@@ -74,9 +74,10 @@ from hsivi_diffusers.storage.samplers import (
 )
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.loading import precision_for, set_precision
-from hsivi_diffusers.teachers.solvers import FAMILIES, Solver, candidates, search_cost
+from hsivi_diffusers.teachers.sampling import check_sampler, teacher_sampler
+from hsivi_diffusers.teachers.solvers import FAMILIES, Solver, candidates, draw, search_cost
 
-REFERENCE_STEPS, TEACHER_STEPS = 50, 20
+REFERENCE_STEPS, TEACHER_STEPS = 50, 20  # Without data and with them, for a sampler whose run names no teacher's.
 FEWEST_IN_SEARCH = 4  # For each setting, in the first round. All get the same noise, so a few tell the poor ones.
 SAVING_SECONDS = 60  # How often an unfinished set is cached.
 # The families of solvers that compete for each row.
@@ -255,7 +256,17 @@ class _Evaluation:
 
         cluster, limit = Cluster(device), BatchLimit(options.batch_size, say)
         own, count = TeacherSamples(denoiser), min(self.compared // 2, MOST_SAMPLES)
-        shift = Shift(*self.cache.values(("shift", count), lambda: measure_shift(denoiser, own, count, limit)[0]))
+        measured = run.get("shift")
+        shift = Shift(
+            *measured or self.cache.values(("shift", count), lambda: measure_shift(denoiser, own, count, limit)[0])
+        )
+        self._choice, steps = _choose_sampler(values["teacher_sampler"], run, data is not None)
+        self._teacher_at = functools.partial(teacher_sampler, teacher, self._choice, shift=shift)
+        self._teacher = self._teacher_at(steps)
+        if self._choice not in ("ode", "sde"):
+            check_sampler(self._teacher, denoiser)
+        if options.teacher_steps and not self._teacher.follows_score:
+            raise HSIVIError("A teacher_sampler that is a function chooses its own steps. Leave teacher_steps out.")
         self.evaluator = Evaluator(teacher, features, extract, shift, options.seed, cluster, limit, thorough=True)
         self.evaluator.metric = choose_metric(values["metric"], denoiser, data)
         self.searched = []
@@ -270,8 +281,12 @@ class _Evaluation:
             print(f"Warning: {' '.join(warnings)}", file=sys.stderr)
         probe = []
         if callable(values["features"]) or callable(values["metric"]):
-            most = step_counts(self.pipeline.scheduler.config)[-1]
+            most = self.pipeline.scheduler.step_counts[-1]
             probe = self.evaluator.probe(Contender.of_pipeline(self.pipeline, [most], denoiser.autocast))
+
+        if not isinstance(self._choice, str):
+            x, _ = next(draw(self._teacher.sample, denoiser, range(1), 0, limit))
+            probe.append(float(x.square().sum()))
 
         files = [_file_digest(path) for path in (options.statistics, options.inception_weights) if path]
         self.record: Record = {
@@ -293,7 +308,8 @@ class _Evaluation:
 
     def _reference_record(self) -> Record:
         if self.data is None:
-            name = f"the teacher's own samples (SDE-DPM-Solver++, up to {REFERENCE_STEPS} steps), not real data"
+            method = ", ".join([self._teacher.name, *map(steps_of, filter(None, [self._teacher.steps]))])
+            name = f"the teacher's own samples ({method}), not real data"
             return {"id": "teacher-samples", "name": name, "split": None, "count": self.compared}
         rows = self.data.rows
         known_as = rows.name if rows.on_hub else "local-images"
@@ -324,6 +340,8 @@ class _Evaluation:
     def _key(self, contender: Contender, count: int, purpose: str) -> tuple | None:
         if contender.role == "student":
             return self.record["weights"] and (purpose, self.record["weights"], contender.steps, count)
+        if not isinstance(self._choice, str) and (contender.role == "teacher"):  # An object may have changed.
+            return None
         return purpose, contender.name, contender.settings, contender.steps, self.evaluator.shift, count
 
     def _sets(
@@ -359,7 +377,7 @@ class _Evaluation:
         denoiser, cached = self.evaluator.denoiser, self.cache.load_sets(self._key(contender, count, purpose))
         done = min((each.size for each in cached.values()), default=0)
         diagnosed = max(min(count, DIAGNOSED) - done, 0) * len(contender.steps)
-        each = contender.steps[-1] * (1 if contender.role == "student" else denoiser.passes)
+        each = sum(contender.steps) * (1 if contender.role == "student" else denoiser.passes)
         return max(count - done, 0) * each + diagnosed * diagnosis_passes(denoiser.conditioning)
 
     def scores(self, steps: list[int]) -> list[Score]:
@@ -367,12 +385,13 @@ class _Evaluation:
         most, has_rivals = len(denoiser.abar) - 1, options.baselines != "none"
         student = Contender.of_pipeline(self.pipeline, steps, denoiser.autocast)
         # Each teacher with its samples and their purpose. The last is the one that diagnostics are given beside.
-        teachers = [(evaluator.many_steps(each), compared, "row") for each in sorted(set(options.teacher_steps or ()))]
+        samplers = map(self._teacher_at, sorted(set(options.teacher_steps or ())))
+        teachers, usual = [(Contender.of_teacher(each), compared, "row") for each in samplers], self._teacher
         if self.data is None:
-            teachers.append((evaluator.many_steps(REFERENCE_STEPS), compared, "reference"))
+            teachers.append((Contender.of_teacher(usual), compared, "reference"))
         elif not teachers:
             count = compared if has_rivals else min(compared, DIAGNOSED)
-            teachers.append((evaluator.many_steps(TEACHER_STEPS), count, "row"))
+            teachers.append((Contender.of_teacher(usual), count, "row"))
         solver_steps = sorted({min(count, most) for count in options.solver_steps or [*steps, 2 * steps[-1]]})
         fields = [
             candidates(denoiser, count, families) for count in solver_steps for families in FIELDS[options.baselines]
@@ -380,8 +399,10 @@ class _Evaluation:
         first = min(max(FEWEST_IN_SEARCH, compared // 32), 256)
 
         def search_key(field: list[Solver]) -> tuple | None:
-            """A metric's function may have changed, so what it chose is not cached."""
-            return None if evaluator.metric else ("solver", field, self.data_key, compared)
+            """A user's function may have changed, so what it chose is not cached."""
+            if evaluator.metric or not isinstance(self._choice, str):
+                return None
+            return "solver", field, self.data_key or (usual.name, usual.steps, evaluator.shift), compared
 
         def search(field: list[Solver]) -> list[int]:
             return [field.index(evaluator.best_solver(field, first))]
@@ -427,6 +448,18 @@ def _reference_statistics(
     file = as_text(Path(path).name)
     note = f"{features.frechet_name} is against the statistics in {file}, and not the reference above."
     return read_statistics(path, features.width), [note]
+
+
+def _choose_sampler(asked: Any, run: Record, has_data: bool) -> tuple[Any, int | None]:
+    """The teacher's sampler and its steps: those of the run, unless another is asked for."""
+    chosen = run.get("chosen", {})
+    choice, steps = chosen.get("teacher_sampler"), chosen.get("teacher_steps")
+    if asked is not None:
+        is_the_runs = asked == choice or (choice == IN_MEMORY and not isinstance(asked, str))
+        return asked, steps if is_the_runs else None
+    if choice == IN_MEMORY:
+        raise HSIVIError("The run was given its teacher_sampler in memory. Pass teacher_sampler= to evaluate too.")
+    return (choice, steps) if choice else ("sde", TEACHER_STEPS if has_data else REFERENCE_STEPS)
 
 
 def _file_digest(path: str | None) -> str | None:

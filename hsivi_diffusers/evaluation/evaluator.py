@@ -35,57 +35,54 @@ from hsivi_diffusers.pipeline_hsivi import with_known
 from hsivi_diffusers.scoring.scores import Estimate, Role, Score
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.loading import Teacher
-from hsivi_diffusers.teachers.solvers import Sampler, Solver, draw, ranked_solvers, reference_solver
+from hsivi_diffusers.teachers.sampling import TeacherSampler
+from hsivi_diffusers.teachers.solvers import Sampler, Solver, draw, ranked_solvers
 
 Columns = dict[str, Tensor]
 FEWEST = 8  # Samples in a set.
 
 
 class Contender(NamedTuple):
-    """`sample` gives a batch for each of the rising `steps`, all from one set of chains."""
+    """A sampler for each of some rising numbers of steps."""
 
     role: Role
     name: str
     settings: str
-    steps: Sequence[int]
-    sample: Callable[[Tensor, Conditions, list[torch.Generator]], list[Tensor]]
+    samplers: Mapping[int, Sampler]
 
-    def at(self, steps: int) -> Sampler:
-        return lambda *batch: self.sample(*batch)[self.steps.index(steps)]
+    @property
+    def steps(self) -> list[int]:
+        return list(self.samplers)
 
     @classmethod
-    def of_solver(cls, solver: Solver, teacher: Denoiser, role: Role = "solver") -> "Contender":
-        name, settings = ("Teacher", solver.family) if role == "teacher" else (solver.family, solver.settings)
-        if solver.noise_until:
-            settings += ", then ODE"
-        sample = solver.on(teacher)
-        return cls(role, name, settings, [solver.steps], lambda *batch: [sample(*batch)])
+    def of_teacher(cls, sampler: TeacherSampler) -> "Contender":
+        return cls("teacher", "Teacher", sampler.name, {sampler.steps: sampler.sample})
+
+    @classmethod
+    def of_solver(cls, solver: Solver, teacher: Denoiser) -> "Contender":
+        return cls("solver", solver.family, solver.settings, {solver.steps: solver.on(teacher)})
 
     @classmethod
     def of_pipeline(
         cls, pipeline: HSIVIPipeline, steps: Sequence[int], autocast: torch.dtype | None = None
     ) -> "Contender":
-        """A sampler as its users run it, up to its decoder. A chain's estimate is what stopping there would give."""
+        """A sampler as its users run it, up to its decoder."""
         pipeline = copy.copy(pipeline)
         pipeline.set_progress_bar_config(disable=True)
         classes = pipeline.scheduler.signature.classes
 
-        def sample(x: Tensor, conditions: Conditions, generators: list[torch.Generator]) -> list[Tensor]:
-            estimates: list[Tensor] = []
+        def sample(count: int, x: Tensor, conditions: Conditions, generators: list[torch.Generator]) -> Tensor:
             with torch.autocast(pipeline.device.type, autocast, enabled=autocast is not None):
-                pipeline(
+                return pipeline(
                     latents=x,
                     generator=generators,
-                    num_inference_steps=steps[-1],
+                    num_inference_steps=count,
                     class_labels=conditions[classes.name] if classes else None,
                     condition={name: conditions[name] for name in pipeline.scheduler.signature.conditions},
                     output_type="latent",
-                    callback_on_step_end=lambda *step: estimates.append(step[3]["pred_original_sample"]),
-                    callback_on_step_end_tensor_inputs=["pred_original_sample"],
-                )
-            return [estimates[count - 1].to(x.device) for count in steps]
+                )[0].to(x.device)
 
-        return cls("student", "HSIVI", "as trained", steps, sample)
+        return cls("student", "HSIVI", "as trained", {count: functools.partial(sample, count) for count in steps})
 
 
 @dataclass
@@ -182,11 +179,6 @@ class Evaluator:
         """Samples 2k and 2k + 1 share theirs, so that variety shows within one condition."""
         return self.denoiser.conditioning.numbered([number // 2 for number in numbers], self.denoiser.device)
 
-    def many_steps(self, steps: int, sharp: bool = False) -> Contender:
-        """The teacher at its best. See `reference_solver`."""
-        solver = reference_solver(self.denoiser, min(steps, len(self.denoiser.abar) - 1), self.shift, sharp)
-        return Contender.of_solver(solver, self.denoiser, "teacher")
-
     def features_of(self, x: Tensor) -> Tensor:
         if not self.features.on_pictures:
             return self.extract(x)
@@ -235,28 +227,27 @@ class Evaluator:
         """
         sets = sets or {steps: SampleSet() for steps in contender.steps}
 
-        def timed(*batch: Any) -> tuple[list[Tensor], float]:
-            started, batches = budget.now(), contender.sample(*batch)
-            batches[-1].sum().item()  # This waits for the device.
-            return batches, max(budget.now() - started, 1e-9) / len(batches[-1])
+        def describe_one(steps: int, numbers: range) -> Columns:
+            def timed(*batch: Any) -> tuple[Tensor, float]:
+                started, x = budget.now(), contender.samplers[steps](*batch)
+                x.sum().item()  # This waits for the device.
+                return x, max(budget.now() - started, 1e-9) / len(x)
+
+            parts, size = [], sets[steps].size
+            drawn = draw(timed, self.denoiser, numbers, f"{self.seed} {purpose}", self.limit, self.conditions)
+            for (batch, seconds), conditions in drawn:
+                some, numbers = numbers[: len(batch)], numbers[len(batch) :]
+                x = self.denoiser.masked(self.denoiser.clipped(batch), conditions)
+                rows = {"features": self.features_of(x), "seconds": torch.full((len(x),), seconds)}
+                if size < self.previews:
+                    rows["preview"] = with_known(x, conditions).cpu()
+                if size < DIAGNOSED and diagnose:
+                    rows |= self._diagnosis(x, conditions, some)
+                parts.append(rows)
+            return joined(parts)
 
         def describe(numbers: range) -> dict[tuple[int, str], Tensor]:
-            parts, size = [], sets[contender.steps[-1]].size
-            drawn = draw(timed, self.denoiser, numbers, f"{self.seed} {purpose}", self.limit, self.conditions)
-            for (batches, seconds), conditions in drawn:
-                some, numbers = numbers[: len(batches[0])], numbers[len(batches[0]) :]
-                part: dict[tuple[int, str], Tensor] = {}
-                for steps, batch in zip(contender.steps, batches, strict=True):
-                    x = self.denoiser.masked(self.denoiser.clipped(batch), conditions)
-                    times = torch.full((len(x),), seconds * steps / contender.steps[-1])
-                    rows = {"features": self.features_of(x), "seconds": times}
-                    if size < self.previews:
-                        rows["preview"] = with_known(x, conditions).cpu()
-                    if size < DIAGNOSED and diagnose:
-                        rows |= self._diagnosis(x, conditions, some)
-                    part |= {(steps, name): each for name, each in rows.items()}
-                parts.append(part)
-            return joined(parts)
+            return {(steps, name): rows for steps in sets for name, rows in describe_one(steps, numbers).items()}
 
         self.extend(sets, describe, count, allowance)
         return sets
@@ -279,7 +270,9 @@ class Evaluator:
         if metric := self.metric:  # The first process draws them all, since the metric's code is the user's.
             seed, is_strict = f"{self.seed} {purpose}", contender.role != "solver"  # A poor solver just loses.
             with torch.compiler.set_stance("force_eager"):
-                return self.cluster.decide(lambda: metric(contender.at(steps), count, seed, self.limit, is_strict))
+                return self.cluster.decide(
+                    lambda: metric(contender.samplers[steps], count, seed, self.limit, is_strict)
+                )
         if samples is self.reference:
             return self.floor(count)
         if samples.size < count:
@@ -291,7 +284,7 @@ class Evaluator:
         values = self.features_of(self.denoiser.blank(2)[0]).flatten(1).double()
         probe = [values.shape[1], float(values.sum()), float(values.square().sum())]
         if self.metric:
-            probe.append(self.metric(student.at(student.steps[-1]), FEWEST, "probe", self.limit).value)
+            probe.append(self.metric(student.samplers[student.steps[-1]], FEWEST, "probe", self.limit).value)
         return [value if math.isfinite(value) else 0.0 for value in probe]
 
     def best_solver(self, solvers: Sequence[Solver], first: int, allowance: Allowance = Allowance()) -> Solver:

@@ -68,7 +68,8 @@ def _results(evaluation: Record, task: str, steps: int) -> list[EvalResult]:
     if evaluation["verdict"].get("outcome") == "doubtful":
         return []
     row: Record = next((row for row in evaluation["rows"] if (row["role"], row["steps"]) == ("student", steps)), {})
-    references = {key: evaluation["reference"] for key in ("frechet", "distance", "precision", "recall")}
+    keys = ("frechet", "distance", "precision", "recall")
+    references: dict[str, Record] = dict.fromkeys(keys, evaluation["reference"])
     if file := evaluation.get("statistics"):
         references["frechet"] = {"id": "statistics-file", "name": f"the statistics in {file}", "split": None}
     titles = {key: evaluation["titles"].get(key, key.title()) for key in references}

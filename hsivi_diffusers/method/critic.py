@@ -33,7 +33,7 @@ class AtOwnLevel:
     """The paper's: each layer is matched at its own level, and both losses are weighted by σ²."""
 
     def __init__(self, student: Student) -> None:
-        self.levels, self.layer_abar = student.levels[student.ends], student.abar[student.ends]
+        self.levels, self.layer_abar = student.end_levels, student.end_abar
         self.abar = student.denoiser.abar
 
     def draw(self, layers: Gaussian, index: Tensor, generator: torch.Generator) -> Draw:
@@ -138,6 +138,8 @@ class CriticTerm(Term):
             self.levels = Renoising(trainer.student, recipe.shift, recipe.matching.gap_floor)
 
     def forward(self, batch: Batch) -> Losses:
+        if not self.trainer.reference.follows_score:
+            return {}
         draw, losses = self.levels.draw(batch.layers, batch.index, batch.generator), {}
         # The gradient of HSIVI-SM flows through the critic and the teacher. That of HSIVI-LB flows through neither.
         through_networks = batch.phase.trains_student and self.objective == "sm"
@@ -154,8 +156,8 @@ class CriticTerm(Term):
         if batch.phase.trains_student:
             with torch.set_grad_enabled(through_networks):
                 target = self.trainer.teacher(y, draw.timesteps, batch.conditions)
-            if not self.trainer.teacher_sets_brightness:
-                target = critic - batch.trusted(critic - target)
+            if any(term.sets_brightness for term in self.trainer.terms):
+                target = target + (critic - target).mean((2, 3), keepdim=True)
             if self.objective == "sm":
                 per_sample_loss = score_matching_loss(critic, target, draw.conditional)
             else:

@@ -1,4 +1,4 @@
-"""The encoders on whose features a layer's moments are matched: samples (N, C, ...) -> rows (N, D)."""
+"""The encoders on whose features plans are fitted and moments are matched: clean samples (N, C, ...) -> rows (N, D)."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -7,23 +7,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hsivi_diffusers.batches import Generators, normal
 from hsivi_diffusers.bridge import Shift
-from hsivi_diffusers.method.moments import MomentTarget, fit_targets, fit_whitened_targets
-from hsivi_diffusers.method.student import Student
-from hsivi_diffusers.scheduling_hsivi import per_sample, pooled, sides_for
+from hsivi_diffusers.method.moments import MomentTarget, fit_target, fit_whitened_target
+from hsivi_diffusers.scheduling_hsivi import pooled, sides_for
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
-LEVEL = 100  # The cleanest standard timestep at which the teacher is shown a sample.
+LEVEL = 100  # The standard timestep at which the teacher is shown a sample.
 FLAT = 0.005  # Of the way from black to white: about one level of eight bits, below which grain is not seen.
 
 
 class Encoder(NamedTuple):
-    """`rows` takes samples, the layer at whose end each lies, and noise. Only the `layers` are matched on it."""
+    """`rows` takes samples, and standard noise for any that it needs."""
 
-    rows: Callable[[Tensor, Tensor, Generators], Tensor]
-    layers: Sequence[int]
-    fit: Callable[[Sequence[Tensor], int], MomentTarget] = fit_targets
+    rows: Callable[[Tensor, Tensor], Tensor]
+    fit: Callable[[Tensor, int], MomentTarget] = fit_target
 
 
 def _pooled(maps: Tensor, blocks: int) -> Tensor:
@@ -46,16 +43,16 @@ def grain(pictures: Tensor) -> Tensor:
     but the logarithm shows it in any flat part of a picture.
     """
     brightness, parts = pictures.mean(1, keepdim=True), []
-    fine = torch.cat([brightness, pictures - brightness], 1)
+    fine = torch.cat([brightness, pictures - brightness], 1) if pictures.shape[1] > 1 else brightness
     for x in (fine, F.avg_pool2d(fine, 2)):
         for detail in (x.diff(2, 2), x.diff(2, 3), x.diff(1, 2).diff(1, 3)):
             parts.append((F.avg_pool2d(detail.square(), 2, 1) + FLAT**2).log().mean((2, 3)))
     return torch.cat(parts, 1)
 
 
-def fit_grain(references: Sequence[Tensor], rank: int) -> MomentTarget:
+def fit_grain(rows: Tensor, rank: int) -> MomentTarget:
     """The last half of its 24 directions hardly vary, and matching them only slows the others."""
-    return fit_targets(references, min(rank, 12))
+    return fit_target(rows, min(rank, 12))
 
 
 class _TeacherEncoder:
@@ -64,50 +61,32 @@ class _TeacherEncoder:
     Every sample gets the same label and condition, so a user's images need neither.
     """
 
-    def __init__(self, teacher: Denoiser, student: Student, shift: Shift) -> None:
+    def __init__(self, teacher: Denoiser, shift: Shift) -> None:
         self.teacher, self.conditions = teacher, teacher.blank(1)[1]
-        self.timesteps = student.levels[student.ends].clamp(min=int(shift.timesteps(teacher.abar)[LEVEL]))
-        self.kept = (teacher.abar[self.timesteps] / student.abar[student.ends]).clamp(max=1)
+        self.timestep = shift.timesteps(teacher.abar)[[LEVEL]].to(teacher.device)
 
-    def __call__(self, x: Tensor, index: Tensor, generator: Generators) -> Tensor:
-        kept = per_sample(self.kept[index], x)
+    def __call__(self, x: Tensor, noise: Tensor) -> Tensor:
+        abar = self.teacher.abar[self.timestep]
         conditions = {name: row.expand(len(x), *row.shape[1:]) for name, row in self.conditions.items()}
-        noised = kept.sqrt() * x + (1 - kept).sqrt() * normal(x, generator)
-        features = self.teacher.features(noised, self.timesteps[index], conditions)
+        noised = abar.sqrt() * x + (1 - abar).sqrt() * noise
+        features = self.teacher.features(noised, self.timestep.expand(len(x)), conditions)
         return torch.cat([_channel_moments(features), _pooled(features[-1], 4)], 1)
 
 
-def matches_detail(student: Student) -> bool:
-    """Whether the moments, and not a solver, look after its pictures' detail.
-
-    The encoders for detail need colour. With several step counts, the later steps gain nothing without a solver's.
-    """
-    return student.denoiser.in_colour and len(student.step_counts) == 1
-
-
 def make_encoders(
-    teacher: Denoiser,
-    student: Student,
-    shift: Shift,
-    pretrained: Mapping[str, Callable[[Tensor], list[Tensor]]],
-    matches_brightness: bool,
+    teacher: Denoiser, shift: Shift, pretrained: Mapping[str, Callable[[Tensor], list[Tensor]]]
 ) -> dict[str, Encoder]:
-    """By name. Those for pictures see only the layers that end clean."""
-    (black, white), every = teacher.schedule.image_range, range(student.num_layers)
-    clean = [layer for layer, end in enumerate(student.ends.tolist()) if end == 0]
-    encoders = {"coarse": Encoder(lambda x, *_: _pooled(x, 64), every)}
-    if matches_brightness:
-        # A last layer cannot correct a mean that it does not see, and clipping then brightens a dark picture. So the
-        # layers above it must be free to end darker than their rungs.
-        encoders["brightness"] = Encoder(lambda x, *_: _pooled(x, 1), every if teacher.sees_mean else clean)
+    """Those that suit the samples, by name."""
+    black, white = teacher.schedule.image_range
+    encoders = {"coarse": Encoder(lambda x, _: _pooled(x, 64)), "brightness": Encoder(lambda x, _: _pooled(x, 1))}
     if teacher.blocks:
-        encoders["teacher"] = Encoder(_TeacherEncoder(teacher, student, shift), every)
-    if teacher.in_colour and min(teacher.shape[1:]) >= 8:
-        encoders["grain"] = Encoder(lambda x, *_: grain(x / (white - black)), clean, fit_grain)
+        encoders["teacher"] = Encoder(_TeacherEncoder(teacher, shift))
+    if teacher.pictures and not teacher.latent and min(teacher.shape[1:]) >= 8:
+        encoders["grain"] = Encoder(lambda x, _: grain(x / (white - black)), fit_grain)
     if shallow := pretrained.get("textures"):
-        encoders["textures"] = Encoder(lambda x, *_: _channel_moments(shallow(x)), clean, fit_whitened_targets)
+        encoders["textures"] = Encoder(lambda x, _: _channel_moments(shallow(x)), fit_whitened_target)
     if deep := pretrained.get("pretrained"):
-        encoders["pretrained"] = Encoder(lambda x, *_: deep(x)[-1].mean((2, 3)), clean, fit_whitened_targets)
+        encoders["pretrained"] = Encoder(lambda x, _: deep(x)[-1].mean((2, 3)), fit_whitened_target)
     return encoders
 
 

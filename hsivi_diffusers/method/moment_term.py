@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from hsivi_diffusers.batches import normal, variance_within_pairs
-from hsivi_diffusers.method.encoders import RESNETS, Encoder, make_encoders, matches_detail
+from hsivi_diffusers.method.encoders import RESNETS, Encoder, make_encoders
 from hsivi_diffusers.method.moments import Moments, MomentTarget, Saturate
 from hsivi_diffusers.method.recipe import Phase
 from hsivi_diffusers.method.terms import Batch, Losses, Term
 from hsivi_diffusers.method.trainer import Trainer
-from hsivi_diffusers.scheduling_hsivi import per_sample
 
 # The size of each encoder's gradient, as a multiple of the critic's.
 ENCODER_WEIGHTS = {"coarse": 0.3, "brightness": 0.5, "teacher": 0.75, "grain": 2.0, "textures": 3.0, "pretrained": 3.0}
@@ -33,19 +32,19 @@ class _EncoderMoments(nn.Module):
     layers: Tensor
     headroom: Tensor
 
-    def __init__(self, encoder: Encoder, target: MomentTarget) -> None:
+    def __init__(self, encoder: Encoder, target: MomentTarget, layers: int) -> None:
         super().__init__()
-        self.rows, self.moments = encoder.rows, Moments(target)
+        self.rows, self.moments = encoder.rows, Moments(target, layers)
         self.register_buffer("size", torch.zeros(2))
         self.register_buffer("headroom", torch.ones(()))
         self.register_buffer("pending", torch.zeros(2), persistent=False)
-        self.register_buffer("layers", torch.tensor(list(encoder.layers)), persistent=False)
+        self.register_buffer("layers", torch.arange(layers), persistent=False)
 
     @torch.enable_grad()
     def forward(self, x: Tensor, bound: Tensor, index: Tensor, generator: torch.Generator) -> Tensor:
         """The gradient for x, in units of a sample's typical one."""
         x = x.detach().requires_grad_()
-        rows = self.rows(Saturate.apply(x, bound), index, generator)
+        rows = self.rows(Saturate.apply(x, bound), normal(x, generator))
         force = self.moments.gradient(rows, (index[:, None] == self.layers).float())
         # A mean over an image spreads its gradient too thinly for fp16, so it goes back enlarged.
         scale = self.headroom * x[0].numel() ** 0.5 / force.square().mean().sqrt().clamp(min=1e-20)
@@ -81,45 +80,33 @@ class MomentTerm(Term):
         self.matched = nn.ModuleDict()
 
     def setup(self, trainer: Trainer) -> None:
-        self.trainer, self.encoders, teacher = trainer, dict[str, Encoder](), trainer.teacher
+        self.trainer, self.encoders, teacher, recipe = trainer, dict[str, Encoder](), trainer.teacher, trainer.recipe
         self.register_buffer("trust", torch.zeros(()))
-        recipe, reference, student = trainer.recipe, trainer.reference, trainer.student
         if recipe.matching.moments:
-            pretrained = reference.pretrained_networks([name for name in RESNETS if name in self.weights])
-            self.sets_brightness = "coarse" in self.weights and reference.knows_brightness
-            # Moments of its own cost some recall, so brightness has them only where the coarse means cannot hold it.
-            brightness = not trainer.teacher_sets_brightness and (matches_detail(student) or not teacher.sees_mean)
-            encoders = make_encoders(teacher, student, recipe.shift, pretrained, brightness)
+            pretrained = trainer.reference.pretrained_networks([name for name in RESNETS if name in self.weights])
+            self.sets_brightness = "brightness" in self.weights and recipe.forks.moments_set_brightness
+            encoders = make_encoders(teacher, recipe.shift, pretrained)
+            if not self.sets_brightness:
+                del encoders["brightness"]
+            if not teacher.in_colour:  # Matching a gray picture's grain costs more than it mends.
+                encoders.pop("grain", None)
             self.encoders = {name: encoders[name] for name in encoders if name in self.weights}
-        # A clean sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
-        self.bounds = torch.where(student.ends > 0, torch.inf, teacher.clip or torch.inf)
+        # A sample is seen as it is shown. Values that are clipped away would otherwise pass for variety.
+        self.bound = torch.full((), teacher.clip or torch.inf, device=trainer.device)
 
     def fit(self, trainer: Trainer) -> None:
-        """Layers that end at one level share their rows of the reference."""
         if not self.encoders:
             return
-        student, generator = trainer.student, trainer.cluster.generator(trainer.seed)
-        ends = student.ends.tolist()
-        layers = {(name, ends[i]): i for name, encoder in self.encoders.items() for i in encoder.layers}
+        generator = trainer.cluster.generator(trainer.seed)
 
-        def encode(x: Tensor) -> dict[tuple[str, int], Tensor]:
-            rows = {}
-            for (name, level), layer in layers.items():
-                abar = student.abar[level]
-                noised = abar.sqrt() * x + (1 - abar).sqrt() * normal(x, generator) if level else x
-                rows[name, level] = self.encoders[name].rows(noised, x.new_full((len(x),), layer).long(), generator)
-            return rows
+        def encode(x: Tensor) -> dict[str, Tensor]:
+            return {name: encoder.rows(x, normal(x, generator)) for name, encoder in self.encoders.items()}
 
         def fit_targets() -> dict[str, MomentTarget]:
-            targets, rank = {}, min(count // SAMPLES_PER_AXIS, MOST_AXES)
-            for name, encoder in self.encoders.items():
-                levels = sorted({ends[i] for i in encoder.layers})
-                target = encoder.fit([rows[name, level] for level in levels], rank)
-                places = [levels.index(ends[i]) for i in encoder.layers]
-                targets[name] = MomentTarget(*(part[places] for part in target))
-            return targets
+            rank = min(count // SAMPLES_PER_AXIS, MOST_AXES)
+            return {name: encoder.fit(rows[name], rank) for name, encoder in self.encoders.items()}
 
-        rows = trainer.reference.summarise(encode, len(set(ends)))
+        rows = trainer.reference.summarise(encode)
         count = min(map(len, rows.values()))
         self._match_to(trainer.cluster.decide(fit_targets))
         share, first = 1.0, next(iter(rows.values()))
@@ -128,7 +115,9 @@ class MomentTerm(Term):
         self.trust.fill_(share * count / (count + 64))
 
     def _match_to(self, targets: Mapping[str, MomentTarget]) -> None:
-        self.matched = nn.ModuleDict({name: _EncoderMoments(self.encoders[name], targets[name]) for name in targets})
+        layers = self.trainer.student.num_layers
+        parts = {name: _EncoderMoments(self.encoders[name], target, layers) for name, target in targets.items()}
+        self.matched = nn.ModuleDict(parts)
         self.to(self.trainer.device)
 
     def load_state_dict(self, state: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
@@ -148,9 +137,8 @@ class MomentTerm(Term):
     def forward(self, batch: Batch) -> Losses:
         if not batch.phase.trains_student or not self.matched:
             return {}
-        bound = per_sample(self.bounds[batch.index], batch.samples)
         for name, part in self._parts.items():
-            batch.push(self.trust * self.weights[name] * part(batch.samples, bound, batch.index, batch.generator))
+            batch.push(self.trust * self.weights[name] * part(batch.samples, self.bound, batch.index, batch.generator))
         return {f"moments/{name}": part.moments.distance() for name, part in self._parts.items()}
 
     def start_update(self) -> None:

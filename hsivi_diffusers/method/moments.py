@@ -4,7 +4,6 @@ The reverse KL drops variety, and two networks' scores say little about brightne
 see both at once, and need no training.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -23,9 +22,9 @@ ANCHOR = 0.1  # The running mean counts as this many samples of an update, so th
 
 
 class MomentTarget(NamedTuple):
-    """For each of T layers, the reference's z = (row - `centre`) `basis` has no mean, and independent `variances`.
+    """The reference's z = (row - `centre`) `basis` has no mean, and independent `variances`.
 
-    The shapes are (T, D), (T, D, K) and (T, R). Means are matched in all K directions, and covariances in the first R.
+    The shapes are (D,), (D, K) and (R,). Means are matched in all K directions, and covariances in the first R.
     """
 
     centre: Tensor
@@ -33,35 +32,28 @@ class MomentTarget(NamedTuple):
     variances: Tensor
 
 
-def fit_targets(references: Sequence[Tensor], rank: int) -> MomentTarget:
-    """From each layer's reference rows (N, D), on their leading axes.
+def fit_target(rows: Tensor, rank: int) -> MomentTarget:
+    """From the reference's rows (N, D), on their leading axes.
 
     Those are half whitened. Unwhitened, the first few would hide the rest; fully whitened, sampling error would.
     """
-    targets = []
-    for rows in references:
-        axes, variances = leading_axes(rows - rows.mean(0), rank)
-        spreads = variances.clamp(min=1e-4 * float(variances[0]) + 1e-20).sqrt()
-        scales = (spreads * spreads.sum()).rsqrt()
-        targets.append(MomentTarget(rows.mean(0), axes.T * scales, variances * scales.square()))
-    return MomentTarget(*map(torch.stack, zip(*targets, strict=True)))
+    axes, variances = leading_axes(rows - rows.mean(0), rank)
+    spreads = variances.clamp(min=1e-4 * float(variances[0]) + 1e-20).sqrt()
+    scales = (spreads * spreads.sum()).rsqrt()
+    return MomentTarget(rows.mean(0), axes.T * scales, variances * scales.square())
 
 
-def fit_whitened_targets(references: Sequence[Tensor], rank: int) -> MomentTarget:
+def fit_whitened_target(rows: Tensor, rank: int) -> MomentTarget:
     """On every axis, so that the mean's gradient is Fisher's discriminant between a layer's rows and the reference's.
 
     A student's artefacts lie where real rows hardly vary, which is off their leading axes. The fewer rows there are for
     each feature, the further their correlations are shrunk.
     """
-    targets = []
-    for rows in references:
-        scales = (rows.std(0) + 0.1 * rows.std(0).mean() + 1e-10).reciprocal()
-        standard = (rows - rows.mean(0)) * scales
-        axes, variances = all_axes(standard)
-        shrunk = variances + 0.5 + rows.shape[1] / len(rows) / 4
-        basis = scales[:, None] * axes.T * shrunk.rsqrt()
-        targets.append(MomentTarget(rows.mean(0), basis, (variances / shrunk)[:rank].clamp(min=1e-4)))
-    return MomentTarget(*map(torch.stack, zip(*targets, strict=True)))
+    scales = (rows.std(0) + 0.1 * rows.std(0).mean() + 1e-10).reciprocal()
+    axes, variances = all_axes((rows - rows.mean(0)) * scales)
+    shrunk = variances + 0.5 + rows.shape[1] / len(rows) / 4
+    basis = scales[:, None] * axes.T * shrunk.rsqrt()
+    return MomentTarget(rows.mean(0), basis, (variances / shrunk)[:rank].clamp(min=1e-4))
 
 
 class Moments(nn.Module):
@@ -92,11 +84,11 @@ class Moments(nn.Module):
     multipliers: Tensor
     pulls: Tensor
 
-    def __init__(self, target: MomentTarget) -> None:
+    def __init__(self, target: MomentTarget, layers: int) -> None:
         super().__init__()
         for name, value in target._asdict().items():
             self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
-        (layers, rank), axes = target.variances.shape, target.basis.shape[2]
+        rank, axes = len(target.variances), target.basis.shape[1]
         self.rank = rank
         sizes = {"sums": (1, axes + 1), "scatter": (rank, rank), "freedom": (1, 1), "multipliers": (rank,)}
         for name, size in (sizes | {"pulls": (1, axes), "pending": (rank + 1, axes + 1)}).items():
@@ -108,7 +100,7 @@ class Moments(nn.Module):
 
     def _errors(self) -> tuple[Tensor, Tensor]:
         """(C - diag s) / (sᵢ + sⱼ), and its diagonal. Both are zero for a layer that has had no sample."""
-        s, gap = self.variances[:, None], self.scatter - self.freedom * self.variances.diag_embed()
+        s, gap = self.variances[None], self.scatter - self.freedom * self.variances.diag_embed()
         errors = (gap / (self.freedom * (s + s.mT) + 1e-20)).clamp(-ERROR_BOUND, ERROR_BOUND)
         return errors, errors.diagonal(dim1=1, dim2=2)
 
@@ -128,14 +120,14 @@ class Moments(nn.Module):
 
         `members` (N, T) is 1 where a row is of a layer, and 0 elsewhere.
         """
-        z, members = (rows - self.centre[:, None]) @ self.basis, members.T[..., None]
+        z, members = (rows - self.centre)[None] @ self.basis, members.T[..., None]
         counted = members * F.pad(z, (1, 0), value=1)
         self.pending += (counted[..., : self.rank + 1].mT @ counted).nan_to_num(0, 0, 0)
 
         mean, (errors, own) = self._mean, self._errors()
         gains = CROSS_WEIGHT * errors + ((1 - CROSS_WEIGHT) * own + self.multipliers).diag_embed()
         spreading = F.pad((z - mean)[..., : self.rank] @ gains, (0, z.shape[2] - self.rank))
-        return ((members * (mean + self.pulls + spreading)) @ self.basis.mT).sum(0)
+        return (members * (mean + self.pulls + spreading)).sum(0) @ self.basis.T
 
     def advance(self) -> None:
         count, products = self.pending[:, :1, :1], self.pending[..., 1 : self.rank + 1]

@@ -120,9 +120,9 @@ class Optimizer:
         """Add to the gradients of this optimizer's weights, and of no others on the way."""
         self.scaler.scale(loss).backward(inputs=self.weights, retain_graph=keep_graph)
 
-    def step(self, factor: float = 1, settings: Optimization | None = None) -> None:
-        """At this multiple of the peak learning rate, and with other `settings` for once. The gradient stays."""
-        settings = settings or self.settings
+    def step(self, factor: float = 1) -> None:
+        """At this multiple of the peak learning rate. The gradient stays."""
+        settings = self.settings
         learning_rate, orthogonal = settings.learning_rate * factor, settings.orthogonal
         for group in self.adam.param_groups:
             group.update(lr=learning_rate * group["boost"], betas=tuple(settings.betas))

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple, Self
 
-from hsivi_diffusers.bridge import PAPER_TOP, Shift
+from hsivi_diffusers.bridge import Shift
 
 
 class Phase(Enum):
     """What an update trains. The values are keys in checkpoints."""
 
-    WARM_START = "regression"
+    PLANS = "plans"
     CRITIC = "critic"
     STUDENT = "sampler"
     BOTH = "game"
@@ -27,13 +27,25 @@ class Phase(Enum):
         return self in (Phase.CRITIC, Phase.BOTH)
 
 
-class Layout(NamedTuple):
-    """Of the layers. See `place_levels` for the first two, and `Student` for the others."""
+def layer_shares(lengths: Sequence[int]) -> list[float]:
+    """Of a batch, for the plans of these lengths. Fewer steps have more to learn, and cost less."""
+    return [1 / length / sum(1 / other for other in lengths) for length in lengths]
 
-    top: int = PAPER_TOP
-    power: float = 2
-    eta: float = 0.2
-    variance: str = "shared"
+
+class Forks(NamedTuple):
+    """Every choice between two ways that a run makes by itself. `choose_forks` makes them all.
+
+    Args:
+        trains_weights: Whether the weights are trained after the plans.
+        has_prior: Whether chains start from a fitted prior. The plans then learn offsets too.
+        is_large: Whether the network has weights to spare, so that some convolutions stay frozen.
+        moments_set_brightness: Whether they alone set a picture's mean colour, and the teacher's score has no say.
+    """
+
+    trains_weights: bool = True
+    has_prior: bool = False
+    is_large: bool = False
+    moments_set_brightness: bool = False
 
 
 class Matching(NamedTuple):
@@ -41,17 +53,15 @@ class Matching(NamedTuple):
 
     Args:
         objective: "sm" for score matching, or "lb" for the lower bound.
-        renoise: Match at a random level above each layer's own, with per-sample weights, on staggered chains.
-            Otherwise match at the layer's own level, weighted by σ², on fresh rollouts.
+        renoise: Match at a random level above each layer's own, with per-sample weights. Otherwise match at the
+            layer's own level, weighted by σ².
         moments: Whether moments are matched to a reference too.
-        persistence: The chance that a chain goes on where it could stop.
         gap_floor: The mean square gap between critic and teacher below which a sample's weight stops growing.
     """
 
     objective: str
     renoise: bool = True
     moments: bool = True
-    persistence: float = 1
     gap_floor: float = 1e-4
 
 
@@ -76,34 +86,36 @@ class Optimization(NamedTuple):
 class Warmup(NamedTuple):
     """
     Args:
-        ratio: The share of the run that warms up.
-        boost: The multiple of the student's learning rate in the warm start.
-        skips_warm_start: For a student that is trained already, which the regression would undo.
+        ratio: The share of the run that fits the plans, or in the paper's recipe raises the learning rates.
+        critic_updates: How many the critic then takes alone.
     """
 
     ratio: float
-    boost: float = 1
-    skips_warm_start: bool = False
+    critic_updates: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The default schedule: the warm start, then the critic alone, then one update of both from each pass.
+    """The default schedule: the plans alone, then the critic alone, then one update of both from each pass.
 
     Args:
         shift: Of the noise levels.
-        variance_boost: How much faster than its network the student's `log_gamma` learns.
+        variance: The shape of the layers' learned variance. See `first_plan`.
+        plans: How they are fitted on frozen weights.
+        plan_boost: How much faster than the weights they learn after that.
     """
 
     batch_size: int
     accumulation: int = 1
-    layout: Layout
+    forks: Forks
+    variance: str
     matching: Matching
     student: Optimization
     critic: Optimization
     warmup: Warmup
     shift: Shift = Shift()
-    variance_boost: float = 1
+    plans: Optimization = Optimization(0.02, betas=(0.8, 0.99))
+    plan_boost: float = 1
 
     def record(self) -> dict[str, Any]:
         return {name: part._asdict() if hasattr(part, "_asdict") else part for name, part in vars(self).items()}
@@ -113,27 +125,22 @@ class Recipe:
         kinds: dict[str, Any] = {each.name: each.type for each in dataclasses.fields(cls)}
         return cls(**{name: kinds[name](**part) if isinstance(part, dict) else part for name, part in record.items()})
 
-    @property
-    def _critic_starts(self) -> float:
-        return 0 if self.warmup.skips_warm_start else self.warmup.ratio
-
-    @property
-    def joint_training_starts(self) -> float:
-        ratio = self.warmup.ratio
-        return self._critic_starts + ratio * min(0.25, (1 - ratio) / 2)
+    def fits_plan(self, steps: int, layer: int) -> bool:
+        """One step on frozen weights can only pass noise off as variety, which the weights would have to unlearn."""
+        return steps > 1 or layer == 0 or not self.forks.trains_weights
 
     def phase(self, done: Mapping[Phase, int], progress: float) -> Phase:
         """What the next update does, given how many of each kind are done and the share of the budget spent."""
-        if done[Phase.BOTH] or progress >= self.joint_training_starts:
-            return Phase.BOTH
-        return Phase.CRITIC if done[Phase.CRITIC] or progress >= self._critic_starts else Phase.WARM_START
+        has_begun = done[Phase.CRITIC] or done[Phase.BOTH]
+        if not self.forks.trains_weights or (progress < self.warmup.ratio and not has_begun):
+            return Phase.PLANS
+        return Phase.BOTH if done[Phase.BOTH] or done[Phase.CRITIC] >= self.warmup.critic_updates else Phase.CRITIC
 
-    def learning_rate_factor(self, phase: Phase, progress: float) -> float:
-        if phase is Phase.WARM_START:
-            share = progress / self.warmup.ratio
-            return self.warmup.boost * min(0.1 + 10 * share, 1 - share)
+    def learning_rate_factor(self, phase: Phase, done: Mapping[Phase, int], progress: float) -> float:
+        if phase is Phase.PLANS:
+            return min((done[phase] + 1) / 5, max(1 - progress / self.warmup.ratio, 0))
         if phase is Phase.CRITIC:
-            return min(0.1 + 12 * max(progress - self._critic_starts, 0) / self.warmup.ratio, 1)
+            return (done[phase] + 1) / self.warmup.critic_updates
         return 1 - 0.95 * progress
 
     def ema_decay(self, updates: int) -> float:
@@ -150,7 +157,7 @@ class PaperRecipe(Recipe):
     def phase(self, done: Mapping[Phase, int], progress: float) -> Phase:
         return Phase.STUDENT if (sum(done.values()) + 1) % self.ROUND_LENGTH == 0 else Phase.CRITIC
 
-    def learning_rate_factor(self, phase: Phase, progress: float) -> float:
+    def learning_rate_factor(self, phase: Phase, done: Mapping[Phase, int], progress: float) -> float:
         rounds = progress * self.ROUNDS
         return min((rounds + 1) / max(self.warmup.ratio * self.ROUNDS, 1), 1) * 0.9 ** (rounds // 3000)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
@@ -20,16 +20,35 @@ if TYPE_CHECKING:
 Losses = dict[str, Tensor]
 
 
-class Reference(Protocol):
-    """A run's real samples: the user's data, or else the teacher's own. Validation never sees them."""
+class Store(Protocol):
+    """Samples of the teacher's sampler, and the noise that each was drawn from. Pairs share their conditions."""
 
-    knows_brightness: bool  # Better than the teacher does.
+    noise: Tensor
+    samples: Tensor
+    has_twins: bool  # Whether the sampler is deterministic.
+
+    def conditions(self, numbers: Sequence[int]) -> Conditions: ...
+
+    def state_dict(self) -> dict[str, Tensor]: ...
+
+
+class Reference(Protocol):
+    """A run's real samples: the user's data, or else the store. Validation never sees them."""
+
+    follows_score: bool  # Whether the teacher's score leads toward them. It need not toward a user's own sampler's.
+    pulls_toward_twins: bool
+
+    @property
+    def store(self) -> Store: ...
+
+    def grow(self) -> None:
+        """Give the store all the samples that training the weights can use."""
 
     def sample(self, count: int, seed: str) -> tuple[Tensor, Conditions]:
         """A random batch of clean samples, and their conditions."""
 
-    def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]], levels: int) -> dict[Any, Tensor]:
-        """The rows that `encode` gives, for as many samples as the budget allows if it sees each at so many levels."""
+    def summarise(self, encode: Callable[[Tensor], Mapping[Any, Tensor]]) -> dict[Any, Tensor]:
+        """The rows that `encode` gives, for as many samples as the budget allows."""
 
     def pretrained_networks(self, names: Sequence[str]) -> Mapping[str, Callable[[Tensor], list[Tensor]]]:
         """Those of the `RESNETS` that can be had, if the samples are colour pictures and the run may use them."""
@@ -52,12 +71,12 @@ class Batch:
     share: float
     generator: torch.Generator
     seed: str
-    pushed: list[Tensor] = field(default_factory=list)
+    pushed: Tensor | None = None
 
-    @property
+    @functools.cached_property
     def index(self) -> Tensor:
-        """Each sample's layer. Layer 0 is the last step."""
-        return self.inputs.layer
+        """Each sample's layer. Layer 0 is the last step of the longest plan."""
+        return self.inputs.layers_on_device()
 
     @property
     def conditions(self) -> Conditions:
@@ -67,26 +86,19 @@ class Batch:
     @functools.cached_property
     def samples(self) -> Tensor:
         """A draw from each layer. As in sampling, a layer that ends clean gives its mean."""
-        ends_noisy = per_sample(self.trainer.student.ends[self.index] > 0, self.layers.mean)
+        ends_noisy = per_sample(self.trainer.student.end_levels[self.index] > 0, self.layers.mean)
         return self.layers.draw(ends_noisy * normal(self.layers.mean, self.generator))
 
     def real(self) -> tuple[Tensor, Conditions]:
         """As many real samples, each as noisy as the draw in its place, and their own conditions."""
         student = self.trainer.student
         x, conditions = self.trainer.reference.sample(len(self.index), self.seed)
-        ends = per_sample(student.ends[self.index], x)
-        noised = student.abar[ends].sqrt() * x + (1 - student.abar[ends]).sqrt() * normal(x, self.generator)
-        return torch.where(ends > 0, noised, x), conditions
-
-    def trusted(self, gap: Tensor) -> Tensor:
-        """A gap from the teacher, without its channels' means if it has no say in those."""
-        if self.trainer.teacher_sets_brightness:
-            return gap
-        return gap - gap.mean((2, 3), keepdim=True)
+        abar, levels = (per_sample(ends[self.index], x) for ends in (student.end_abar, student.end_levels))
+        return torch.where(levels > 0, abar.sqrt() * x + (1 - abar).sqrt() * normal(x, self.generator), x), conditions
 
     def push(self, gradient: Tensor) -> None:
         """Add to the gradient of the layers' means, in units of the size that the losses give one sample's."""
-        self.pushed.append(gradient)
+        self.pushed = gradient if self.pushed is None else self.pushed + gradient
 
     def balanced(self, loss: Tensor, weight: float) -> Tensor:
         """Train on a loss with a gradient `weight` times the size of the critic's. Returns the loss, for the log.

@@ -1,8 +1,12 @@
-"""Joint training (Algorithm 2): one update of the student, on the sum of its terms."""
+"""One update of the student: of its plans alone, or of all of it on the sum of its terms (Algorithm 2)."""
 
+import bisect
 import copy
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -11,23 +15,28 @@ from hsivi_diffusers.errors import HSIVIError
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.optimizer import Groups, Optimizer
-from hsivi_diffusers.method.recipe import Optimization, Phase, Recipe
-from hsivi_diffusers.method.solver_term import SolverTargets
-from hsivi_diffusers.method.student import Chains, Inputs, Student
+from hsivi_diffusers.method.plan_fitting import PlanFitting
+from hsivi_diffusers.method.recipe import Optimization, Phase, Recipe, layer_shares
+from hsivi_diffusers.method.student import Inputs, Student
 from hsivi_diffusers.method.terms import Batch, Losses, Reference, Term, checked_losses
-from hsivi_diffusers.scheduling_hsivi import Gaussian
+from hsivi_diffusers.scheduling_hsivi import Plan, per_sample
 from hsivi_diffusers.teachers.denoiser import Denoiser
 
 BACKING_OFF = 0.25  # The factor on all learning rates, each time that training goes back.
-OWN_PARTS = ("student", "ema", "done", "chains", "validation")  # Names that no term may have.
+OWN_PARTS = ("student", "ema", "done", "store", "validation")  # Names that no term may have.
 State = dict[str, dict[str, Tensor]]
+
+
+def balance_gradients(pushed: Tensor, gradient: Tensor) -> Tensor:
+    """Add what terms have `pushed`, in units of the size that the losses' `gradient` has for one sample."""
+    return gradient + gradient.norm() / len(gradient) ** 0.5 * pushed
 
 
 class Trainer:
     """The student, its EMA and its terms, for samples of any shape.
 
     Args:
-        reference: Where terms get real samples.
+        reference: Where the plans and the terms get their samples.
         limit: How much of a batch fits in memory at once.
         state: What `state_dict` gave, to go on from. Whatever it lacks starts afresh.
 
@@ -49,35 +58,52 @@ class Trainer:
         seed: int = 0,
         state: State | None = None,
     ) -> None:
-        self.teacher, self.student, self.recipe, self.terms = teacher, student, recipe, list(terms)
-        self.reference = reference
-        self.cluster = cluster
-        self.limit = limit
-        self.seed = seed
-        self.device = teacher.device
+        self.teacher, self.student, self.recipe = teacher, student, recipe
+        self.terms = list(terms) if recipe.forks.trains_weights else []
+        self.reference, self.cluster, self.limit, self.seed = reference, cluster, limit, seed
+        self.device, state = teacher.device, state or {}
         self.ema = copy.deepcopy(student).requires_grad_(False)
-        self.warm_start = SolverTargets(teacher, student, recipe.shift)
-        matching = recipe.matching
-        self.chains = Chains(student, recipe.batch_size, recipe.accumulation, matching.renoise, matching.persistence)
-        self.optimizers: dict[str, Optimizer] = {}
-        self._owner: str | None = "student"  # Of any optimizer that is made now.
-        network, variance = student.denoiser.trained_weights(recipe.student.frozen), student.log_gamma.parameters()
-        self.optimizer = self.make_optimizer(network, recipe.student, [(variance, recipe.variance_boost)])
-        self.done = dict.fromkeys(Phase, 0)
-        self.phase = Phase.WARM_START
-        self.setbacks = 0
-        self._averages: tuple[list[Tensor], list[Tensor]] = list(self.ema.parameters()), list(student.parameters())
+        self.done = {phase: int(state["done"][phase.value]) if state else 0 for phase in Phase}
+        self.phase, self.setbacks = Phase.PLANS, 0
 
-        with torch.random.fork_rng([]):  # A term's own network starts alike in every run and every process.
-            torch.default_generator.manual_seed(seed)
-            for term in self.terms:
-                self._owner = term.name
+        self.optimizers: dict[str, Optimizer] = {}
+        self._owner: str | None = None  # The term that may make optimizers now.
+        self._fitting: PlanFitting | None = None
+        self._trains_weights = False
+        self._use_optimizer([(student.plans.parameters(), 1.0)], recipe.plans)
+        for term in self.terms:
+            with self._preparing(term, "setup"):
                 term.setup(self)
-                if not (term.stores_its_fit and term.name in (state or {})):
-                    term.fit(self)
+        if self.updates > self.done[Phase.PLANS]:
+            self._begin_weights(state)
+        self._load(state)
+
+    @contextmanager
+    def _preparing(self, term: Term, purpose: str) -> Iterator[None]:
+        """A term's own network starts alike in every run and every process."""
+        self._owner = term.name
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(random.Random(f"{self.seed} {term.name} {purpose}").getrandbits(63))
+            yield
         self._owner = None
-        if state:
-            self._load(state)
+
+    def _use_optimizer(self, groups: Groups, settings: Optimization) -> None:
+        self.optimizer = self.optimizers["student"] = Optimizer(groups, settings, self.cluster, self.teacher.autocast)
+        averages = dict(zip(map(id, self.student.parameters()), self.ema.parameters(), strict=True))
+        self._averages: list[Tensor] = [averages[id(weight)] for weight in self.optimizer.weights]
+
+    def _begin_weights(self, state: State) -> None:
+        """What only the second stage needs waits until now, so that the plans are ready early."""
+        recipe, dropped = self.recipe, self.optimizer.dropped
+        weights = self.student.denoiser.trained_weights(recipe.student.frozen)
+        self._use_optimizer([(weights, 1.0), (self.student.plans.parameters(), recipe.plan_boost)], recipe.student)
+        self.optimizer.dropped, self._fitting, self._trains_weights = dropped, None, True
+        if "store" not in state:
+            self.reference.grow()
+        for term in self.terms:
+            if not (term.stores_its_fit and term.name in state):
+                with self._preparing(term, "fit"):
+                    term.fit(self)
 
     def make_optimizer(
         self, weights: Iterable[nn.Parameter], settings: Optimization | float, faster: Groups = ()
@@ -104,11 +130,6 @@ class Trainer:
         return sum(self.done.values())
 
     @property
-    def teacher_sets_brightness(self) -> bool:
-        """Whether the teacher has a say in a picture's mean colour."""
-        return self.teacher.sees_mean and not any(term.sets_brightness for term in self.terms)
-
-    @property
     def denoisers(self) -> list[Denoiser]:
         """The teacher and all its copies."""
         parts = (part for owner in (self.teacher, self.student, self.ema, *self.terms) for part in owner.modules())
@@ -120,87 +141,117 @@ class Trainer:
         They stay on the device, so that the host need not wait for it.
         """
         phase = self.phase = self.recipe.phase(self.done, progress)
+        if phase is Phase.PLANS and self._fitting is None:
+            self._fitting = PlanFitting(self.teacher, self.reference.store, self.recipe.shift, self.cluster, self.limit)
+        elif phase is not Phase.PLANS and not self._trains_weights:
+            self._begin_weights({})
         generator = self.cluster.generator(self.seed, self.updates)
-        losses = self.limit.run(functools.partial(self._accumulate, generator))
-        factor = self.recipe.learning_rate_factor(phase, progress) * BACKING_OFF**self.setbacks
+        accumulate = self._fit_plans if phase is Phase.PLANS else self._accumulate
+        losses = self.limit.run(functools.partial(accumulate, generator))
+
+        factor = self.recipe.learning_rate_factor(phase, self.done, progress) * BACKING_OFF**self.setbacks
         for optimizer in self.optimizers.values():
             if optimizer is not self.optimizer and phase.trains_terms:
                 optimizer.step(factor)
-        for term in self.terms:
+        for term in self.terms if phase is not Phase.PLANS else ():
             term.finish_update(phase)
         if phase.trains_student:
-            self._step_student(factor)
+            self.optimizer.step(factor)
+            decay = self.recipe.ema_decay(self.done[Phase.STUDENT] + self.done[Phase.BOTH])
+            with torch.no_grad():
+                torch._foreach_lerp_(self._averages, self.optimizer.weights, 1 - decay)
         self.done[phase] += 1
         return losses
 
+    def _fit_plans(self, generator: torch.Generator, at_once: int) -> Losses:
+        """Gather the gradient of a batch for each plan. One that does not fit in memory counts as several."""
+        assert self._fitting is not None
+        host, losses = random.Random(generator.initial_seed()), []
+        size = min(self.recipe.batch_size, at_once)
+        parts = self.recipe.accumulation * (self.recipe.batch_size // size)
+        self.optimizer.gradient.zero_()
+        layers = [layer for layer, length in enumerate(self.student.lengths) if self.recipe.fits_plan(length, layer)]
+        for layer, _ in itertools.product(layers, range(parts)):
+            inputs, numbers = self._fitting.batch(size, layer, generator, host)
+            loss = self._fitting.loss(self.student(inputs, generator).mean, numbers)
+            self.optimizer.backward(loss / parts)
+            losses.append(loss.detach())
+        return {"plans": torch.stack(losses).mean()}
+
+    def _layers(self, numbers: range) -> list[int]:
+        """Of the samples with these numbers in the whole run. Any stretch of them has each layer's share."""
+        student = self.student
+        if student.by_step:
+            return sorted(number % student.num_layers for number in numbers)
+        bounds, golden = list(itertools.accumulate(layer_shares(student.lengths)))[:-1], (5**0.5 - 1) / 2
+        return sorted(bisect.bisect(bounds, number * golden % 1) for number in numbers)
+
+    def _inputs(self, numbers: range, generator: torch.Generator, host: random.Random) -> Inputs:
+        """Fresh noise and conditions. If the reference has twins, about half of the samples are the store's."""
+        count, store, teacher = len(numbers), self.reference.store, self.teacher
+        noise, conditions = teacher.noise(count, generator), teacher.conditioning.random(count, generator, host)
+        if not self.reference.pulls_toward_twins:
+            return Inputs(noise, self._layers(numbers), conditions)
+        picked = [host.randrange(len(store.samples)) for _ in numbers]
+        is_twin = torch.rand(count, generator=generator, device=generator.device).to(self.device) < 0.5
+
+        def mixed(stored: Tensor, fresh: Tensor | float) -> Tensor:
+            return torch.where(per_sample(is_twin, stored), stored, fresh)
+
+        conditions = {name: mixed(rows, conditions[name]) for name, rows in store.conditions(picked).items()}
+        noise = mixed(torch.stack([store.noise[number] for number in picked]), noise)
+        twins = mixed(torch.stack([store.samples[number] for number in picked]), torch.nan)
+        return Inputs(noise, self._layers(numbers), conditions, twins)
+
     def _accumulate(self, generator: torch.Generator, at_once: int) -> Losses:
-        """Gather the gradients of an update's batches, `at_once` samples at a time, and advance their chains."""
+        """Gather the gradients of an update's batches, `at_once` samples at a time."""
         for optimizer in self.optimizers.values():
             optimizer.gradient.zero_()
         for term in self.terms:
             term.start_update()
-        batches = self.chains.inputs(self.updates, generator, at_once)
-        following, totals = [], Losses()
-        for number, batch in enumerate(batches):
-            advanced = list[Inputs]()
-            for inputs in batch.split(at_once):
-                share = len(inputs.x) / (len(batch.x) * len(batches))
-                if self.phase is Phase.WARM_START:
-                    layers, losses = self._regress(inputs, share)
-                else:
-                    layers, losses = self._match(inputs, share, generator, f"{number} {len(advanced)}")
+        size, batches = self.recipe.batch_size, self.recipe.accumulation
+        host, totals = random.Random(generator.initial_seed()), Losses()
+        for number in range(batches):
+            first = ((self.updates * batches + number) * self.cluster.size + self.cluster.rank) * size
+            for part, inputs in enumerate(self._inputs(range(first, first + size), generator, host).split(at_once)):
+                share = len(inputs.noise) / (size * batches)
+                losses = self._match(inputs, share, generator, f"{generator.initial_seed()} {number} {part}")
                 totals |= {name: totals.get(name, 0) + share * loss.detach() for name, loss in losses.items()}
-                advanced.append(self.chains.advance(inputs, layers, generator))
-            following.append(Inputs.join(advanced))
-        self.chains.batches = following
         return totals
 
-    def _regress(self, inputs: Inputs, share: float) -> tuple[Gaussian, Losses]:
-        target = self.warm_start.target(inputs)
-        loss = self.warm_start.loss(self.student(inputs).mean, target.mean, inputs.layer).mean()
-        self.optimizer.backward(share * loss)
-        return target, {"warm_start": loss}
-
-    def _match(self, inputs: Inputs, share: float, generator: torch.Generator, part: str) -> tuple[Gaussian, Losses]:
+    def _match(self, inputs: Inputs, share: float, generator: torch.Generator, seed: str) -> Losses:
         """One pass through the student, every term, and one pass back."""
         with torch.set_grad_enabled(self.phase.trains_student):
-            layers = self.student(inputs)
-        seed = f"{generator.initial_seed()} {part}"
-        batch = Batch(self, self.phase, inputs, layers, share, generator, seed)
-        losses = Losses()
+            layers = self.student(inputs, generator)
+        batch, losses = Batch(self, self.phase, inputs, layers, share, generator, seed), Losses()
         for term in self.terms:
             for name, loss in checked_losses(term, term(batch)).items():
                 while name in losses:  # An earlier term has a loss of this name.
                     name = f"{term.name}/{name}"
                 losses[name] = loss
-        if self.phase.trains_student:
-            trained = [loss for loss in losses.values() if loss.requires_grad]
-            if not trained:
-                raise HSIVIError("Every term's loss is detached, so the student cannot learn. Add the CriticTerm.")
-            if batch.pushed:
-                pushed = sum(batch.pushed)
-                layers.mean.register_hook(lambda gradient: gradient + gradient.norm() / len(gradient) ** 0.5 * pushed)
-            self.optimizer.backward(share * sum(trained[1:], trained[0]))
-        return layers, losses
+        if not self.phase.trains_student:
+            return losses
 
-    def _step_student(self, factor: float) -> None:
-        if not self.done[self.phase]:
-            self.optimizer.adam.state.clear()  # The last phase's gradients had another scale.
-        settings = self.recipe.student
-        if self.phase is Phase.WARM_START:  # Momentum helps a regression, but makes student and critic oscillate.
-            settings = settings._replace(orthogonal=0, betas=(0.9, 0.99))
-        self.optimizer.step(factor, settings)
-        decay = self.recipe.ema_decay(self.done[Phase.STUDENT] + self.done[Phase.BOTH])
-        with torch.no_grad():
-            torch._foreach_lerp_(*self._averages, 1 - decay)
+        trained, pushed = [loss for loss in losses.values() if loss.requires_grad], batch.pushed
+        if trained and pushed is not None:
+            layers.mean.register_hook(functools.partial(balance_gradients, pushed))
+        elif pushed is not None:
+            trained = [(pushed * layers.mean).mean()]
+        if not trained:
+            raise HSIVIError(
+                "No term has a loss that is not detached, so the student cannot learn. Add the CriticTerm."
+            )
+        self.optimizer.backward(share * torch.stack(trained).sum())
+        return losses
 
     @torch.no_grad()
-    def go_back(self, student: Mapping[str, Tensor]) -> None:
-        """After a divergence: go on from this state of the student at lower learning rates, and forget the rest."""
+    def go_back(self, weights: Mapping[str, Tensor], plans: Sequence[Plan]) -> None:
+        """After a divergence: go on from this network and these plans at lower learning rates, and forget the rest."""
         self.setbacks += 1
-        self.chains.batches = []
-        self.student.load_state_dict(student)
-        self.ema.load_state_dict(student)
+        for student in (self.student, self.ema):
+            student.denoiser.network.load_state_dict(weights)
+            for learned, plan in zip(student.plans, plans, strict=True):
+                learned.start_from(plan)  # type: ignore[operator]
         for optimizer in self.optimizers.values():
             optimizer.adam.state.clear()
         for term in self.terms:
@@ -228,11 +279,11 @@ class Trainer:
         return {"student": self.student, "ema": self.ema} | {term.name: term for term in self.terms}
 
     def state_dict(self) -> State:
-        """All that the next update depends on, in named parts. Every process must call this together."""
+        """All that the next update depends on, in named parts."""
         state = {name: module.state_dict() for name, module in self._modules().items()}
         state |= {f"{name}_optimizer": optimizer.state_dict() for name, optimizer in self.optimizers.items()}
         state["done"] = {phase.value: torch.tensor(count) for phase, count in self.done.items()}
-        return state | {"chains": self.chains.state_dict(self.cluster.gather)}
+        return state | {"store": self.reference.store.state_dict()}
 
     def _load(self, state: State) -> None:
         for name, module in self._modules().items():
@@ -243,8 +294,6 @@ class Trainer:
         for name, optimizer in self.optimizers.items():
             if f"{name}_optimizer" in state:
                 optimizer.load_state_dict(state[f"{name}_optimizer"])
-        self.done = {phase: int(state["done"][phase.value]) for phase in Phase}
-        self.chains.load_state_dict(state.get("chains", {}), self.cluster.rank)
 
 
 def _make_room(term: Term, state: Mapping[str, Tensor], device: torch.device) -> None:

@@ -100,6 +100,17 @@ class DistillConfig(DataOptions):
         "The colour behind their transparency, or drop, as convert('RGB') does. Default: white.",
         fixed=True,
     )
+    teacher_sampler: str | None = option(
+        None,
+        "teacher",
+        "The sampler to learn: a scheduler of Diffusers, such as DDIM or UniPC; ode or sde, which are DPM-Solver++; "
+        "or in Python a scheduler or a function. Default: ode.",
+        fixed=True,
+        objects=True,
+    )
+    teacher_steps: int | None = option(
+        None, "teacher", "Its number of steps. Default: 16 for ode and sde, and 50 for a scheduler.", low=1, fixed=True
+    )
     pretrained_features: bool = option(
         True,
         "data",
@@ -121,13 +132,19 @@ class DistillConfig(DataOptions):
     init_from: str | None = option(None, "run", "Start from this sampler of the same teacher.", fixed=True)
 
     recipe: Literal["fast", "paper"] = option("fast", "method", "Ours, or the authors' own.", fixed=True)
+    weights: Literal["frozen", "all"] | None = option(
+        None,
+        "method",
+        "Stop after the plans, or then train the weights. Default: all, unless max_minutes is too short for that.",
+    )
     objective: Literal["sm", "lb"] | None = option(
         None, "method", "Score matching or the lower bound. Default: lb for fast, sm for paper.", fixed=True
     )
     prior: Literal["noise", "fitted"] | None = option(
         None,
         "method",
-        "Start from pure noise, or from a Gaussian that is fitted to the teacher. Default: fitted.",
+        "Start from pure noise, or from a Gaussian that is fitted to the teacher. Default: fitted, if it takes no "
+        "conditions but a class.",
         fixed=True,
     )
     variance: Literal["shared", "per_layer", "isotropic"] | None = option(
@@ -153,7 +170,7 @@ class DistillConfig(DataOptions):
     warmup_ratio: float | None = option(
         None,
         "method",
-        "The share of the run that warms up: by regression for fast, by rising learning rates for paper.",
+        "The share of the run that fits the plans alone for fast, and raises the learning rates for paper.",
         high=1,
         fixed=True,
     )
@@ -213,6 +230,10 @@ class DistillConfig(DataOptions):
             raise HSIVIError(
                 "The paper's recipe has one step count, no fitted prior and no data set. Leave --recipe paper out."
             )
+        if self.recipe == "paper" and self.weights == "frozen":
+            raise HSIVIError("The paper's recipe has no plans to fit. Leave --recipe paper or --weights frozen out.")
+        if self.weights == "frozen" and self.warmup_ratio not in (None, 1):
+            raise HSIVIError("With --weights frozen, the whole run fits the plans. Leave --warmup_ratio out.")
         super().__post_init__()
         check_range("image_range", self.image_range)
         try:
@@ -227,10 +248,6 @@ class DistillConfig(DataOptions):
     @property
     def step_counts(self) -> range:
         return range(self.min_steps or self.num_steps, self.num_steps + 1)
-
-    @property
-    def fits_prior(self) -> bool:
-        return self.recipe == "fast" and self.prior != "noise"
 
 
 def conflicts(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
@@ -276,8 +293,11 @@ class EvaluateConfig(DataOptions):
     solver_steps: tuple[int, ...] | None = option(
         None, "table", "The solvers get a row at each. Default: the sampler's counts, and twice the most.", low=1
     )
+    teacher_sampler: str | None = option(
+        None, "table", "How the teacher is run, as for `distill`. Default: as in the sampler's run.", objects=True
+    )
     teacher_steps: tuple[int, ...] | None = option(
-        None, "table", "A row for the teacher at each, such as 20,50. Default: 20, with --dataset and baselines.", low=1
+        None, "table", "A row for the teacher at each, such as 20,50. Default: as in the sampler's run.", low=1
     )
     seed: int = option(0, "table", "The seed of all noise.")
 

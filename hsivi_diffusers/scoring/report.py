@@ -159,7 +159,8 @@ def _on_quality(verdict: Verdict) -> Iterator[str]:
     else:
         standing = "is level with" if is_as_good(ours, teacher, 0) else "cannot be told apart from"
     speed = f", and is {ours.speedup:.1f} times as fast" if ours.speedup else ""
-    yield f"Use {steps_of(ours.steps)}. There, HSIVI {standing} its teacher at {steps_of(teacher.steps)}{speed}."
+    length = f" at {steps_of(teacher.steps)}" if teacher.steps else ""
+    yield f"Use {steps_of(ours.steps)}. There, HSIVI {standing} its teacher{length}{speed}."
     if ours.variety and Estimate(1).above(ours.variety, margin=0.1):
         yield f"It has only {ours.variety.value:.0%} of its teacher's variety."
     others = [score for score in verdict.sound if score is not ours]

@@ -38,6 +38,13 @@ class Estimate(NamedTuple):
     def record(self, name: str) -> dict[str, float | None]:
         return {name: finite_or_none(self.value), f"{name}_error": finite_or_none(self.error)}
 
+    @classmethod
+    def mean(cls, estimates: Sequence["Estimate"]) -> "Estimate":
+        """Of figures from one noise, whose errors go together."""
+        value, error = (statistics.fmean(each) for each in list(zip(*estimates, strict=True))[:2])
+        replicates = zip(*(each.replicates for each in estimates), strict=False)
+        return cls(value, error, tuple(map(statistics.fmean, replicates)))
+
     def minus(self, other: "Estimate") -> "Estimate":
         """Two sets from one noise and one reference share much of their error, which cancels in their replicates."""
         if self.replicates and len(self.replicates) == len(other.replicates):
@@ -65,7 +72,7 @@ class Score:
     """A row of a table. A figure that was not measured is None.
 
     Args:
-        steps: 0 for real samples.
+        steps: 0 for real samples, and for a user's function that does not say.
         reference_samples: How many it was measured against, in an evaluation.
         distance: From the reference, on the features' own distance for few samples. It is infinite if they diverged.
         variety: As a share of the teacher's.

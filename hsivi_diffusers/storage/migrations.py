@@ -27,12 +27,23 @@ def upgrade(record: dict[str, Any]) -> dict[str, Any]:
             _upgrade_evaluation(record)
     if record["format_version"] < 6:
         _name_dinov2(record)
-        if "chosen" in record:  # False was the default, and now asks for a public repo.
-            record["config"]["hub_private_repo"] = record["config"].get("hub_private_repo") or None
+        if "chosen" in record:
+            _run_in_format_6(record)
         elif "rows" in record and "reference" in record:
             for row in record["rows"]:
                 row["reference_samples"] = record["reference"]["count"]
     return record
+
+
+def _run_in_format_6(record: dict[str, Any]) -> None:
+    config = record["config"]
+    config["hub_private_repo"] = config.get("hub_private_repo") or None  # False was the default, and now asks.
+    config["variance"], config["weights"] = record["chosen"]["variance"], "all"
+    if "parts" in record:  # A checkpoint, whose recipe, optimizers and validation begin anew.
+        kept = {"student", "ema", "done", *record["terms"], "critic"} - {"moments"}
+        record["parts"] = [name for name in record["parts"] if name in kept]
+        for name in ("recipe", "plan", "extends"):
+            record.pop(name, None)
 
 
 def _name_dinov2(record: dict[str, Any]) -> None:
@@ -103,11 +114,15 @@ def _upgrade_evaluation(record: dict[str, Any]) -> None:
         row.setdefault("seed", record.get("seed", 0))
 
 
-def upgrade_tensors(parts: dict[str, dict[str, Any]], record: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """A checkpoint's tensors, under today's names."""
+def upgrade_checkpoint(record: Mapping[str, Any], parts: dict[str, dict[str, Any]], scheduler: dict[str, Any]) -> None:
+    """Its tensors get today's names. Its plans follow from the `scheduler` of its best sampler, with its variances."""
     if record["format_version"] < 5:
         parts["critic"] = {f"denoiser.{name}": tensor for name, tensor in parts["critic"].items()}
-    return parts
+    if record["format_version"] < 6:
+        scheduler["log_gamma"] = parts["ema"]["log_gamma.weight"].tolist()
+        parts["done"]["plans"] = parts["done"].pop("regression")
+        for part in parts.keys() & {"student", "ema", "critic"}:
+            parts[part] = {name: tensor for name, tensor in parts[part].items() if name.startswith("denoiser.")}
 
 
 def upgrade_scheduler(

@@ -123,6 +123,8 @@ def locate_sampler(source: str | os.PathLike[str], variant: str | None = None, *
 
 def step_counts(config: Mapping[str, Any]) -> range:
     """The numbers of steps that a scheduler with this config takes."""
+    if plans := config.get("plans"):
+        return range(len(plans[0]["timesteps"]), len(plans[-1]["timesteps"]) + 1)
     most = len(config["levels"]) - 1
     return range(config.get("min_steps") or most, most + 1)
 
@@ -143,8 +145,10 @@ def steps_text(counts: range) -> str:
     return f"{counts[0]} to {counts[-1]} steps" if len(counts) > 1 else steps_of(counts[0])
 
 
-# The scheduler's settings that shape a sample.
-SETTINGS = (
+# What a scheduler says of its sampler without shaping a sample. All its other settings are in the fingerprint.
+STATUS = ("private", "had_user_data", "unchecked_rows", "warning", "recommended_steps")
+# The only ones that count without plans, so that stored figures keep their fingerprints.
+DDIM_SETTINGS = (
     "alphas_cumprod channel_gain condition_first eta input_scales levels log_gamma min_steps network_timesteps "
     "noise_maps prediction_type prior"
 )
@@ -168,8 +172,12 @@ def _tensor_digest(tensor: dict) -> str:
 def sampler_fingerprint(folder: Path) -> str:
     """Of its networks' values in half precision, and its scheduler. So saving it again, in shards or fp16, keeps it."""
     config = scheduler_config(folder)
-    parts = {name: config.get(name) or None for name in SETTINGS.split()}
-    parts |= {name: config[name] for name in ("regressions", "clip") if config.get(name)}
+    if config.get("plans"):
+        ignored = (*STATUS, "format_version")
+        parts = {name: value for name, value in config.items() if value and name[0] != "_" and name not in ignored}
+    else:
+        parts = {name: config.get(name) or None for name in DDIM_SETTINGS.split()}
+        parts |= {name: config[name] for name in ("regressions", "clip") if config.get(name)}
     for component in ("unet", "vqvae"):
         for file in _weight_files(folder / component):
             parts |= {f"{component}/{name}": _tensor_digest(tensor) for name, tensor in deserialize(file.read_bytes())}

@@ -31,7 +31,6 @@ class Denoiser(nn.Module):
     Attributes:
         pictures: Whether the samples are pictures, or their latents.
         latent: Whether they are latents.
-        sees_mean: Whether the network's output depends on its input's mean.
         guided: Whether it applies the conditioning's guidance, at the cost of a second pass.
         unfrozen: The names of the weights that their owner left to be trained. With none, all are.
         custom: The components, "unet" or "vqvae", that do something which their config and weights do not record.
@@ -51,7 +50,7 @@ class Denoiser(nn.Module):
         self.schedule, self.shape, self.conditioning = schedule, shape, conditioning
         self.clip, self.guided = clip, conditioning.guidance_scale != 1
         self.pictures = len(shape) == 3 and shape[0] in (1, 3, 4)
-        self.latent, self.sees_mean = False, True
+        self.latent = False
         self.autocast: torch.dtype | None = None
         self.unfrozen = [name for name, weight in network.named_parameters() if weight.requires_grad]
         self.custom: tuple[str, ...] = ()
@@ -114,22 +113,50 @@ class Denoiser(nn.Module):
         of_x, of_output = (per_sample(column, x) for column in self.schedule.noise_maps[timesteps].unbind(1))
         return of_x * x + of_output * self.output(x, timesteps, conditions, guided)
 
+    def call(self, x: Tensor, times: Tensor, conditions: Conditions, guided: bool = True) -> Tensor:
+        """The network's whole output, for its own input and its own times."""
+
+        def predict(conditions: Conditions) -> Tensor:
+            with torch.autocast(x.device.type, self.autocast, enabled=self.autocast is not None):
+                return call_network(self.network, x, times, conditions, self.conditioning.first)
+
+        output = predict(conditions)
+        if self.guided and guided:
+            return predict(self.conditioning.without(conditions)).lerp(output, self.conditioning.guidance_scale)
+        return output
+
+    @functools.cached_property
+    def takes_any_time(self) -> bool:
+        """Whether the network's output is a smooth function of its time, and not looked up by whole timesteps."""
+        (x, conditions), table = self.blank(1), self.schedule.network_timesteps
+        whole = table[len(table) // 3 :][:1]
+        try:
+            with torch.enable_grad():
+                output = self.call(x, times := whole.float().clone().requires_grad_(), conditions, guided=False)
+                (slope,) = torch.autograd.grad(output.mean(), times)
+        except Exception:  # The network may refuse such a time in any way.
+            return False
+        with torch.no_grad():
+            expected = self.call(x, whole, conditions, guided=False)
+            return bool(slope.isfinite().all() and (output - expected).norm() <= 0.02 * expected.norm())
+
+    @functools.cached_property
+    def sees_mean(self) -> bool:
+        """A first layer that normalises its whole input hides a picture's brightness from the network."""
+        (x, conditions), timesteps = self.blank(2), torch.zeros(2, dtype=torch.long, device=self.device)
+        with torch.no_grad():
+            plain, brighter = (self.output(each, timesteps, conditions, guided=False) for each in (x, x + 0.5))
+        return bool((brighter - plain).norm() >= (1e-3 if self.autocast is None else 2e-2) * plain.norm())
+
     def output(self, x: Tensor, timesteps: Tensor, conditions: Conditions, guided: bool = True) -> Tensor:
         """The network's own prediction, without any learned variance.
 
         Where an entry is given, it is the exact prediction of a zero. So such entries count in no loss and no distance.
         """
         scaled = per_sample(self.schedule.input_scales[timesteps], x) * x
-        times = self.schedule.network_timesteps[timesteps]
-
-        def predict(conditions: Conditions) -> Tensor:
-            with torch.autocast(x.device.type, self.autocast, enabled=self.autocast is not None):
-                output = call_network(self.network, scaled, times, conditions, self.conditioning.first)
-            return output[:, : x.shape[1]] if output.shape[1:2] == (2 * x.shape[1],) else output
-
-        output = predict(conditions)
-        if self.guided and guided:
-            output = predict(self.conditioning.without(conditions)).lerp(output, self.conditioning.guidance_scale)
+        output = self.call(scaled, self.schedule.network_timesteps[timesteps], conditions, guided)
+        if output.shape[1:2] == (2 * x.shape[1],):
+            output = output[:, : x.shape[1]]
         if KNOWN_MASK not in conditions:
             return output
         of_x, of_output = self.schedule.noise_maps[timesteps].unbind(1)
@@ -167,7 +194,7 @@ class Denoiser(nn.Module):
 
     def features(self, x: Tensor, timesteps: Tensor, conditions: Conditions) -> list[Tensor]:
         """What the first part of the network makes of x: a few maps (N, C, ...)."""
-        return inner_features(self.blocks, lambda: self.output(x, timesteps, conditions))
+        return inner_features(self.blocks, lambda: self.output(x, timesteps, conditions, guided=False))
 
     @property
     def stock_prediction_type(self) -> str:
@@ -198,19 +225,22 @@ class Denoiser(nn.Module):
         abar[0] = abar[0].clamp(min=float(PAPER_ABAR[0]))
         return abar
 
-    def scheduler(self, levels: Sequence[int], eta: float, **trained: Any) -> HSIVIScheduler:
-        """For this network on these levels. `trained` holds a student's own arguments of `HSIVIScheduler`."""
+    def scheduler(self, levels: Sequence[int] = (), eta: float = 0.2, **trained: Any) -> HSIVIScheduler:
+        """For this network: DDIM on these levels, unless a student's own `trained` arguments hold its plans."""
         schedule, starts, conditioning = self.schedule, list(levels[1:]), self.conditioning
+        if levels:
+            trained |= {
+                "levels": list(levels),
+                "alphas_cumprod": self.abar_at(levels).tolist(),
+                "eta": eta,
+                "network_timesteps": schedule.network_timesteps[starts].tolist(),
+                "input_scales": schedule.input_scales[starts].tolist(),
+                "noise_maps": schedule.noise_maps[starts].tolist(),
+            }
         is_stock, classes = bool(stock_name(self.network)), conditioning.classes
         channels = conditioning.specs[CHANNELS]["shape"][0] if is_stock and CHANNELS in conditioning.specs else 0
         return HSIVIScheduler(
-            levels=list(levels),
-            alphas_cumprod=self.abar_at(levels).tolist(),
-            eta=eta,
             prediction_type=schedule.prediction_type,
-            network_timesteps=schedule.network_timesteps[starts].tolist(),
-            input_scales=schedule.input_scales[starts].tolist(),
-            noise_maps=schedule.noise_maps[starts].tolist(),
             pictures=self.pictures,
             clip=self.clip,
             image_range=list(schedule.image_range),

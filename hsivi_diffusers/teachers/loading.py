@@ -46,6 +46,7 @@ class Teacher:
     """A frozen float32 denoiser, the decoder of its samples if they are latents, and where it came from.
 
     Args:
+        schedule: Its scheduler's config, as `schedule_options` gives it.
         notes: What was assumed or left out in loading it, for its user to read.
         warnings: Signs that it is not being used as it was trained.
         license_files: Those that its card links to, by their paths.
@@ -54,6 +55,7 @@ class Teacher:
     denoiser: Denoiser
     decoder: Any
     origin: Origin
+    schedule: Mapping[str, Any]
     notes: tuple[str, ...] = ()
     license_files: Mapping[str, bytes] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -183,7 +185,8 @@ def load_teacher(
         copies.allow_backward(denoiser)
     for name in denoiser.custom:
         notes.append(f"The `{name}` is of your own class or is patched, and stays so. Loading will need `{name}=`.")
-    return Teacher(denoiser, parts.decoder, parts.origin, tuple(notes), parts.license_files, tuple(warnings))
+    origin = parts.origin, parts.schedule
+    return Teacher(denoiser, parts.decoder, *origin, tuple(notes), parts.license_files, tuple(warnings))
 
 
 def _denoiser(parts: _Parts, usage: Usage, choice: Choice) -> Denoiser:

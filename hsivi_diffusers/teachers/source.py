@@ -46,7 +46,7 @@ def left_behind(components: Iterable[str]) -> list[str]:
     return [f"The teacher's `{name}` is left behind: apply it yourself, outside the sampler." for name in others]
 
 
-def _kind(class_name: str, config: Mapping[str, Any]) -> str:
+def schedule_kind(class_name: str, config: Mapping[str, Any]) -> str:
     if config.get("invert_sigmas"):
         raise HSIVIError(f"The teacher's {class_name} has invert_sigmas. Use a teacher whose time runs toward noise.")
     if any(kind in class_name for kind in ("LCM", "TCD", "SCM", "CMStochastic", "Consistency")):
@@ -72,7 +72,8 @@ def _kind(class_name: str, config: Mapping[str, Any]) -> str:
 
 def schedule_options(class_name: str, config: Mapping[str, Any]) -> dict[str, Any]:
     """A scheduler's config, however old, in today's keys, and its "kind"."""
-    options = {key: value for key, value in config.items() if value is not None} | {"kind": _kind(class_name, config)}
+    options = {key: value for key, value in config.items() if value is not None}
+    options["kind"] = schedule_kind(class_name, config)
     if isinstance(config.get("timesteps"), int):
         options.setdefault("num_train_timesteps", config["timesteps"])
     options.setdefault("prediction_type", "epsilon" if config.get("predict_epsilon", True) else "sample")

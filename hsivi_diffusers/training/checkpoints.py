@@ -14,12 +14,12 @@ from hsivi_diffusers.pipeline_hsivi import untied
 from hsivi_diffusers.storage import ownership
 from hsivi_diffusers.storage.files import Record, atomic, read_record, write_record
 from hsivi_diffusers.storage.layout import BEST, STATE
-from hsivi_diffusers.storage.migrations import upgrade_tensors
+from hsivi_diffusers.storage.migrations import upgrade_checkpoint
 from hsivi_diffusers.storage.samplers import check_weights, find_weights, scheduler_config
 
 
 class Checkpoint(NamedTuple):
-    """`scheduler` is the config of its best sampler, whose layers are the student's."""
+    """`scheduler` is the config of its best sampler, whose prior is the student's."""
 
     record: Record
     parts: State
@@ -29,8 +29,9 @@ class Checkpoint(NamedTuple):
     def read(cls, folder: Path) -> "Checkpoint":
         record = read_record(folder / STATE)
         find_weights(folder / BEST / "unet", None)
-        parts = upgrade_tensors(load_parts(record["parts"], folder), record)
-        return cls(record, parts, scheduler_config(folder / BEST))
+        checkpoint = cls(record, load_parts(record["parts"], folder), scheduler_config(folder / BEST))
+        upgrade_checkpoint(*checkpoint)
+        return checkpoint
 
 
 def save_parts(parts: State, folder: Path) -> list[str]:

@@ -16,7 +16,7 @@ from hsivi_diffusers.errors import HSIVIError, first_line, say
 from hsivi_diffusers.hardware.cluster import own_accelerator
 from hsivi_diffusers.method.recipe import Phase
 
-PHASES = {Phase.WARM_START: "Warm start", Phase.CRITIC: "Critic", Phase.STUDENT: "Student", Phase.BOTH: "Training"}
+PHASES = {Phase.PLANS: "Plans", Phase.CRITIC: "Critic", Phase.STUDENT: "Student", Phase.BOTH: "Training"}
 
 
 class Console:

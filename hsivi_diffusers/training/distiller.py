@@ -11,46 +11,53 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from hsivi_diffusers import __version__
 from hsivi_diffusers.bridge import Shift
+from hsivi_diffusers.budget import FEWEST_USEFUL
 from hsivi_diffusers.calibration.examination import examine
 from hsivi_diffusers.calibration.inspection import Findings, inspect_dataset
-from hsivi_diffusers.calibration.prior import FEWEST_CONDITIONS, fit_prior, tinted
-from hsivi_diffusers.calibration.recipes import chosen_options, make_recipe, measure_teacher, plan_budget
-from hsivi_diffusers.calibration.reference import DataSamples, RunReference, Source, TeacherSamples
+from hsivi_diffusers.calibration.recipes import (
+    PLAN_UPDATES,
+    choose_forks,
+    chosen_options,
+    make_recipe,
+    measure_teacher,
+    plan_budget,
+    plan_passes,
+)
+from hsivi_diffusers.calibration.reference import DataSamples, RunReference, TeacherSamples
 from hsivi_diffusers.calibration.shift import schedule_note
+from hsivi_diffusers.calibration.store import Store
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.rows import Choice
-from hsivi_diffusers.errors import HSIVIError, first_line
+from hsivi_diffusers.errors import HSIVIError, steps_of
 from hsivi_diffusers.evaluation.metrics import choose_metric
 from hsivi_diffusers.hardware.cluster import Clock, Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit, advice_on_memory, device_name, no_swapping, use_all_cores
 from hsivi_diffusers.hardware.precision import standard_torch, tf32
 from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.moment_term import MomentTerm
-from hsivi_diffusers.method.recipe import PaperRecipe, Recipe
+from hsivi_diffusers.method.recipe import Forks, PaperRecipe, Recipe
 from hsivi_diffusers.method.solver_term import SolverTerm
-from hsivi_diffusers.method.student import Student
 from hsivi_diffusers.method.terms import Losses, Term
 from hsivi_diffusers.method.trainer import OWN_PARTS, State, Trainer
 from hsivi_diffusers.options.commands import DistillConfig
 from hsivi_diffusers.pipeline import HSIVIPipeline
-from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
 from hsivi_diffusers.storage import layout
 from hsivi_diffusers.storage.files import Record, digest
-from hsivi_diffusers.storage.samplers import locate_sampler, scheduler_config, steps_text
+from hsivi_diffusers.storage.samplers import steps_text
 from hsivi_diffusers.teachers.conditioning import Conditioning, Usage
-from hsivi_diffusers.teachers.copies import load_stored
-from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.loading import OVERFLOW, Teacher, load_teacher, precision_for, set_precision
+from hsivi_diffusers.teachers.sampling import OWN_STEPS, check_sampler, teacher_sampler
 from hsivi_diffusers.training.checkpoints import Checkpoint, write_checkpoint
 from hsivi_diffusers.training.console import Console
 from hsivi_diffusers.training.rehearsal import rehearse
 from hsivi_diffusers.training.request import Request, make_request
+from hsivi_diffusers.training.students import new_student, stored_student, takes_plans
 
 FEWEST_ROWS = 40  # Of a data set. A fifth is held out, and validation needs 8.
+# How many samples of the store the plans are fitted on, at most: twins, and others.
+TWINS_FOR_PLANS, SAMPLES_FOR_PLANS = 128, 1024
 PLANNED_UPDATES = 600  # For a loop of a user's own that does not say how long it is.
 OVERFLOW_CHECKS, GRADIENT_CHECKS = 10, 20  # Updates between them, since each waits for the device.
 OF_A_RUN = ("checkpointing_steps", "checkpoints_total_limit", "push_to_hub", "report_to")  # A `Distiller` obeys none.
@@ -85,6 +92,7 @@ class Distiller(Trainer):
         updates: How many have been made.
         source: The teacher as it was loaded, with its decoder and its origin.
         data: The data set's rows as samples, if they are the reference.
+        store: The samples of the teacher's sampler.
         metric: What validation goes by, if that is no distance.
         warnings: Signs that the teacher is not being used as it was trained.
         private: Why its samplers could give rows away, whatever this run finds of them.
@@ -93,7 +101,9 @@ class Distiller(Trainer):
 
     def __init__(self, teacher: Any = None, *, terms: Sequence[Term] | None = None, **options: Any) -> None:
         request = teacher if isinstance(teacher, Request) else _own_request(teacher, options)
-        terms, self._has_warned = _checked(terms), False
+        has_own_terms, terms, self._has_warned = terms is not None, _checked(terms), False
+        if has_own_terms and request.config.weights == "frozen":
+            raise HSIVIError("Terms train the weights, after the plans. Leave terms or weights='frozen' out.")
         self.config, self.cluster = request.config, Cluster.launched()
         self.clock = Clock(self.cluster, request.started)
         self.console = Console(self.cluster.is_main, self.config.quiet, self.config.report_to)
@@ -110,7 +120,9 @@ class Distiller(Trainer):
             if checkpoint is None:
                 self.cluster.decide(lambda: rehearse(self.source, self.config, terms))
             self._choose_data(values["metric"], checkpoint)
-            self._build(terms, checkpoint)
+            recipe = self._choose_recipe(checkpoint, has_own_terms)
+            self._fill_store(values["teacher_sampler"], checkpoint)
+            self._build(recipe, terms, checkpoint)
         self.resumed = checkpoint and checkpoint._replace(parts={"validation": checkpoint.parts.get("validation", {})})
 
     @contextmanager
@@ -147,10 +159,11 @@ class Distiller(Trainer):
         self.inputs = _fingerprints(teacher.conditioning, self.dataset, checkpoint)
 
         stored = checkpoint.record if checkpoint else {}
-        teacher.sees_mean = stored.get("sees_mean", True)
         self.warnings = list(stored.get("warnings", source.warnings))
         if checkpoint is None:
             self._examine()
+        if config.teacher_sampler and checkpoint is None:  # Before anything costly.
+            check_sampler(teacher_sampler(source, values["teacher_sampler"], config.teacher_steps, Shift()), teacher)
         launcher = os.environ.get("ACCELERATE_MIXED_PRECISION", "no")
         precision = cluster.decide(lambda: precision_for(teacher, config.mixed_precision, console.say, launcher))
         self.overflowed = bool(stored.get("overflowed")) and precision == "fp16"
@@ -175,8 +188,6 @@ class Distiller(Trainer):
         batch_size = stored["chosen"]["train_batch_size"] if stored else config.train_batch_size
         self.budget, batch_size = plan_budget(teacher, config, batch_size, self.cluster, self.clock)
         self.limit = BatchLimit(batch_size, self.console.say)
-        if not stored:
-            self.console.say(self.budget.forecast())
         # Without a backward pass, twice the training batch fits in memory with room to spare, as do a few tiny samples.
         self.sampling = BatchLimit(max(2 * batch_size, min(16, 4096 // math.prod(teacher.shape))), self.console.say)
 
@@ -186,22 +197,65 @@ class Distiller(Trainer):
             self.data = DataSamples(teacher, self.dataset, self.findings.labels)
         self.metric = choose_metric(metric, teacher, self.data.dataset if self.data else None)
 
-    def _build(self, terms: list[Term], checkpoint: Checkpoint | None) -> None:
-        """Calibrate, or load what a checkpoint holds of the calibration, and then build the trainer."""
+    def _choose_recipe(self, checkpoint: Checkpoint | None, has_own_terms: bool) -> Recipe:
+        """Calibrate, or load a checkpoint's. A run that stopped after its plans may go on to the weights."""
+        config, teacher, stored = self.config, self.source.denoiser, checkpoint.record if checkpoint else {}
+        has_data = self.data is not None
+        forks = self.cluster.decide(lambda: choose_forks(teacher, config, self.budget, has_data, has_own_terms))
+        if "recipe" not in stored:
+            if forks.trains_weights:
+                self.console.say(self.budget.forecast())
+            elif not config.weights and not config.warmup_ratio:
+                self.console.say(
+                    "The budget goes on the plans alone, and the weights stay frozen. Training them too takes "
+                    f"--max_minutes {self.budget.minutes_for(FEWEST_USEFUL) + 1} or more."
+                )
+            return self._calibrate(forks)
+
+        recipe = (PaperRecipe if config.recipe == "paper" else Recipe).load(stored["recipe"])
+        self.shift = Shift(*stored["shift"])
+        if recipe.forks.trains_weights and config.weights == "frozen":
+            raise HSIVIError("Cannot resume: the run trains its weights. Leave --weights frozen out.")
+        if forks.trains_weights and not recipe.forks.trains_weights:
+            further = self._calibrate(recipe.forks._replace(trains_weights=True))
+            self.shift = recipe.shift  # The store's sampler has these levels.
+            return dataclasses.replace(further, shift=recipe.shift, warmup=further.warmup._replace(ratio=0))
+        return recipe
+
+    def _fill_store(self, choice: Any, checkpoint: Checkpoint | None) -> None:
+        """With the samples that the plans need, or with those of a checkpoint."""
+        config, teacher, stored = self.config, self.source.denoiser, checkpoint.record if checkpoint else {}
+        steps = config.teacher_steps
+        if choice is None:
+            choice, steps = "ode", steps or max(OWN_STEPS, 2 * config.num_steps)
+        sampler = teacher_sampler(self.source, choice, steps, self.shift)
+        has_twins = stored.get("has_twins", choice == "ode")
+        if config.teacher_sampler and "has_twins" not in stored:
+            has_twins = self.cluster.decide(lambda: sampler.is_deterministic(teacher))
+        self.store = Store(teacher, sampler, has_twins, config.seed, self.cluster, self.sampling)
+        if checkpoint and "store" in checkpoint.parts:
+            self.store.load_state_dict(checkpoint.parts["store"])
+        elif config.recipe != "paper":
+            most = TWINS_FOR_PLANS if has_twins else SAMPLES_FOR_PLANS
+            self.store.grow(self.budget.allowance("store", self.cluster.size), most)
+            length = f" at {steps_of(sampler.steps)}" if sampler.steps else ""
+            drawn = "twins" if has_twins else "samples"
+            self.console.say(
+                f"The teacher is {sampler.name}{length}. Plans are fitted to {len(self.store):,} of its {drawn}."
+            )
+
+    def _build(self, recipe: Recipe, terms: list[Term], checkpoint: Checkpoint | None) -> None:
         config, cluster, teacher = self.config, self.cluster, self.source.denoiser
         stored = checkpoint.record if checkpoint else {}
-        samples = self.data or TeacherSamples(teacher)
-        if "recipe" in stored:
-            recipe = (PaperRecipe if config.recipe == "paper" else Recipe).load(stored["recipe"])
-            self.shift = Shift(*stored["shift"])
+        if checkpoint:
+            student = stored_student(teacher, config, recipe, self.store, checkpoint.scheduler)
         else:
-            recipe = self._calibrate(samples)
-        student = _stored_student(teacher, recipe, checkpoint.scheduler) if checkpoint else self._new_student(recipe)
-
+            student = new_student(self.source, config, recipe, self.store)
+            cluster.broadcast_(student.plans.buffers())
         reference = RunReference(
             teacher,
-            samples,
-            self.shift,
+            self.store,
+            self.data,
             self.budget,
             cluster,
             self.sampling,
@@ -236,41 +290,19 @@ class Distiller(Trainer):
             teacher.name_classes([findings.names.get(label, str(label)) for label in classes.labels])
         return findings
 
-    def _calibrate(self, samples: Source) -> Recipe:
-        teacher, is_paper = self.source.denoiser, self.config.recipe == "paper"
-        if teacher.conditioning.specs:  # One row for each condition shows no variance within it.
-            samples = TeacherSamples(teacher)
-        measured = self.cluster.decide(lambda: measure_teacher(teacher, samples, self.budget, self.sampling, is_paper))
+    def _calibrate(self, forks: Forks) -> Recipe:
+        config, teacher, budget = self.config, self.source.denoiser, self.budget
+        # One row for each condition shows no variance within it.
+        samples = self.data if self.data and not teacher.conditioning.specs else TeacherSamples(teacher)
+        is_paper, batch_size = config.recipe == "paper", self.limit.size
+        measured = self.cluster.decide(
+            lambda: measure_teacher(teacher, samples, budget, self.sampling, forks, is_paper)
+        )
         self.shift = measured.shift
         self.console.warn(schedule_note(teacher, self.shift))
-        recipe = make_recipe(measured._replace(batch_size=self.limit.size, processes=self.cluster.size), self.config)
-        if not is_paper and (left := 1 - recipe.joint_training_starts) < 0.5:
-            self.console.say(f"--warmup_ratio {recipe.warmup.ratio:g} leaves {left:.0%} of the run for joint training.")
-        return recipe
-
-    def _new_student(self, recipe: Recipe) -> Student:
-        config, teacher, (top, power, eta, variance) = self.config, self.source.denoiser, recipe.layout
-        levels = self.source.levels(config.num_steps, top, power, recipe.shift)
-        student = Student(teacher, levels, eta, variance, config.min_steps)
-        if config.init_from is not None:
-            _take_weights(student, config.init_from)
-        if config.fits_prior:
-            self._give_prior(student, levels[-1])
-        return student
-
-    def _give_prior(self, student: Student, top: int) -> None:
-        teacher, cluster = self.source.denoiser, self.cluster
-        allowance = self.budget.allowance("prior", cluster.size)
-        if not (fitted := fit_prior(teacher, top, self.shift, cluster, self.sampling, allowance)):
-            self.console.say(
-                f"The sampler starts from pure noise: a prior needs {FEWEST_CONDITIONS} distinct conditions."
-            )
-            return
-        prior, regressions = fitted
-        if self.data and self.data.knows_brightness:
-            allowance = self.budget.allowance("colour", cluster.size)
-            prior = tinted(prior, self.data, teacher, cluster, self.sampling, allowance)
-        student.start_from(prior, regressions)
+        plan_share = 0 if takes_plans(config) else budget.share_of(PLAN_UPDATES, plan_passes(config, batch_size))
+        measured = measured._replace(batch_size=batch_size, processes=self.cluster.size, plan_share=plan_share)
+        return make_recipe(measured, forks, config)
 
     def step(self, progress: float) -> Losses:
         """Make one update, and return each term's losses by name, as tensors on the device.
@@ -316,10 +348,15 @@ class Distiller(Trainer):
     def record(self) -> Record:
         """The part of `run.json` that does not come from validation."""
         moments = [name for term in self.terms if isinstance(term, MomentTerm) for name in term.matched]
+        sampler, chosen = self.store.sampler, dict[str, Any](mixed_precision=self.teacher.precision)
+        chosen["teacher_sampler"] = self.config.teacher_sampler or "ode"
+        chosen["teacher_steps"] = self.config.teacher_steps or sampler.steps or None
         return {
+            "shift": self.shift,
             "hsivi_diffusers": __version__,
             "config": dataclasses.asdict(self.config),
-            "chosen": chosen_options(self.recipe) | {"mixed_precision": self.teacher.precision},
+            "chosen": chosen_options(self.recipe) | chosen,
+            "teacher_sampler": {"name": sampler.name, "steps": sampler.steps, "samples": len(self.store)},
             "recipe": self.recipe.record(),
             "terms": [term.name for term in self.terms],
             "encoders": moments,
@@ -339,8 +376,8 @@ class Distiller(Trainer):
 
     def checkpoint(self) -> tuple[Record, State]:
         """What `state.json` holds, and the tensors. Every process must call this together."""
-        calibration: Record = {"shift": self.shift, "findings": self.findings._asdict(), "overflowed": self.overflowed}
-        calibration |= {"sees_mean": self.teacher.sees_mean, "warnings": self.warnings}
+        calibration: Record = {"findings": self.findings._asdict(), "overflowed": self.overflowed}
+        calibration |= {"has_twins": self.store.has_twins, "warnings": self.warnings}
         return self.record() | calibration | {"status": "running"}, self.state_dict()
 
     def save_checkpoint(self, path: str | os.PathLike[str]) -> None:
@@ -407,30 +444,3 @@ def _fingerprints(conditioning: Conditioning, dataset: Dataset | None, checkpoin
                 "run from this sampler with --init_from."
             )
     return fingerprints
-
-
-def _stored_student(teacher: Denoiser, recipe: Recipe, scheduler: Record) -> Student:
-    """With the layers and the prior of a stored sampler. Its weights are left for the checkpoint to fill."""
-    layers = HSIVIScheduler.from_config(scheduler).layers()
-    variance, min_steps = recipe.layout.variance, layers.step_counts[0]
-    student = Student(teacher, scheduler["levels"], layers.eta, variance, min_steps, layers.gain)
-    if layers.prior is not None:
-        student.start_from(layers.prior, layers.regressions)
-    return student
-
-
-@torch.no_grad()
-def _take_weights(student: Student, source: str) -> None:
-    folder = locate_sampler(source)
-    scheduler = scheduler_config(folder)
-    try:
-        if scheduler["prediction_type"] != student.denoiser.schedule.prediction_type:
-            raise RuntimeError("it has another prediction_type")
-        load_stored(student.denoiser.network, folder)
-    except RuntimeError as error:
-        raise HSIVIError(
-            f"--init_from {source} does not fit this teacher ({first_line(error)}). Use a sampler distilled from it."
-        ) from error
-    log_gamma = torch.tensor(scheduler.get("log_gamma") or [])
-    if log_gamma.shape == student.log_gamma.weight.shape:
-        student.log_gamma.weight.copy_(log_gamma)

@@ -9,26 +9,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from hsivi_diffusers.bridge import Shift
-from hsivi_diffusers.budget import Budget
+from hsivi_diffusers.budget import Allowance, Budget
 from hsivi_diffusers.calibration.recipes import Measurements, make_recipe
-from hsivi_diffusers.calibration.reference import RunReference, TeacherSamples
+from hsivi_diffusers.calibration.reference import RunReference
+from hsivi_diffusers.calibration.store import Store
 from hsivi_diffusers.errors import HSIVIError, first_line
 from hsivi_diffusers.evaluation.evaluator import Contender
 from hsivi_diffusers.evaluation.restoring import load_sampler
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit, is_out_of_memory
 from hsivi_diffusers.method.critic import CriticTerm
-from hsivi_diffusers.method.recipe import Optimization, Recipe, Warmup
-from hsivi_diffusers.method.student import Student
+from hsivi_diffusers.method.recipe import Forks, Optimization, Recipe, Warmup
 from hsivi_diffusers.method.terms import Term
 from hsivi_diffusers.method.trainer import State, Trainer
 from hsivi_diffusers.options.commands import DistillConfig
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.storage.files import DRAFT
 from hsivi_diffusers.teachers.loading import Teacher
+from hsivi_diffusers.teachers.sampling import TeacherSampler
 from hsivi_diffusers.teachers.solvers import draw
 from hsivi_diffusers.training.checkpoints import load_parts, save_parts
+from hsivi_diffusers.training.students import new_student
 
 # What each stage needs of the teacher's network, and of a term.
 REMEDIES = {
@@ -70,14 +71,18 @@ def _stage(name: str) -> Iterator[None]:
 
 def _run(teacher: Teacher, config: DistillConfig, terms: Sequence[Term]) -> None:
     denoiser, cluster, limit = teacher.denoiser, Cluster(teacher.denoiser.device), BatchLimit(2)
-    recipe = make_recipe(Measurements(batch_size=2), config)
-    matching = recipe.matching._replace(moments=False)
-    recipe = dataclasses.replace(recipe, accumulation=1, matching=matching, warmup=Warmup(0), student=Optimization(0))
-    reference = RunReference(denoiser, TeacherSamples(denoiser), Shift(), Budget(1, None), cluster, limit)
+    forks = Forks(trains_weights=config.weights != "frozen")
+    recipe = make_recipe(Measurements(batch_size=2), forks, config)
+    matching, still = recipe.matching._replace(moments=False), Optimization(0)
+    recipe = dataclasses.replace(
+        recipe, accumulation=1, matching=matching, warmup=Warmup(0.5), student=still, plans=still
+    )
+    store = Store(denoiser, TeacherSampler("noise", 1, 1, lambda noise, *_: noise / 2), True, 0, cluster, limit)
+    store.grow(Allowance(0))
+    reference = RunReference(denoiser, store, None, Budget(1, None), cluster, limit)
 
     def trainer(state: State | None = None) -> Trainer:
-        student = Student(denoiser, teacher.levels(config.num_steps), 0.2, recipe.layout.variance, config.min_steps)
-        own_terms = copy.deepcopy(terms)
+        student, own_terms = new_student(teacher, config, recipe, store), copy.deepcopy(terms)
         return Trainer(denoiser, student, Recipe(**vars(recipe)), own_terms, reference, cluster, limit, state=state)
 
     with _stage("trained"):
@@ -98,7 +103,8 @@ def _run(teacher: Teacher, config: DistillConfig, terms: Sequence[Term]) -> None
             del student
             pipeline = load_sampler(folder, teacher)
         with _stage("sampled once saved"):
-            next(draw(Contender.of_pipeline(pipeline, config.step_counts).sample, denoiser, range(1), 0, limit))
+            (sample,) = Contender.of_pipeline(pipeline, [config.num_steps]).samplers.values()
+            next(draw(sample, denoiser, range(1), 0, limit))
 
 
 def _fails(teacher: Teacher, config: DistillConfig, terms: Sequence[Term]) -> bool:

@@ -59,8 +59,9 @@ class Request:
                 reasons.append(layout.COPIES)
         elif config.init_from:
             start = locate_sampler(config.init_from)
-            had_user_data = had_user_data or scheduler_config(start)["had_user_data"]
-            if (reason := private_reason(start)) != layout.OLD_PRIOR:  # Its prior is not taken over.
+            stored, reason = scheduler_config(start), private_reason(start)
+            had_user_data = had_user_data or stored["had_user_data"]
+            if reason != layout.OLD_PRIOR or stored.get("plans"):  # A prior is taken over only with plans.
                 reasons.append(reason)
         private = layout.COPIES if layout.COPIES in reasons else next(filter(None, reasons), None)
         return {"private": private, "had_user_data": had_user_data}

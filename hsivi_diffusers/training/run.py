@@ -24,7 +24,7 @@ from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
 from hsivi_diffusers.scoring.report import run_report
 from hsivi_diffusers.storage import layout, ownership
 from hsivi_diffusers.storage.files import Record, write_bytes, write_record
-from hsivi_diffusers.storage.samplers import sampler_fingerprint, scheduler_config
+from hsivi_diffusers.storage.samplers import STATUS, sampler_fingerprint, scheduler_config
 from hsivi_diffusers.teachers.copies import load_stored
 from hsivi_diffusers.teachers.loading import Teacher
 from hsivi_diffusers.training.checkpoints import write_checkpoint
@@ -128,8 +128,7 @@ class _Run:
     def _stored_best(self, best: Path) -> HSIVIPipeline:
         """With the status of a run that has not ended."""
         pipeline = self.distiller.pipeline()
-        names = ("private", "had_user_data", "unchecked_rows", "warning", "recommended_steps")
-        status = {name: pipeline.scheduler.config[name] for name in names}
+        status = {name: pipeline.scheduler.config[name] for name in STATUS}
         scheduler = HSIVIScheduler.from_config(scheduler_config(best) | status)
         return HSIVIPipeline(load_stored(pipeline.unet, best), scheduler, pipeline.vqvae)
 
@@ -197,7 +196,9 @@ class _Run:
     def _go_back(self) -> bool:
         """After a divergence. Returns whether training is worth going on with."""
         distiller = self.distiller
-        distiller.go_back(self.validation.saved_student())
+        saved = self.validation.saved_pipeline()
+        plans = [saved.scheduler.layers(steps).plan for steps in self.config.step_counts]
+        distiller.go_back(saved.unet.state_dict(), plans)
         goes_on = distiller.setbacks < MOST_SETBACKS
         going_back = f"goes back to its best weights, at {BACKING_OFF**distiller.setbacks:.2g} of its learning rates"
         action = going_back if goes_on else "stops, since lower learning rates have not helped"

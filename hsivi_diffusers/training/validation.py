@@ -21,6 +21,7 @@ from hsivi_diffusers.evaluation.views import describe, sketch
 from hsivi_diffusers.hardware.precision import DTYPES, choose_precision
 from hsivi_diffusers.hub.card import update_card
 from hsivi_diffusers.hub.privacy import mark_copies
+from hsivi_diffusers.method.recipe import Phase
 from hsivi_diffusers.pipeline import HSIVIPipeline
 from hsivi_diffusers.scheduling_hsivi import HSIVIScheduler
 from hsivi_diffusers.scoring.report import verdict_record
@@ -55,7 +56,6 @@ class Plan(NamedTuple):
     features: str
     samples: int = 0
     validations: int = 0
-    teacher_steps: int = 0
     solvers: int = 0
     search: int = 0
 
@@ -71,12 +71,11 @@ class Costs(NamedTuple):
     later_validations: float
 
 
-def plan_of_size(features: str, samples: int, most_steps: int, validations: int | None = None) -> Plan:
+def plan_of_size(features: str, samples: int, validations: int | None = None) -> Plan:
     return Plan(
         features,
         samples,
         validations=validations or (2 if samples < 32 else 4),
-        teacher_steps=max(12 if samples < 256 else 20 if samples < 512 else 50, 2 * most_steps),
         solvers=min(28, samples, max(10, samples // 8)),
         search=max(4, samples // 16),
     )
@@ -139,28 +138,33 @@ class Validation:
             self._untrained = Estimate.load(stored, "untrained")._replace(replicates=replicates)
             self._lowest = Estimate.load(stored, "lowest")
 
+    @property
+    def _validated_counts(self) -> list[int]:
+        """The fewest steps, which need the weights, and the most, where the plans alone may be hard to beat."""
+        return sorted({self.counts[0], self.counts[-1]})
+
     def _costs(self, plan: Plan) -> Costs:
         teacher, features, most = self.distiller.teacher, FEATURES[plan.features], self.counts[-1]
         describing = teacher.cost.passes_in(features.flops) + (2 if features.on_pictures and teacher.latent else 0)
         diagnosing = min(plan.samples, DIAGNOSED) * diagnosis_passes(teacher.conditioning)
         each_solved = most * teacher.passes + describing
         drawn = plan.samples * (2 if self.distiller.metric else 1)  # A metric draws samples of its own.
-        validation = drawn * most + plan.samples * describing
+        validation = sum(drawn * steps + plan.samples * describing for steps in self._validated_counts)
         return Costs(
-            baseline=drawn * plan.teacher_steps * teacher.passes + 3 * plan.samples * describing + diagnosing,
+            baseline=drawn * self.distiller.store.sampler.passes + 3 * plan.samples * describing + diagnosing,
             validation=validation,
-            student=drawn * most + len(self.counts) * (plan.samples * describing + diagnosing),
+            student=drawn * sum(self.counts) + len(self.counts) * (plan.samples * describing + diagnosing),
             solver=drawn * each_solved + diagnosing,
             search=search_cost(plan.solvers, plan.search) * each_solved,
             later_validations=plan.validations * validation,
         )
 
     def _largest_plan(self, features: str) -> Plan:
-        asked, most = self.distiller.config.num_validation_images, self.counts[-1]
+        asked = self.distiller.config.num_validation_images
         if asked is not None:
-            return plan_of_size(features, asked, most) if asked else Plan(features)
-        plans = [plan_of_size(features, samples, most) for samples in range(FEWEST, MOST + 1, 4)]
-        plans += [plan_of_size(features, MOST, most, validations) for validations in range(5, 51)]
+            return plan_of_size(features, asked) if asked else Plan(features)
+        plans = [plan_of_size(features, samples) for samples in range(FEWEST, MOST + 1, 4)]
+        plans += [plan_of_size(features, MOST, validations) for validations in range(5, 51)]
         passes = PLANNED * self.distiller.budget.allowance("validation", self.cluster.size).passes
         fitting = (plan for plan in reversed(plans) if sum(self._costs(plan)) <= passes)
         return next(fitting, Plan(features))
@@ -213,8 +217,7 @@ class Validation:
         return self.distiller.data is not None and self.distiller.data.held_out_count > 0
 
     def _teacher(self) -> Contender:
-        """Without data its samples are the reference, and soft ones would favour the softest sampler."""
-        return self.evaluator.many_steps(self.plan.teacher_steps, sharp=not self._has_data)
+        return Contender.of_teacher(self.distiller.store.sampler)
 
     def begin(self) -> float:
         """Draw the reference and measure the saved weights, unless that is done. Returns the seconds the end needs."""
@@ -241,7 +244,7 @@ class Validation:
             evaluator.after_round = lambda samples: None
 
         before, costs = self.seconds, self._costs(self.plan)
-        distance = self._measure(self._saved_pipeline() if distiller.resumed else distiller.ema_pipeline())
+        distance = self._measure(self.saved_pipeline() if distiller.resumed else distiller.ema_pipeline())
         self._untrained = self._lowest = distance
         self.saved = self.saved | distance.record("distance")
         if self.saved["updates"]:  # An earlier launch measured the untrained student, against another reference.
@@ -253,7 +256,7 @@ class Validation:
 
     def _notice_new_metric(self) -> None:
         """A function may have changed under its name. Figures of the earlier one then say nothing of later weights."""
-        distance = self._measure(self._saved_pipeline(), log=False)
+        distance = self._measure(self.saved_pipeline(), log=False)
         if not math.isclose(distance.value, Estimate.load(self.saved, "distance").value, rel_tol=1e-2, abs_tol=1e-9):
             self.console.say("The metric is not the one that the run had, so the saved weights are measured anew.")
             self.has_new_metric, self._untrained, self._lowest = True, Estimate(math.inf), distance
@@ -277,12 +280,14 @@ class Validation:
         return samples
 
     def _measure(self, pipeline: HSIVIPipeline, log: bool = True) -> Estimate:
-        """Its distance at the most steps. Its first samples go into the log."""
+        """Its mean distance at the validated counts. Its first samples at the most steps go into the log."""
         distiller, evaluator = self.distiller, self.evaluator
-        steps, samples = self.counts[-1], SampleSet()
+        sets = {count: SampleSet() for count in self._validated_counts}
+        steps, samples = self.counts[-1], sets[self.counts[-1]]
         with self._timed():
-            student = Contender.of_pipeline(pipeline, [steps], distiller.teacher.autocast)
-            distance = evaluator.distance(student, steps, samples, self.plan.samples, "validation")
+            student = Contender.of_pipeline(pipeline, list(sets), distiller.teacher.autocast)
+            distances = [evaluator.distance(student, *each, self.plan.samples, "validation") for each in sets.items()]
+            distance = Estimate.mean(distances)
             if not samples.size:
                 evaluator.draw(student, min(self.plan.samples, evaluator.previews), "validation", sets={steps: samples})
         if self.cluster.is_main and log:
@@ -296,14 +301,11 @@ class Validation:
 
     @torch.no_grad()
     def _has_run_away(self) -> bool:
-        """For a run that does not validate, on the inputs of the next update."""
-        distiller, sizes = self.distiller, torch.zeros(2)
-        for inputs in distiller.chains.batches[0].split(distiller.limit.size)[:1] if distiller.chains.batches else ():
-            x = distiller.ema.entering(inputs.x, inputs.layer).nan_to_num(0, 0, 0).clamp(-10, 10)
-            timesteps = distiller.ema.levels[inputs.layer + 1]
-            networks = distiller.ema.denoiser, distiller.teacher
-            sizes = torch.stack([each(x, timesteps, inputs.conditions).square().mean().sqrt() for each in networks])
-        own, teachers = sizes.tolist()
+        """For a run that does not validate."""
+        teacher = self.distiller.teacher
+        (x, conditions), timesteps = teacher.blank(2), torch.full((2,), len(teacher.abar) // 2, device=teacher.device)
+        networks = self.distiller.ema.denoiser, teacher
+        own, teachers = (float(each(x, timesteps, conditions).square().mean().sqrt()) for each in networks)
         return bool(self.cluster.largest(not own <= RUNAWAY * max(teachers, 1))[0])
 
     def validate(self) -> None:
@@ -329,10 +331,11 @@ class Validation:
         """Returns whether it found that training has diverged. `closing` is the seconds that the end will need."""
         count, seconds = self.plan.validations or CHECKS, self.distiller.budget.seconds
         is_due = int(progress * count) > int(self._due_at * count)
+        ends_plans = self.distiller.phase is Phase.PLANS and progress >= self.distiller.recipe.warmup.ratio
         self._due_at = progress
         # If validation has been slower than planned, this one makes way for the end of the run.
         is_late = seconds is not None and self.seconds + closing > SHARES["validation"] * seconds
-        if not is_due or (is_late and not self.distiller.config.num_validation_images):
+        if not ends_plans and (not is_due or (is_late and not self.distiller.config.num_validation_images)):
             return False
         self.validate()
         if not self.plan.samples:
@@ -356,7 +359,7 @@ class Validation:
             if (self.folder / layout.CARD).exists():  # Its figures are of the weights that were there.
                 update_card(self.folder)
 
-    def _saved_pipeline(self) -> HSIVIPipeline:
+    def saved_pipeline(self) -> HSIVIPipeline:
         """The sampler as it loads from its files. Only the first process reads those."""
         source, config = self.distiller.source, self.cluster.decide(lambda: scheduler_config(self.folder))
         if self.cluster.is_main:
@@ -367,18 +370,11 @@ class Validation:
         self.cluster.broadcast_(pipeline.unet.state_dict().values())
         return pipeline
 
-    def saved_student(self) -> dict[str, Tensor]:
-        """The saved weights, as the state of a student."""
-        pipeline = self._saved_pipeline()
-        weights = {f"denoiser.network.{name}": weight for name, weight in pipeline.unet.state_dict().items()}
-        log_gamma = torch.tensor(pipeline.scheduler.config.log_gamma)
-        return self.distiller.ema.state_dict() | weights | {"log_gamma.weight": log_gamma}
-
     def conclude(self, earlier: Record | None) -> Record:
         """Judge the saved sampler, and note the verdict in its files. `earlier` is the verdict of an extended run."""
         distiller, evaluator = self.distiller, self.evaluator
         evaluator.originals = None if self.originals is None else Originals(self.originals)
-        student = Contender.of_pipeline(self._saved_pipeline(), self.counts, distiller.teacher.autocast)
+        student = Contender.of_pipeline(self.saved_pipeline(), self.counts, distiller.teacher.autocast)
         warnings = [*distiller.warnings, *distiller.findings.warnings]
         with self._timed():
             scores, sets = self._judge(student) if self.plan.samples else (self._look_for_copies(student), {})

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hsivi_diffusers.method.student import LogGamma
 from hsivi_diffusers.scheduling_hsivi import Gaussian
 
 
@@ -94,12 +93,12 @@ class ShiftingHierarchy(Hierarchy):
         # input in any dimension, which is within the log(K + 1) that the K-sample bound can account for.
         self._start = max(0.6, math.exp(-2 / dim))
         self.networks = Networks(dim, hidden, num_layers, shared, heads=2)
-        self.log_gamma = LogGamma("per_layer", num_layers, (dim,))
+        self.log_gamma = nn.Embedding.from_pretrained(torch.zeros(num_layers, dim), freeze=False)
         self.register_buffer("width", torch.ones(num_layers, dim))
 
     def forward(self, z: Tensor, t: int) -> Gaussian:
         shift, spread = self.networks(z / self.width[t], t).chunk(2, 1)
-        std = self.width[t] * self._start * (self.log_gamma(t) + 2 * (spread / 4).tanh()).exp()
+        std = self.width[t] * self._start * (self.log_gamma.weight[t] + 2 * (spread / 4).tanh()).exp()
         return Gaussian((1 - (self._start * self.width[t]).square()).sqrt() * z + self.width[t] * shift, std)
 
 

@@ -84,7 +84,6 @@ def test_a_teacher_that_cannot_see_brightness_does_not_push_it_and_the_moments_d
     blind = Wrapped(Normal(64, 0.0, 0.3), lambda f, x, t: f(x - x.mean((1, 2, 3), keepdim=True), t))
     distiller = Distiller((blind, DDPMScheduler()), sample_shape=(1, 8, 8), **QUICK)
     assert "moments/brightness" in distiller.step(0.5)
-    assert distiller.terms[1].matched["brightness"].layers.tolist() == [0]
     gradients = []
 
     def note(module, inputs, layers):
@@ -92,7 +91,8 @@ def test_a_teacher_that_cannot_see_brightness_does_not_push_it_and_the_moments_d
             layers.mean.register_hook(gradients.append)
 
     distiller.student.register_forward_hook(note)
-    del distiller.terms[1]
+    distiller.terms[1].trust.zero_()
+    del distiller.terms[2]
     distiller.step(0.5)
     assert gradients[0].mean((1, 2, 3)).abs().max() < 1e-4 * gradients[0].abs().max()
 
@@ -126,7 +126,7 @@ def test_methods_that_return_nothing_and_a_dotted_condition_distil(tmp_path):
     network, rows = Silent(2, lambda **named: named["observation.state"]), {"observation.state": torch.randn(40, 2)}
     distilled(network, (2,), tmp_path, conditions=rows, checkpointing_steps=2)
     pipe = distilled(network, (2,), tmp_path, conditions=rows, resume_from_checkpoint="checkpoint-2")
-    assert latents(pipe, condition=rows).isfinite().all() and pipe.scheduler.config.regressions
+    assert latents(pipe, condition=rows).isfinite().all()
 
 
 def test_each_condition_gets_an_equal_share_of_a_larger_batch():

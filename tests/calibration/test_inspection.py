@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 from hsivi_diffusers import distill
 from hsivi_diffusers.budget import Allowance
 from hsivi_diffusers.calibration.inspection import inspect_dataset
-from hsivi_diffusers.calibration.reference import TeacherSamples, quick_solver
+from hsivi_diffusers.calibration.reference import TeacherSamples, quick_sampler
 from hsivi_diffusers.calibration.shift import measure_shift
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.reader import open_rows
@@ -30,7 +30,7 @@ WORDS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight",
 def own(source, count):
     teacher, limit = load_teacher(source).denoiser, BatchLimit(count)
     shift = measure_shift(teacher, TeacherSamples(teacher), 8, limit)[0]
-    ((x, given),) = TeacherSamples(teacher).batches(range(count), quick_solver(teacher, shift), "data", limit)
+    ((x, given),) = TeacherSamples(teacher).batches(range(count), quick_sampler(teacher, shift), "data", limit)
     return x.clamp(-1, 1), given
 
 

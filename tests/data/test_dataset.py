@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from hsivi_diffusers import HSIVIError, distill
 from hsivi_diffusers.batches import joined
 from hsivi_diffusers.bridge import Shift
-from hsivi_diffusers.calibration.reference import DataSamples, quick_solver
+from hsivi_diffusers.calibration.reference import DataSamples, quick_sampler
 from hsivi_diffusers.data import dataset
 from hsivi_diffusers.data.dataset import Dataset
 from hsivi_diffusers.data.folders import Folder
@@ -41,7 +41,7 @@ def opened(source, usage=Usage(), teacher=None, **unet):
 
 
 def trained_on(data, count):
-    batches = [*data.batches(range(count), quick_solver(data.teacher, Shift()), "", BatchLimit(16))]
+    batches = [*data.batches(range(count), quick_sampler(data.teacher, Shift()), "", BatchLimit(16))]
     return torch.cat([x for x, _ in batches]), joined([given for _, given in batches])
 
 

@@ -192,7 +192,7 @@ def test_real_images_are_read_once_and_with_a_progress_bar(dinov2, sampler, real
 def test_all_baselines_are_every_solver_at_both_budgets_and_the_teacher(dinov2, one_setting, sampler, real):
     result = evaluate(sampler, dataset=real, num_samples=8, baselines="all", features="dinov2")
     solvers = [(name, steps, 8) for steps in (4, 2) for name in ("DDPM", "DDIM", "DPM-Solver++", "UniPC")]
-    assert rows(sampler) == [("HSIVI", 2, 8), *solvers, ("Teacher", 20, 8)]
+    assert rows(sampler) == [("HSIVI", 2, 8), *solvers, ("Teacher", 12, 8)]
     assert all(row["images_per_second"] > 0 and row["distance_error"] > 0 for row in result["rows"][:-1])
 
 
@@ -303,10 +303,11 @@ def test_an_interrupted_evaluation_draws_only_what_is_left(dinov2, one_setting, 
 
 
 def test_a_second_sampler_draws_only_its_own_row(dinov2, one_setting, sampler, teacher, passes):
-    first = evaluate(sampler, features="dinov2", num_samples=8)["rows"]
+    options = {"features": "dinov2", "num_samples": 8, "teacher_sampler": "ode"}
+    first = evaluate(sampler, **options)["rows"]
     HSIVIPipeline.from_teacher(teacher, 2).save_pretrained(sampler)
     passes[0] = 0
-    second = evaluate(sampler, features="dinov2", num_samples=8, teacher=DDPMPipeline.from_pretrained(teacher))["rows"]
+    second = evaluate(sampler, teacher=DDPMPipeline.from_pretrained(teacher), **options)["rows"]
     assert passes[0] == 5 * TRIAL + PROBE + 8 * 2  # A teacher in memory gets three more checks.
     assert second[1:] == first[1:] and second[0]["frechet"] != first[0]["frechet"]
 

@@ -126,7 +126,8 @@ def test_gradients_that_keep_overflowing_end_fp16_for_good(teacher, tmp_path, ca
         return (1e30 * output if output.requires_grad and output.dtype == torch.float16 else output,)
 
     monkeypatch.setattr(UNet2DModel, "forward", overflowing)
-    distill(teacher, output_dir=tmp_path, **QUICK | {"mixed_precision": "fp16", "max_train_steps": 30})
+    options = {"warmup_ratio": 0, "num_validation_images": 0}
+    distill(teacher, output_dir=tmp_path, **QUICK | {"mixed_precision": "fp16", "max_train_steps": 30} | options)
     dropped = record(tmp_path)["cost"]["dropped_gradients"]
     assert "overflows in fp16" in capsys.readouterr().out and not same(weights(tmp_path), weights(teacher))
     distill(output_dir=tmp_path, resume_from_checkpoint="latest", max_train_steps=33)

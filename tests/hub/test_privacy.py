@@ -9,7 +9,7 @@ import pytest
 import torch
 from diffusers import DDPMScheduler, DiffusionPipeline
 from torch import nn
-from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 
 from hsivi_diffusers import Distiller, HSIVIError, HSIVIPipeline, distill, evaluate
 from hsivi_diffusers.bridge import PAPER_ABAR
@@ -24,49 +24,20 @@ def prior_of(pipe):
 
 
 def test_the_prior_owes_nothing_to_the_data_set(tmp_path):
-    """The rows are in another order and sign, so that the noise levels, which follow their spread, are the same."""
+    """The rows have another sign, so that the noise levels, which follow their spread, are the same."""
     rows = torch.randn(100, 16, generator=seeded()) / 2
     rows[3] = 5
-    network, folders = Normal(16, std=0.5), (tmp_path / "a", tmp_path / "b")
-    first, second = (
-        distilled(network, (16,), folder, dataset=x) for folder, x in zip(folders, (rows, -rows), strict=True)
-    )
-    assert first.scheduler.config.levels[-1] == second.scheduler.config.levels[-1]
+    first, second = (distilled(Normal(16, std=0.5), (16,), tmp_path / str(k), dataset=k * rows) for k in (1, -1))
     assert prior_of(first) == prior_of(second) and prior_of(first)[0]
 
 
-def test_an_unusual_picture_leaves_no_trace_in_the_priors_colour():
-    def prior(odd):
-        rows = 0.2 * torch.randn(40, 1, 4, 4, generator=seeded())
-        rows[3:5] = odd
-        options = {"sample_shape": (1, 4, 4), "dataset": rows, "pictures": True, "max_train_steps": 1}
-        distiller = Distiller((Normal(16, std=0.2), DDPMScheduler()), **options)
-        assert distiller.data
-        return distiller.student.prior
+def test_a_config_has_no_number_for_any_entry_of_a_condition_or_of_its_samples(tmp_path):
+    def sizes(width):
+        rows = torch.randn(1, width, generator=seeded()).expand(40, -1)
+        pipe = distilled(Normal(width, lambda c: c), (width,), tmp_path / str(width), conditions={"c": rows})
+        return len(tree_leaves(dict(pipe.scheduler.config)))
 
-    assert_close(prior(0.5).mean, prior(0.9).mean, atol=1e-6, rtol=0)
-
-
-def test_no_row_of_conditions_lies_in_the_span_of_the_priors_weights(tmp_path):
-    codes = (torch.rand(40, 200, generator=seeded()) < 0.3).float()
-    mixing = torch.randn(200, 64, generator=seeded(1)) / 10
-    pipe = distilled(Normal(64, lambda c: c @ mixing), (64,), tmp_path, conditions={"c": codes})
-    stored = {name: torch.tensor(values) for name, values in prior_of(pipe)[1]["c"].items()}
-    span, offsets = torch.linalg.svd(stored["weights"], full_matrices=False).U, codes - stored["centre"]
-    assert ((offsets @ span).norm(dim=1) / offsets.norm(dim=1)).max() < 0.6
-
-
-def test_an_unusual_condition_leaves_no_trace(tmp_path):
-    rows = torch.cat([torch.randn(40, 2, generator=seeded()), torch.zeros(40, 2)], 1)
-    rows[5, 2:] = 77
-    pipe = distilled(Normal(4, lambda c: c), (4,), tmp_path, conditions={"c": rows})
-    stored = prior_of(pipe)[1]["c"]
-    assert stored["centre"][2:] == [0, 0] and not torch.tensor(stored["weights"])[2:].any()
-
-
-@pytest.mark.parametrize("rows", [ROWS[:2], ROWS[:9], ROWS[:3].repeat(30, 1)], ids=["2", "9", "repeated"])
-def test_a_few_conditions_get_no_prior(rows, tmp_path):
-    assert prior_of(distilled(Normal(16, lambda c: c), (16,), tmp_path, conditions={"c": rows})) == (None, None)
+    assert sizes(4) == sizes(32)
 
 
 def test_whole_numbers_are_not_listed(tmp_path):
@@ -147,24 +118,6 @@ def test_a_failed_run_says_so_in_its_card_on_loading_and_on_pushing(tmp_path, hs
     caplog.clear()
     HSIVIPipeline.from_pretrained("org/failed", unet=Memory())
     assert "It did not work" in caplog.text
-
-
-@pytest.mark.parametrize("jitter", [0, 1e-4, 1e-2])
-def test_a_condition_that_most_rows_share_shows_in_no_number(jitter, tmp_path):
-    voice, others = torch.randn(32, generator=seeded(1)), torch.randn(200, 32, generator=seeded(2))
-    voices = torch.cat([voice + jitter * others[:180], others[180:]])
-    rows = torch.cat([torch.randn(200, 4, generator=seeded(3)), voices], 1)
-    pipe = distilled(Normal(4, lambda c: c[:, :4]), (4,), tmp_path, conditions={"c": rows})
-    stored = prior_of(pipe)[1]["c"]
-    for numbers in [torch.tensor(stored["centre"]), *torch.tensor(stored["weights"]).T]:
-        assert torch.cosine_similarity(numbers[4:], voice, 0).abs() < 0.6
-
-
-def test_each_condition_needs_distinct_rows_of_its_own(tmp_path):
-    conditions = {"speaker": ROWS[:1].expand(40, -1), "text": ROWS}
-    assert (
-        prior_of(distilled(Normal(16, lambda speaker, text: text), (16,), tmp_path, conditions=conditions))[0] is None
-    )
 
 
 def test_a_finding_of_copies_follows_the_weights(tmp_path, monkeypatch):

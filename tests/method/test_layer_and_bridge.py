@@ -5,40 +5,14 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 from hsivi_diffusers.bridge import PAPER_ABAR, Shift, geometric, place_levels
-from hsivi_diffusers.method.student import LogGamma
-from hsivi_diffusers.scheduling_hsivi import Gaussian, Layers, ddim_layer, diffuse
+from hsivi_diffusers.scheduling_hsivi import Gaussian, diffuse
 from tests.models import seeded
-
-
-def test_with_the_true_noise_and_eta_one_the_layer_is_the_ddpm_posterior():
-    clean, eps = torch.randn(2, 5, 3, generator=seeded())
-    abar, abar_next = torch.tensor(0.3), torch.tensor(0.8)
-    x, alpha = abar.sqrt() * clean + (1 - abar).sqrt() * eps, abar / abar_next
-    layer = ddim_layer(x, eps, abar, abar_next, 1.0, torch.tensor(2.0).log())
-    mean = (abar_next.sqrt() * (1 - alpha) * clean + alpha.sqrt() * (1 - abar_next) * x) / (1 - abar)
-    assert_close(layer.mean, mean)
-    assert_close(layer.std, 2 * ((1 - alpha) * (1 - abar_next) / (1 - abar)).sqrt())
-
-
-def test_the_channel_gain_adds_a_mixture_of_the_inputs_channel_means():
-    gain, (abar, abar_next) = torch.tensor([[2.0, 0.5], [0.5, 3.0]]), torch.tensor([0.02, 0.5])
-    x = torch.randn(5, 2, 2, 2, generator=seeded())
-    layers = Layers(torch.stack([abar_next, abar]), 0, gain=gain)
-    added = layers.gaussian(x, x, 0, torch.zeros(())).mean - ddim_layer(x, x, abar, abar_next, 0, torch.zeros(())).mean
-    assert_close(added, (x.mean((2, 3)) @ gain)[..., None, None].expand_as(x))
 
 
 def test_pairwise_log_prob_is_the_normal_density():
     x, mean, log_std = torch.randn(3, 6, 4, generator=seeded(), dtype=torch.float64)
     expected = Normal(mean, log_std.exp()).log_prob(x[:2, None]).sum(2)
     assert_close(Gaussian(mean, log_std.exp()).pairwise_log_prob(x[:2]), expected)
-
-
-@pytest.mark.parametrize(("variance", "free", "moved"), [("shared", 6, 6), ("per_layer", 24, 12), ("isotropic", 4, 2)])
-def test_each_variance_option_shares_what_it_says(variance, free, moved):
-    log_gamma = LogGamma(variance, 4, (2, 3))
-    (torch.ones(2, 2, 3) * log_gamma(torch.tensor([0, 3])).exp()).sum().backward()
-    assert (log_gamma.weight.numel(), log_gamma.weight.grad.count_nonzero()) == (free, moved)
 
 
 def test_diffusing_a_rung_gives_the_higher_rung():

@@ -4,14 +4,12 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hsivi_diffusers.method.moments import Moments, MomentTarget, fit_targets, fit_whitened_targets
+from hsivi_diffusers.method.moments import Moments, MomentTarget, fit_target, fit_whitened_target
 from tests.models import seeded
 
 
 def standard(dim, layers=1):
-    return Moments(
-        MomentTarget(torch.zeros(layers, dim), torch.eye(dim).expand(layers, -1, -1), torch.ones(layers, dim))
-    )
+    return Moments(MomentTarget(torch.zeros(dim), torch.eye(dim), torch.ones(dim)), layers)
 
 
 def settled_gradient(moments, rows, members=None):
@@ -38,7 +36,7 @@ def test_each_layer_has_moments_of_its_own():
 @pytest.mark.parametrize("batch", [1, 16])
 def test_following_it_reaches_a_gaussians_mean_and_covariance(batch):
     generator, mean, root = seeded(), torch.tensor([1.0, -2, 0]), torch.tensor([[2.0, 1, 0], [0, 1, 0.5], [0, 0, 0.7]])
-    moments = Moments(fit_targets([mean + torch.randn(100_000, 3, generator=generator) @ root], 3))
+    moments = Moments(fit_target(mean + torch.randn(100_000, 3, generator=generator) @ root, 3), 1)
     offset, scale, updates = torch.zeros(3), 0.5 * torch.eye(3), 8000 // batch**0.5
     for update in range(int(updates)):
         z = torch.randn(batch, 3, generator=generator)
@@ -72,13 +70,13 @@ def test_a_whitened_target_sees_a_shift_off_the_leading_axes_as_fishers_discrimi
     root = torch.linalg.cholesky(torch.tensor([[1, 0.9], [0.9, 1]]))
     rows, shift = torch.randn(200_000, 2, generator=seeded()) @ root.T, torch.tensor([0.5, -0.5])
     leading, whitened = (
-        settled_gradient(Moments(fit([rows], 1)), rows + shift).mean(0) for fit in (fit_targets, fit_whitened_targets)
+        settled_gradient(Moments(fit(rows, 1), 1), rows + shift).mean(0) for fit in (fit_target, fit_whitened_target)
     )
     assert_close(leading, torch.zeros(2), atol=0.01, rtol=0)
     assert_close(whitened, shift / (0.1 + 0.5 * 1.1**2), atol=0.01, rtol=0)
 
 
-@pytest.mark.parametrize("fit", [fit_targets, fit_whitened_targets])
+@pytest.mark.parametrize("fit", [fit_target, fit_whitened_target])
 def test_a_reference_with_no_variance_gives_finite_gradients(fit):
-    moments = Moments(fit([torch.ones(8, 5)], 2))
+    moments = Moments(fit(torch.ones(8, 5), 2), 1)
     assert settled_gradient(moments, torch.ones(4, 5)).isfinite().all()

@@ -56,7 +56,8 @@ def test_adams_momentum_does_not_move_a_kernel_that_takes_orthogonal_steps():
     optimizer.step()
     before = kernel.detach().clone()
     optimizer.gradient.zero_()
-    optimizer.step(settings=optimizer.settings._replace(orthogonal=3))
+    optimizer.settings = optimizer.settings._replace(orthogonal=3)
+    optimizer.step()
     assert before.any() and torch.equal(kernel, before)
 
 

@@ -1,7 +1,6 @@
 """The update itself, on teachers whose score is exact."""
 
 import dataclasses
-import random
 from unittest.mock import Mock
 
 import pytest
@@ -11,24 +10,31 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from hsivi_diffusers import Distiller
-from hsivi_diffusers.bridge import PAPER_ABAR, place_levels
-from hsivi_diffusers.calibration.recipes import Measurements
 from hsivi_diffusers.calibration.reference import RunReference
-from hsivi_diffusers.calibration.sensitivity import measure_sensitivity
 from hsivi_diffusers.hardware.cluster import Cluster
 from hsivi_diffusers.hardware.devices import BatchLimit
 from hsivi_diffusers.method.critic import CriticTerm
 from hsivi_diffusers.method.encoders import RESNETS, ResNetFeatures
-from hsivi_diffusers.method.moment_term import ENCODER_WEIGHTS, MomentTerm
+from hsivi_diffusers.method.moment_term import ENCODER_WEIGHTS
 from hsivi_diffusers.method.moments import Saturate
 from hsivi_diffusers.method.optimizer import Optimizer
 from hsivi_diffusers.method.recipe import Optimization, PaperRecipe, Phase
-from hsivi_diffusers.method.solver_term import SolverTargets, solve
-from hsivi_diffusers.method.student import Inputs, Student, roll_out
+from hsivi_diffusers.method.student import Inputs
 from hsivi_diffusers.method.terms import Batch
 from hsivi_diffusers.method.trainer import Trainer
 from hsivi_diffusers.scheduling_hsivi import Gaussian
-from tests.models import QUICK, fast_recipe, mixture_teacher, paper_recipe, resnet18, seeded, tiny_unet
+from tests.models import (
+    QUICK,
+    MixtureNetwork,
+    fast_recipe,
+    latents,
+    mixture_teacher,
+    paper_recipe,
+    resnet18,
+    seeded,
+    student_of,
+    tiny_unet,
+)
 
 CPU = Cluster(torch.device("cpu"))
 
@@ -39,13 +45,24 @@ def changed(recipe, **changes):
     return dataclasses.replace(recipe, **changes | parts)
 
 
-def trainer_of(teacher, student, recipe, terms=None, reference=None, limit=1024):
-    return Trainer(teacher, student, recipe, terms or [CriticTerm()], reference, CPU, BatchLimit(limit))
+def new_training(teacher, eta=0.2, paper=False, by_step=False, counts=(3,), **changes):
+    """Of the weights, from the first update on, and on the critic alone."""
+    student = student_of(teacher, counts, 500, eta, "per_layer", by_step=paper or by_step)
+    recipe = changed(paper_recipe() if paper else fast_recipe(warmup_ratio=0), **changes)
+    return Trainer(teacher, student, recipe, [CriticTerm()], Mock(pulls_toward_twins=False), CPU, BatchLimit(1024))
 
 
-def new_training(teacher, eta=0.2, paper=False, min_steps=None, limit=1024, **changes):
-    student = Student(teacher, place_levels(teacher.abar, 3, 500), eta, "per_layer", min_steps=min_steps)
-    return trainer_of(teacher, student, changed(paper_recipe() if paper else fast_recipe(), **changes), limit=limit)
+@torch.no_grad()
+def marginal(student, layer):
+    generator = seeded(1)
+    layers = student(Inputs(student.denoiser.noise(20_000, generator), [layer] * 20_000, {}), generator)
+    return layers.draw(student.denoiser.noise(20_000, generator))
+
+
+def rung_errors(student):
+    """Of each layer's mean and standard deviation, on the bridge to N(1.5, 0.5²)."""
+    drawn, abar = torch.tensor([torch.std_mean(marginal(student, layer)) for layer in range(3)]), student.end_abar
+    return (drawn - torch.stack([(0.25 * abar + 1 - abar).sqrt(), 1.5 * abar.sqrt()], 1)).abs()
 
 
 def at(learning_rate):
@@ -61,90 +78,50 @@ def train(training, updates):
     return phases
 
 
-def marginal(student, level):
-    generator = seeded(1)
-    x = student.denoiser.noise(20_000, generator)
-    for layer in reversed(range(level, student.num_layers)):
-        with torch.no_grad():
-            x = student.pass_on(student(Inputs(x, index := torch.full((len(x),), layer), {})), index, generator)
-    return x
-
-
-@torch.no_grad()
-def stopping_after(student, steps):
-    layer = student.num_layers - steps
-    x = marginal(student, layer + 1)
-    return student(Inputs(x, torch.full((len(x),), layer), {})).mean
-
-
-def rung_errors(student):
-    """Of each layer's mean and standard deviation, on the bridge to N(1.5, 0.5²)."""
-    drawn = torch.tensor([torch.std_mean(marginal(student, level)) for level in range(3)])
-    abar = student.abar[:3]
-    return (drawn - torch.stack([(0.25 * abar + 1 - abar).sqrt(), 1.5 * abar.sqrt()], 1)).abs()
-
-
 @pytest.mark.parametrize("objective", ["sm", "lb"])
 @pytest.mark.parametrize("renoise", [False, True])
-def test_every_layer_reaches_its_rung_with_no_warm_start(objective, renoise):
-    changes = {"student": at(8e-4), "critic": at(1e-2), "variance_boost": 10, "warmup": {"ratio": 0}, "batch_size": 512}
+def test_every_layer_reaches_its_rung(objective, renoise):
+    changes = {"student": at(8e-4), "critic": at(1e-2), "plan_boost": 10, "batch_size": 512}
     matching = {"objective": objective, "renoise": renoise}
-    training = new_training(mixture_teacher([[1.5]], 0.5), 1.0, matching=matching, **changes)
+    training = new_training(mixture_teacher([[1.5]], 0.5), 1.0, by_step=True, matching=matching, **changes)
     assert rung_errors(training.ema).max() > 0.15
     train(training, 500)
     assert rung_errors(training.ema).max() < 0.06
 
 
-@pytest.mark.parametrize(("persistence", "shares"), [(1, [1, 1, 1]), (0.5, [1, 2, 4])])
-def test_a_dial_reaches_the_target_at_every_count(persistence, shares):
-    changes = {"student": at(3e-4), "critic": at(1e-2), "warmup": {"ratio": 0.3, "boost": 12}, "batch_size": 512}
-    teacher, shares = mixture_teacher([[1.5]], 0.5), torch.tensor(shares) / sum(shares)
-    training = new_training(teacher, 0.2, min_steps=1, matching={"persistence": persistence}, **changes)
-
-    def errors():
-        drawn = [stopping_after(training.ema, steps) for steps in (1, 2, 3)]
-        return torch.tensor([torch.std_mean(x) for x in drawn]) - torch.tensor([0.5, 1.5])
-
-    assert errors().abs().amax(1).min() > 0.15
-    train(training, 1000)
-    # One critic sees all counts mixed. So their mixture is held closely, and each drifts with the learning rate.
-    assert errors().abs().max() < 0.08 and (shares.flip(0) @ errors()).abs().max() < 0.02
-    assert_close(training.chains.batches[0].layer.bincount() / 512, shares, atol=0.07, rtol=0)
+def test_every_count_reaches_the_target_through_all_its_steps():
+    changes = {"student": at(8e-4), "critic": at(1e-2), "plan_boost": 30, "batch_size": 512}
+    training = new_training(mixture_teacher([[1.5]], 0.5), counts=(1, 2, 3), **changes)
+    assert rung_errors(training.ema).amax(1).min() > 0.15
+    train(training, 500)
+    assert rung_errors(training.ema).max() < 0.08
 
 
-def test_the_fast_recipe_recovers_both_modes_of_a_mixture():
-    """Only the learning rates are given: those that the recipe would choose are a UNet's."""
-    teacher, noise = mixture_teacher([[-1.0], [1.0]], 0.3), torch.randn(3, 4096, 1, generator=seeded())
-    real = noise[0].sign() + 0.3 * noise[1]
-    sensitivity = measure_sensitivity(teacher, [(x, {}) for x in real[:32].split(2)], [500, 200], BatchLimit(2))
-    measured = Measurements(values=1, sensitivity=sensitivity)
-    recipe = fast_recipe(5, 256, measured, learning_rate=1e-3, critic_learning_rate=2e-2)
-    top, power, eta, variance = recipe.layout
-    student = Student(teacher, place_levels(teacher.abar, 5, top, power), eta, variance)
-    reference = Mock(summarise=lambda encode, levels: encode(real), pretrained_networks=lambda names: {})
-    reference.knows_brightness = False
-    training = trainer_of(teacher, student, recipe, [CriticTerm(), MomentTerm({"coarse": 0.3})], reference)
-    assert marginal(training.ema, 0).abs().mean() < 0.9
-    phases = train(training, 600)
-    assert list(dict.fromkeys(phases)) == [Phase.WARM_START, Phase.CRITIC, Phase.BOTH]
-    x = marginal(training.ema, 0)
+def test_the_default_recipe_recovers_both_modes_of_a_mixture():
+    teacher = MixtureNetwork([[-1.0], [1.0]], 0.3), DDPMScheduler(clip_sample=False)
+    distiller = Distiller(teacher, sample_shape=(1,), num_steps=3, max_train_steps=300)
+    assert list(dict.fromkeys(train(distiller, 300))) == [Phase.PLANS, Phase.CRITIC, Phase.BOTH]
+    x = latents(distiller.pipeline(), 20_000)
     assert float((x > 0).float().mean()) == pytest.approx(0.5, abs=0.04)
     assert (float(x.abs().mean()), float(x.abs().std())) == pytest.approx((1, 0.3), abs=0.06)
 
 
-@pytest.mark.parametrize("steps", [1, 2, 5])
-def test_the_warm_start_alone_finds_the_mean(steps):
-    teacher, recipe = mixture_teacher([[1.5]], 0.5), fast_recipe(steps, 16, warmup_ratio=1)
-    student = Student(teacher, place_levels(teacher.abar, steps, recipe.layout.top, recipe.layout.power), 0.0, "shared")
-    x = teacher.noise(20_000, seeded())
-    for layer in reversed(range(steps)):
-        x = SolverTargets(teacher, student, recipe.shift).target(Inputs(x, torch.full((20_000,), layer), {})).mean
-    assert float(x.mean()) == pytest.approx(1.5, abs=0.06)  # From timestep 600, the exact flow ends 0.12 short.
+def test_an_update_calls_the_student_once_for_each_step_and_the_others_once():
+    training, calls = new_training(mixture_teacher([[0.0]], 1.0), counts=(1, 2, 3), warmup={"critic_updates": 0}), []
+    denoisers = {
+        "teacher": training.teacher,
+        "student": training.student.denoiser,
+        "critic": training.terms[0].denoiser,
+    }
+    for name, denoiser in denoisers.items():
+        denoiser.network.register_forward_hook(lambda *call, name=name: calls.append((name, call[2][0].requires_grad)))
+    train(training, 1)
+    assert sorted(calls) == [("critic", True), *[("student", True)] * 3, ("teacher", False)]
 
 
 def test_the_paper_recipe_follows_the_authors_schedule():
     recipe = paper_recipe()
-    factors = [recipe.learning_rate_factor(Phase.STUDENT, rounds / 10_000) for rounds in (1249, 2600, 3100, 9100)]
+    factors = [recipe.learning_rate_factor(Phase.STUDENT, {}, rounds / 10_000) for rounds in (1249, 2600, 3100, 9100)]
     assert factors == pytest.approx([0.5, 1, 0.9, 0.9**3])
     training = new_training(mixture_teacher([[0.0]], 1.0), paper=True)
     moved = []
@@ -161,40 +138,17 @@ def networks(training):
     return training.student.denoiser.network, training.terms[0].denoiser.network
 
 
-def test_a_batch_that_is_split_to_fit_in_memory_gives_the_same_gradient():
-    gradients = []
-    for size in (8, 3):
-        training = new_training(mixture_teacher([[1.5]], 0.5), limit=size, batch_size=8, warmup={"ratio": 1})
-        training.step(0.5)
-        gradients.append(training.optimizers["student"].gradient)
-    assert gradients[0].any()
-    assert_close(*gradients)
-
-
 def test_the_papers_critic_learns_the_score_of_the_untrained_layers():
     teacher = mixture_teacher([[1.5]], 0.5)
     options = {"student": at(0), "critic": at(1e-2), "batch_size": 1024, "warmup": {"ratio": 0}}
     training = new_training(teacher, eta=1.0, paper=True, **options)
     train(training, 300)
-    x, timesteps = marginal(training.student, 2), training.student.levels[2].expand(20_000)
-    exact = (1 - training.student.abar[2]).sqrt() * (x - x.mean()) / x.var()
+    x, timesteps = marginal(training.student, 2), training.student.end_levels[2].expand(20_000)
+    exact = (1 - training.student.end_abar[2]).sqrt() * (x - x.mean()) / x.var()
     with torch.no_grad():
         assert (training.terms[0].denoiser(x, timesteps, {}) - exact).square().mean() < 0.2 * (
             teacher(x, timesteps, {}) - exact
         ).square().mean()
-
-
-def test_an_update_of_the_fast_recipe_calls_each_network_once():
-    training, calls = new_training(mixture_teacher([[0.0]], 1.0), warmup={"ratio": 0}), []
-    train(training, 1)
-    for name, denoiser in {
-        "teacher": training.teacher,
-        "student": training.student.denoiser,
-        "critic": training.terms[0].denoiser,
-    }.items():
-        denoiser.register_forward_hook(lambda _, inputs, out, name=name: calls.append((name, out.requires_grad)))
-    train(training, 1)
-    assert sorted(calls) == [("critic", True), ("student", True), ("teacher", False)]
 
 
 class HostReads(TorchDispatchMode):
@@ -221,30 +175,14 @@ def test_no_update_reads_a_value_back_from_the_device(options, monkeypatch):
     monkeypatch.setattr(RunReference, "pretrained_networks", lambda _, names: dict.fromkeys(names, features))
     teacher = tiny_unet(num_class_embeds=3, in_channels=3, out_channels=3), DDPMScheduler()
     training = Distiller(teacher, warmup_ratio=0.35, **QUICK | options)
+    for progress in (0.1, 0.5):
+        training.step(progress)  # Each stage first measures what it needs.
+        with HostReads() as reads:
+            training.step(progress), training.step(progress)
+            during = list(reads.seen)
+            training.optimizers["student"].dropped.item()
+        assert (during, len(reads.seen)) == ([], 1)
     assert "recipe" in options or set(training.terms[1].matched) == set(ENCODER_WEIGHTS) - {"brightness"}
-    with HostReads() as reads:
-        train(training, 5)
-        during = list(reads.seen)
-        training.optimizers["student"].dropped.item()
-    assert (during, len(reads.seen)) == ([], 1)
-
-
-def test_rollouts_give_each_layer_draws_from_the_layer_above():
-    student = new_training(mixture_teacher([[3.0]], 0.5)).student
-    x, layer, _ = roll_out(student, 30_000, 0, seeded(), random.Random(), 7000)
-    for i in range(3):
-        above = marginal(student, i + 1)
-        assert_close(torch.std_mean(x[layer == i]), torch.std_mean(above), atol=0.03, rtol=0)
-
-
-def test_the_warm_starts_solver_follows_the_exact_flow_to_second_order():
-    teacher, x = mixture_teacher([[1.5]], 0.5), torch.linspace(-2, 2, 9)[:, None]
-    abar, abar_next = PAPER_ABAR[[400, 200]].float()
-    stretch = ((0.25 * abar_next + 1 - abar_next) / (0.25 * abar + 1 - abar)).sqrt()
-    exact = 1.5 * abar_next.sqrt() + stretch * (x - 1.5 * abar.sqrt())
-    ways = (torch.linspace(400, 200, steps + 1).long()[:, None].expand(-1, 9) for steps in (4, 8))
-    coarse, fine = (float((solve(teacher, x, way, {}) - exact).abs().max()) for way in ways)
-    assert fine < 5e-3 and coarse / fine == pytest.approx(4, abs=0.5)
 
 
 @pytest.mark.parametrize("autocast", [None, torch.float16])
@@ -271,13 +209,13 @@ def test_a_saturated_value_is_pulled_back_but_not_pushed_further():
 def test_the_critic_learns_each_layers_own_score_and_not_their_mixtures():
     """One layer draws N(-1, 1) and the other N(1, 1). At 0, their scores are opposite, and their mixture's is 0."""
     teacher, generator = mixture_teacher([[0.0]], 1.0), seeded()
-    training = new_training(teacher, min_steps=1, critic=at(1e-2))
-    (term,), index = training.terms, torch.arange(512) % 2
+    training = new_training(teacher, counts=(1, 2), critic=at(1e-2))
+    (term,), index = training.terms, torch.arange(512) // 256
     for update in range(300):
         layers = Gaussian(2 * index[:, None] - 1 + torch.randn(512, 1, generator=generator), torch.tensor(0.01))
         term.optimizer.gradient.zero_()
-        term(Batch(training, Phase.CRITIC, Inputs(layers.mean, index, {}), layers, 1, generator, ""))
+        term(Batch(training, Phase.CRITIC, Inputs(layers.mean, index.tolist(), {}), layers, 1, generator, ""))
         term.optimizer.step(0.3 * (1 - update / 300))
-    term.embedding.index, abar = index[:2], teacher.abar[300]
+    term.embedding.index, abar = index[255:257], teacher.abar[300]
     estimates = term.denoiser(torch.zeros(2, 1), torch.tensor([300, 300]), {}).flatten()
     assert_close(estimates, (abar * (1 - abar)).sqrt() * torch.tensor([1, -1]), atol=0.1, rtol=0)

@@ -4,7 +4,7 @@ import json
 
 import pytest
 import torch
-from diffusers import DDPMScheduler, DiffusionPipeline
+from diffusers import DiffusionPipeline
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, distill
@@ -15,14 +15,12 @@ DIAL = RUN | {"num_steps": 3, "min_steps": 1, "checkpointing_steps": 7}
 
 @torch.no_grad()
 def loop(pipe, steps, generator):
-    """The samples, and each step's estimate of them."""
-    scheduler, estimates = pipe.scheduler, []
+    scheduler = pipe.scheduler
     scheduler.set_timesteps(steps)
     x = torch.randn(2, 1, 8, 8, generator=generator) * scheduler.init_noise_sigma
     for t in scheduler.timesteps:
-        output = scheduler.step(pipe.unet(scheduler.scale_model_input(x, t), t).sample, t, x, generator=generator)
-        x, estimates = output.prev_sample, [*estimates, output.pred_original_sample]
-    return x, estimates
+        x = scheduler.step(pipe.unet(scheduler.scale_model_input(x, t), t).sample, t, x, generator).prev_sample
+    return x
 
 
 @pytest.mark.parametrize("min_steps", [1, 2])
@@ -33,24 +31,21 @@ def test_every_count_is_the_same_in_training_the_pipeline_and_a_loop(min_steps, 
         HSIVIPipeline.from_pretrained(tmp_path),
         DiffusionPipeline.from_pretrained(tmp_path, trust_remote_code=True),
     )
-    estimates = loop(pipe, None, seeded())[1]
     for steps in (3, min_steps, 4):
         generator = seeded()
         trained = as_trained(student, student.denoiser.noise(2, generator), generator, steps)
         drawn = [each(2, seeded(), num_inference_steps=steps, output_type="latent").images for each in stored]
-        for x in (*drawn, loop(pipe, steps, seeded())[0], estimates[steps - 1]):
+        for x in (*drawn, loop(pipe, steps, seeded())):
             assert_close(x, trained, atol=1e-3, rtol=0)
     with pytest.raises(HSIVIError, match=f"{min_steps} to 4 steps"):
         pipe(num_inference_steps=min_steps - 1)
 
 
-def test_a_chain_that_goes_on_is_its_clean_sample_with_fresh_noise():
-    scheduler, x = student_pipeline(1)[1].scheduler, torch.randn(4000, 1, 8, 8, generator=seeded())
-    output = scheduler.step(0 * x, scheduler.timesteps[1], x, generator=seeded(1))
-    abar = DDPMScheduler().alphas_cumprod[scheduler.timesteps[2]]
-    noise = (output.prev_sample - abar.sqrt() * output.pred_original_sample) / (1 - abar).sqrt()
-    moments = noise.mean(), noise.std(), (noise * x).mean()
-    assert list(map(float, moments)) == pytest.approx([0, 1, 0], abs=0.01)
+def test_two_loops_that_share_a_scheduler_are_told_to_copy_it():
+    scheduler, x = student_pipeline(1)[1].scheduler, torch.zeros(1, 1, 8, 8)
+    with pytest.raises(ValueError, match=r"copy\.copy of the scheduler"):
+        for t in scheduler.timesteps.repeat_interleave(2):
+            scheduler.step(scheduler.scale_model_input(x, t), t, x)
 
 
 @pytest.fixture(scope="module")

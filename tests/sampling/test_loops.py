@@ -31,8 +31,8 @@ def test_one_without_scale_model_input_is_refused_also_after_a_right_one(schedul
 
 
 def test_one_without_condition_noise_is_refused_also_after_a_right_one(tmp_path):
-    pipe = distill((tiny_unet(num_class_embeds=3), DDPMScheduler()), output_dir=tmp_path, **QUICK)
-    labels = torch.tensor([0, 2])
+    pipe = distill((tiny_unet(num_class_embeds=2), DDPMScheduler()), output_dir=tmp_path, **QUICK)
+    labels = torch.tensor([0, 1])
     assert_close(loop(pipe, class_labels=labels), latents(pipe, class_labels=labels))
     with pytest.raises(ValueError, match=r"x = scheduler.condition_noise\(x"):
         loop(pipe, conditions=False, class_labels=labels)

@@ -9,10 +9,9 @@ from diffusers import DDIMScheduler, DDPMPipeline, DDPMScheduler, UNet2DModel
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIError, HSIVIPipeline, HSIVIScheduler
-from hsivi_diffusers.method.student import Student
 from hsivi_diffusers.storage.layout import FORMAT_VERSION
 from hsivi_diffusers.teachers.loading import load_teacher
-from tests.models import as_trained, seeded, tiny_unet
+from tests.models import as_trained, seeded, shaken, student_of, tiny_unet
 
 
 def untrained(prediction_type="v_prediction", **changes):
@@ -50,8 +49,7 @@ def test_the_untrained_sampler_is_ddim(prediction_type):
 @pytest.mark.parametrize("variance", ["shared", "per_layer", "isotropic"])
 def test_stock_classes_and_the_stored_scheduler_sample_what_was_trained(variance, tmp_path):
     teacher = load_teacher((tiny_unet(), DDPMScheduler(prediction_type="v_prediction", clip_sample=False)))
-    student = Student(teacher.denoiser, teacher.levels(3), 0.2, variance, gain=torch.tensor([[0.5]]))
-    student.log_gamma.weight.data.normal_(generator=seeded())
+    student = shaken(student_of(teacher.denoiser, [3], 800, 0.2, variance))
     HSIVIPipeline(student.denoiser.network, student.scheduler()).save_pretrained(tmp_path)
     unet = UNet2DModel.from_pretrained(tmp_path, subfolder="unet")
     scheduler = HSIVIScheduler.from_config(HSIVIScheduler.from_pretrained(tmp_path, subfolder="scheduler").config)

@@ -141,7 +141,7 @@ def judged(sampler, name="y", seed=0, originals=None):
     evaluator = Evaluator(exact_teacher(name), FEATURES["views"], describe, Shift(), seed, *hardware, originals)
     scores = [score("solver", 2, 9)]
     for role, steps, sample in (("teacher", 20, healthy), ("student", 2, sampler)):
-        contender = Contender(role, role, "", [steps], lambda *batch, sample=sample: [sample(*batch)])
+        contender = Contender(role, role, "", {steps: sample})
         samples = evaluator.draw(contender, 256, role, diagnose=True)[steps]
         if role == "teacher":
             evaluator.teachers = evaluator.reference = samples

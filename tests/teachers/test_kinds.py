@@ -41,7 +41,7 @@ def drawn(pipe, **given):
 def test_each_kind_is_distilled_judged_stored_and_evaluated(kind, tmp_path):
     (build, options, given), teacher = KINDS[kind], teacher_of(kind)
     pipe = distill(teacher, output_dir=tmp_path, min_steps=1, num_validation_images=8, **QUICK | options)
-    assert pipe.scheduler.config.prior and pipe.verdict["rows"]["student-1"]["distance"] > 0
+    assert pipe.scheduler.config.plans and pipe.verdict["rows"]["student-1"]["distance"] > 0
     assert len(Image.open(tmp_path / "samples.png").convert("L").getcolors()) > 2
     trained = weights(tmp_path / "checkpoint-4", "student")
     assert any(not trained[f"denoiser.network.{name}"].equal(old) for name, old in teacher[0].state_dict().items())

@@ -13,9 +13,8 @@ from diffusers import (
 from torch.testing import assert_close
 
 from hsivi_diffusers import HSIVIPipeline, distill
-from hsivi_diffusers.method.student import Student
 from hsivi_diffusers.teachers.loading import load_teacher
-from tests.models import QUICK, as_trained, record, save_teacher, seeded, tiny_unet
+from tests.models import QUICK, as_trained, record, save_teacher, seeded, student_of, tiny_unet
 
 Z = torch.randn(2, 1, 8, 8, generator=seeded())
 pytestmark = pytest.mark.usefixtures("no_grad")
@@ -110,10 +109,10 @@ def test_a_scheduler_objects_own_levels_count():
 def test_each_kind_distils_and_its_stored_sampler_is_what_was_trained(scheduler, embedding, tmp_path):
     folder = save_teacher(tmp_path / "teacher", scheduler, time_embedding_type=embedding)
     pipe = distill(folder, output_dir=tmp_path / "out", num_validation_images=8, prior="noise", **QUICK)
-    run, config = record(tmp_path / "out"), pipe.scheduler.config
+    run = record(tmp_path / "out")
     assert run["cost"]["dropped_gradients"] == 0 and run["verdict"]["rows"]["solver"]["distance"] > 0
-    student = Student(load_teacher(folder).denoiser, config.levels, config.eta, "isotropic")
+    student = student_of(load_teacher(folder).denoiser, [2], 500, 0.2, "isotropic")
     student.denoiser.network.load_state_dict(pipe.unet.state_dict())
-    student.log_gamma.weight.copy_(torch.tensor(config.log_gamma))
+    student.plans[0].start_from(pipe.scheduler.layers().plan)
     stored = pipe(latents=Z, generator=seeded(), output_type="latent").images
     assert_close(stored, student.denoiser.clipped(as_trained(student, Z, seeded())), atol=1e-4, rtol=1e-4)

@@ -54,3 +54,11 @@ def test_the_search_finds_the_best_at_the_cost_it_states():
 
     assert ranked_solvers(solvers, distance, 4)[0].steps == 17
     assert sum(drawn.values()) == search_cost(28, 4)
+
+
+def test_a_sharp_reference_keeps_more_of_a_fine_details_spread(monkeypatch):
+    teacher = mixture_teacher([[0.0]], 0.1)
+    monkeypatch.setattr(type(teacher), "in_colour", True)
+    solvers = [reference_solver(teacher, 10, Shift(), sharp) for sharp in (False, True)]
+    soft, sharp = (float(each.on(teacher)(teacher.noise(5000, seeded(1)), {}, seeded()).std()) for each in solvers)
+    assert abs(sharp - 0.1) < abs(soft - 0.1) / 2

@@ -33,7 +33,10 @@ def conclude_and_report(self):
     networks = {"student": distiller.student.parameters(), "critic": critic.parameters(), "moments": moments.buffers()}
     flat = {name: torch.cat([weight.flatten().float() for weight in weights]) for name, weights in networks.items()}
     counts = {"updates": torch.tensor(distiller.updates), "writes": torch.tensor(len(writes))}
-    save_file(flat | counts | {"x": distiller.chains.batches[0].x}, f"{self.folder}-{RANK}.safetensors")
+    save_file(
+        flat | counts | {"x": distiller.teacher.noise(2, distiller.cluster.generator(0))},
+        f"{self.folder}-{RANK}.safetensors",
+    )
     return conclude(self)
 
 

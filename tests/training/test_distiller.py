@@ -32,8 +32,9 @@ def test_a_loop_of_ones_own_gives_the_weights_that_distill_gives_and_writes_noth
     monkeypatch.chdir(tmp_path)
     distiller = Distiller(teacher, **QUICK)
     losses = [distiller.step(progress=update / 4) for update in range(4)]
-    assert losses[0].keys() == {"warm_start"}
-    assert losses[-1].keys() == {"critic", "objective", "score_gap", "solver", "moments/coarse", "moments/teacher"}
+    assert losses[0].keys() == {"plans"}
+    moments = {f"moments/{name}" for name in ("coarse", "teacher")}
+    assert losses[-1].keys() == {"critic", "objective", "score_gap", "solver", *moments}
     pipe = distiller.pipeline()
     distiller.step(1)  # The pipeline is a copy.
     assert not list(tmp_path.iterdir())
@@ -58,7 +59,7 @@ def test_the_student_descends_on_a_terms_loss():
     assert float(latents(distiller.pipeline(), 500).mean()) == pytest.approx(3, abs=0.1)
 
 
-def test_real_batches_are_the_data_at_each_layers_noise_level():
+def test_real_batches_are_the_reference_at_each_layers_noise_level():
     seen = []
 
     class Watch(Term):
@@ -68,11 +69,12 @@ def test_real_batches_are_the_data_at_each_layers_noise_level():
 
     rows = 2 + 0.5 * torch.randn(4000, 2, generator=seeded())
     teacher = Normal(2, 2.0, 0.5), DDPMScheduler(clip_sample=False)
-    options = {"sample_shape": (2,), "num_steps": 2, "train_batch_size": 2048, "dataset": rows, "max_train_steps": 2}
-    distiller = Distiller(teacher, terms=[CriticTerm(), Watch()], **options)
+    options = {"sample_shape": (2,), "num_steps": 2, "train_batch_size": 2048, "dataset": rows, "max_train_steps": 20}
+    Distiller(teacher, terms=[CriticTerm(), Watch()], **options).step(0.5)
+    assert torch.isin(seen[-1][1], rows).all()
+    distiller = Distiller(teacher, terms=[CriticTerm(), Watch()], **options | {"dataset": None, "recipe": "paper"})
     distiller.step(0.5)
-    (index, x), abar = seen[-1], distiller.student.abar[1]
-    assert torch.isin(x[index == 0], rows).all()
+    (index, x), abar = seen[-1], distiller.student.end_abar[1]
     expected = torch.stack([(0.25 * abar + 1 - abar).sqrt(), 2 * abar.sqrt()])
     torch.testing.assert_close(torch.stack(torch.std_mean(x[index == 1])), expected, atol=0.05, rtol=0)
 

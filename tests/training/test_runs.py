@@ -61,13 +61,14 @@ def test_gradient_checkpointing_recomputes_and_changes_nothing_else(teacher, qui
     monkeypatch.setattr(ResnetBlock2D, "forward", counting)
     monkeypatch.setattr(Optimizer, "backward", watching)
     distill(teacher, output_dir=tmp_path, gradient_checkpointing=True, **QUICK)
-    assert counts["recomputed"] == 3 * (1 + 2 * 3)  # Three blocks, in one regression and three joint updates.
+    # Each update goes back through three blocks in two steps, and then through the teacher's features or the critic.
+    assert counts["recomputed"] == 2 * (3 * 2 + 1) + 2 * (3 * 2 + 3)
     torch.testing.assert_close(weights(tmp_path), weights(quick_run))
 
 
 def test_the_variance_is_learnt(teacher, tmp_path):
-    log_gamma = distill(teacher, output_dir=tmp_path, **QUICK | {"train_batch_size": 16}).scheduler.config.log_gamma
-    assert torch.tensor(log_gamma).shape == (2, 1, 1, 1) and torch.tensor(log_gamma).abs().max() > 1e-3
+    plan = distill(teacher, output_dir=tmp_path, teacher_sampler="sde", **QUICK).scheduler.layers().plan
+    assert plan.log_gamma.shape == (2, 1, 1, 1) and plan.log_gamma.abs().max() > 1e-3 and plan.stds[0] > 0
 
 
 def test_a_time_budget_covers_what_comes_before_and_after_training():
@@ -99,7 +100,7 @@ def test_a_run_keeps_to_its_time_and_corrects_its_forecast(teacher, tmp_path, ca
     step = Distiller.step
     monkeypatch.setattr(Distiller, "step", lambda *arguments: ticks.append(1) or step(*arguments))
     monkeypatch.setattr("hsivi_diffusers.calibration.recipes.time_a_pass", lambda *_: 0.1)
-    distill(teacher, output_dir=tmp_path, max_minutes=0.5, num_validation_images=0)
+    distill(teacher, output_dir=tmp_path, max_minutes=0.5, num_validation_images=0, weights="all", warmup_ratio=0.2)
     run, forecast = record(tmp_path), re.search(r"ends after about (\d+) updates", capsys.readouterr().out)[1]
     assert (run["cost"]["updates"], run["chosen"]["train_batch_size"], forecast) == (29, 4, "28")
 
@@ -122,11 +123,11 @@ def test_compiled_networks_train_as_plain_ones_do(objective, teacher, tmp_path, 
     torch.testing.assert_close(weights(tmp_path / "True"), weights(tmp_path / "False"), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(("ratio", "joint"), [(0.8, 3), (0.9, 1), (1, 0)])
+@pytest.mark.parametrize(("ratio", "joint"), [(0.8, 108), (0.96, 12), (1, 0)])
 def test_a_long_warm_up_still_ends_in_joint_training(ratio, joint):
     recipe, done = fast_recipe(warmup_ratio=ratio), dict.fromkeys(Phase, 0)
-    for update in range(25):
-        done[recipe.phase(done, update / 25)] += 1
+    for update in range(600):
+        done[recipe.phase(done, update / 600)] += 1
     assert done[Phase.BOTH] == joint
 
 
@@ -144,12 +145,11 @@ def test_tensorboard_gets_losses_distances_and_grids(teacher, tmp_path):
     events = EventAccumulator(str(tmp_path / "logs" / "hsivi")).Reload()
     distances = [entry["distance"] for entry in record(tmp_path)["history"]]
     assert [event.value for event in events.Scalars("distance")] == pytest.approx(distances)
-    assert [event.step for event in events.Images("samples")] == [0, 7, 14]
+    assert [event.step for event in events.Images("samples")] == [0, 4, 7, 14]
     steps = {
-        name: [event.step for event in events.Scalars(f"loss/{name}")]
-        for name in ("warm_start", "critic", "moments/coarse")
+        name: [event.step for event in events.Scalars(f"loss/{name}")] for name in ("plans", "critic", "moments/coarse")
     }
-    assert steps == {"warm_start": [1, 2, 3, 4], "critic": [*range(5, 15)], "moments/coarse": [*range(6, 15)]}
+    assert steps == {"plans": [1, 2, 3, 4], "critic": [*range(5, 15)], "moments/coarse": [*range(5, 15)]}
 
 
 def test_a_trackers_network_error_is_no_full_disk_and_costs_no_run(teacher, tmp_path, capsys, monkeypatch):
@@ -159,7 +159,7 @@ def test_a_trackers_network_error_is_no_full_disk_and_costs_no_run(teacher, tmp_
     monkeypatch.setattr("accelerate.tracking.TensorBoardTracker.log", unreachable)
     distill(teacher, output_dir=tmp_path, report_to="tensorboard", **RUN | {"checkpointing_steps": 100})
     output = capsys.readouterr().out
-    assert "tracker of --report_to failed (Network is unreachable)" in output and "Make room" not in output
+    assert "tracker tensorboard of --report_to failed (Network is unreachable)" in output and "Make room" not in output
     assert record(tmp_path)["status"] == "finished"
 
 

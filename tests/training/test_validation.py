@@ -9,10 +9,9 @@ from diffusers import DDPMScheduler, UNet2DModel
 from tqdm import tqdm
 
 from hsivi_diffusers import distill
-from hsivi_diffusers.budget import UPDATE_PASSES
 from hsivi_diffusers.evaluation.distances import SlicedDistance, jackknife
 from hsivi_diffusers.evaluation.evaluator import Evaluator
-from hsivi_diffusers.method.trainer import Trainer
+from hsivi_diffusers.method.optimizer import Optimizer
 from hsivi_diffusers.scoring.scores import Estimate
 from hsivi_diffusers.training.console import Console
 from hsivi_diffusers.training.validation import Validation, is_best
@@ -58,7 +57,7 @@ def test_all_sets_draw_the_same_classes_and_validation_takes_under_a_fifth(valid
     )
     first_search = next(labels for purpose, labels in validation_passes if purpose == "search")
     assert max(first) > 900 and max(first_search) > 500 and set(first_search) <= first
-    assert sum(len(labels) for _, labels in validation_passes) < 0.2 * 20 * 128 * UPDATE_PASSES
+    assert sum(len(labels) for _, labels in validation_passes) < 0.2 * 20 * 128 * 10
 
 
 def test_the_wait_for_the_teachers_samples_shows_its_end(teacher, tmp_path, monkeypatch):
@@ -98,6 +97,9 @@ def test_the_untrained_student_is_kept_only_if_the_same_conditions_show_it_to_be
     assert trained.value > untrained.value and is_best(trained, untrained, untrained, floor=0) is best
 
 
+WEIGHTS = {"warmup_ratio": 0}  # From the first update on.
+
+
 def script(monkeypatch, distances):
     """The student's distances in its validations."""
     scripted, measure = iter(distances), Validation._measure
@@ -105,38 +107,44 @@ def script(monkeypatch, distances):
     monkeypatch.setattr(Validation, "_floor", 1)
 
 
-@pytest.mark.parametrize(("distances", "updates"), [([900, 100, 101], 14), ([9e3, 100, 8e3], 7)])
+@pytest.mark.parametrize(("distances", "updates"), [([900, 500, 100, 101], 14), ([9e3, 500, 100, 8e3], 7)])
 def test_the_folder_ends_with_the_best_weights(distances, updates, teacher, tmp_path, monkeypatch):
     script(monkeypatch, distances)
     distill(teacher, output_dir=tmp_path, **RUN | {"checkpointing_steps": 7})
     ema = weights(tmp_path / f"checkpoint-{updates}", "ema")
     assert all(torch.equal(weight, ema[f"denoiser.network.{name}"]) for name, weight in weights(tmp_path).items())
-    assert record(tmp_path)["shipped"]["updates"] == updates and len(list(tmp_path.glob("logs/samples-*.png"))) == 3
+    assert record(tmp_path)["shipped"]["updates"] == updates and len(list(tmp_path.glob("logs/samples-*.png"))) == 4
+
+
+def test_trained_weights_replace_the_plans_only_if_they_are_no_worse(teacher, tmp_path, monkeypatch):
+    script(monkeypatch, [9e3, 100, 110, 110])
+    distill(teacher, output_dir=tmp_path, **RUN)
+    assert record(tmp_path)["shipped"]["updates"] == 4 and same(weights(tmp_path), weights(teacher))
 
 
 @pytest.mark.parametrize("rate", [3.0, 1e30])
 def test_a_run_that_diverges_keeps_the_untrained_sampler(rate, tmp_path):
     teacher = save_teacher(tmp_path / "teacher", DDPMScheduler(prediction_type="v_prediction", clip_sample=False))
-    distill(teacher, output_dir=tmp_path / "out", learning_rate=rate, **RUN | {"checkpointing_steps": 100})
+    distill(teacher, output_dir=tmp_path / "out", learning_rate=rate, **RUN | WEIGHTS | {"checkpointing_steps": 100})
     assert same(weights(tmp_path / "out"), weights(teacher))
     assert "never beat the untrained student" in record(tmp_path / "out")["verdict"]["message"]
 
 
 def test_a_run_that_diverges_goes_back_to_its_best_weights_at_a_lower_rate(teacher, tmp_path, monkeypatch):
     script(monkeypatch, [9e3, 100, 8e3, 90, 80])
-    options = RUN | {"max_train_steps": 16, "checkpointing_steps": 4, "num_validation_images": 32}
-    factors, step = [], Trainer._step_student
-    monkeypatch.setattr(
-        Trainer, "_step_student", lambda self, factor: factors.append((self.updates, factor)) or step(self, factor)
-    )
+    options = RUN | WEIGHTS | {"max_train_steps": 16, "checkpointing_steps": 4, "num_validation_images": 32}
+    factors, step = [], Optimizer.step
+    monkeypatch.setattr(Optimizer, "step", lambda self, factor: factors.append(factor) or step(self, factor))
     verdict = distill(teacher, output_dir=tmp_path, **options).verdict
     assert same(weights(tmp_path / "checkpoint-8", "student"), weights(tmp_path / "checkpoint-4", "ema"))
-    assert dict(factors)[8] == pytest.approx(0.25 * (1 - 0.95 / 2)) and "diverged once" in verdict["message"]
+    assert factors[2 * 8] == pytest.approx(0.25 * (1 - 0.95 / 2)) and "diverged once" in verdict["message"]
 
 
 def test_a_run_that_keeps_diverging_stops_early_and_says_why(teacher, tmp_path, monkeypatch, capsys):
     script(monkeypatch, [100, 8e3, 8e3, 8e3])
-    pipe = distill(teacher, output_dir=tmp_path, **QUICK | {"max_train_steps": 16, "num_validation_images": 32})
+    pipe = distill(
+        teacher, output_dir=tmp_path, **QUICK | WEIGHTS | {"max_train_steps": 16, "num_validation_images": 32}
+    )
     assert record(tmp_path)["cost"]["updates"] == 12 and "have not helped" in capsys.readouterr().out
     assert "diverged 3 times" in pipe.verdict["message"]
 
