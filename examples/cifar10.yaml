@@ -5,7 +5,7 @@ dataset: uoft-cs/cifar10
 split: train
 output_dir: hsivi-cifar10-t5
 num_steps: 5
-# Under two hours on one CPU core, with calibration and without validation.
+# Without validation, so that all of the time goes on training.
 max_train_steps: 750
 train_batch_size: 4
 num_validation_images: 0

@@ -15,7 +15,7 @@ from hsivi_diffusers.storage.samplers import sampler_fingerprint, scheduler_conf
 from tests.models import latents, record, same, seeded, weights
 
 V1 = Path(__file__).with_name("formats") / "v1"
-V2, V3, V4, V5 = (V1.with_name(f"v{version}") for version in (2, 3, 4, 5))
+V2, V3, V4, V5, V6 = (V1.with_name(f"v{version}") for version in range(2, 7))
 SAMPLERS = sorted(path.parent for path in V1.parent.glob("*/*/pipeline_hsivi*.py"))
 DRAWN = load_file(V1 / "drawn.safetensors")
 
@@ -59,7 +59,7 @@ def test_the_default_posterior_draws_what_it_drew(folder):
     assert posterior.method == "likelihood"
 
 
-@pytest.mark.parametrize("folder", [V4, V5], ids=["4", "5"])
+@pytest.mark.parametrize("folder", [V4, V5, V6], ids=["4", "5", "6"])
 def test_a_prior_that_follows_the_class_draws_what_it_drew(folder):
     pipe, drawn = HSIVIPipeline.from_pretrained(folder / "dial"), load_file(folder / "drawn.safetensors")
     for steps in (1, 2, 3):
@@ -67,7 +67,7 @@ def test_a_prior_that_follows_the_class_draws_what_it_drew(folder):
         assert_close(samples, drawn[f"{steps} steps"], atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("stored", [V1, V2, V3, V4, V5], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("stored", [V1, V2, V3, V4, V5, V6], ids=lambda folder: folder.name)
 def test_a_checkpoint_keeps_its_weights_and_its_progress_and_goes_on(stored, tmp_path):
     teacher, checkpoint = (V1 if stored is V1 else V2) / "teacher", stored / "checkpoint-3"
     distiller = Distiller(teacher, resume_from_checkpoint=checkpoint)
@@ -112,10 +112,11 @@ def test_a_stored_samplers_figures_are_still_of_its_weights():
 
 
 def test_the_scheduler_ships_with_the_present_version():
-    assert scheduling_hsivi.FORMAT_VERSION == layout.FORMAT_VERSION
+    stored = record(V6 / "dial", "scheduler/scheduler_config.json")["format_version"]
+    assert scheduling_hsivi.FORMAT_VERSION == layout.FORMAT_VERSION == stored
 
 
-@pytest.mark.parametrize("folder", [V4, V5], ids=["4", "5"])
+@pytest.mark.parametrize("folder", [V4, V5, V6], ids=["4", "5", "6"])
 def test_a_later_posterior_draws_what_it_drew(folder):
     draws = vi.Posterior.load(folder / "posterior.safetensors").sample(16, seeded())
     assert_close(draws, load_file(folder / "posterior_draws.safetensors")["posterior"], atol=1e-4, rtol=1e-4)

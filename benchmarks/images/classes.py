@@ -51,7 +51,7 @@ class Classes:
         weights = subject.kept(
             "classifier", lambda: nn.utils.parameters_to_vector(train_classifier(self.images, labels).parameters())
         )
-        self.judge = train_classifier(self.images, labels, 4)
+        self.judge = train_classifier(self.images, labels, updates=4)
         nn.utils.vector_to_parameters(weights, self.judge.parameters())
         self.pictures: dict[str, Any] = {}
 
@@ -129,7 +129,11 @@ def arguments() -> argparse.ArgumentParser:
     return parser
 
 
-if __name__ == "__main__":
+def main() -> None:
     options = arguments().parse_args()
     for name in options.teachers:
         measure(Subject(name, options), options)
+
+
+if __name__ == "__main__":
+    main()

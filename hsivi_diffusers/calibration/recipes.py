@@ -142,14 +142,15 @@ def choose_forks(
     )
 
 
-def first_levels(steps: int, is_paper: bool, has_prior: bool) -> tuple[int, float]:
+def first_levels(steps: int, is_paper: bool, can_start_low: bool) -> tuple[int, float]:
     """The `top` and `power` of a plan's levels before it is fitted.
 
-    A long fall magnifies the network's errors. But without a prior, a low start lacks much of the signal.
+    A long fall magnifies the network's errors. But a low start lacks some signal, which a prior or trained weights
+    must make up for.
     """
     if is_paper:
         return PAPER_TOP, 2
-    return int(PAPER_TOP * steps / (steps + (1 if has_prior else 0.4))), 1.8
+    return (PAPER_TOP * steps // (steps + 1) if can_start_low else PAPER_TOP), 1.7
 
 
 def measure_teacher(

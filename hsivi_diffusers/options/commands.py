@@ -109,7 +109,7 @@ class DistillConfig(DataOptions):
         objects=True,
     )
     teacher_steps: int | None = option(
-        None, "teacher", "Its number of steps. Default: 16 for ode and sde, and 50 for a scheduler.", low=1, fixed=True
+        None, "teacher", "Its number of steps. Default: 12 for ode and sde, and 50 for a scheduler.", low=1, fixed=True
     )
     pretrained_features: bool = option(
         True,

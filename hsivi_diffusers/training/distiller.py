@@ -58,6 +58,7 @@ from hsivi_diffusers.training.students import new_student, stored_student, takes
 FEWEST_ROWS = 40  # Of a data set. A fifth is held out, and validation needs 8.
 # How many samples of the store the plans are fitted on, at most: twins, and others.
 TWINS_FOR_PLANS, SAMPLES_FOR_PLANS = 128, 1024
+CHECKED_CONDITIONS = 256
 PLANNED_UPDATES = 600  # For a loop of a user's own that does not say how long it is.
 OVERFLOW_CHECKS, GRADIENT_CHECKS = 10, 20  # Updates between them, since each waits for the device.
 OF_A_RUN = ("checkpointing_steps", "checkpoints_total_limit", "push_to_hub", "report_to")  # A `Distiller` obeys none.
@@ -161,6 +162,8 @@ class Distiller(Trainer):
         stored = checkpoint.record if checkpoint else {}
         self.warnings = list(stored.get("warnings", source.warnings))
         if checkpoint is None:
+            for first in range(0, min(len(examples or ()), CHECKED_CONDITIONS), 8):  # One that is damaged fails now.
+                teacher.conditioning.numbered(range(first, first + 8), cluster.device, training=True)
             self._examine()
         if config.teacher_sampler and checkpoint is None:  # Before anything costly.
             check_sampler(teacher_sampler(source, values["teacher_sampler"], config.teacher_steps, Shift()), teacher)

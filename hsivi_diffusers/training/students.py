@@ -62,8 +62,9 @@ def new_student(source: Teacher, config: DistillConfig, recipe: Recipe, store: S
             fitted = store.cluster.decide(lambda: fit_prior(teacher, store.samples, conditions))
             prior = Prior(teacher.shape, **fitted) if fitted else None
         eta = 0.0 if store.has_twins else STOCHASTIC_ETA
+        can_start_low = bool(prior) or recipe.forks.trains_weights
         for steps in config.step_counts:
-            levels = source.levels(steps, *first_levels(steps, is_paper, bool(prior)), recipe.shift)
+            levels = source.levels(steps, *first_levels(steps, is_paper, can_start_low), recipe.shift)
             plans.append(
                 first_plan(teacher, levels, PAPER_ETA if is_paper else eta, recipe.variance, bool(prior), is_paper)
             )
