@@ -100,7 +100,9 @@ def paper_recipe():
 def student_of(teacher, counts, top, eta, variance="shared", prior=None, by_step=False):
     axes, units = (len(prior.variances), torch.ones(teacher.shape[0])) if prior else (0, None)
     plans = [first_plan(teacher, place_levels(teacher.abar, n, top), eta, variance, True, by_step) for n in counts]
-    return Student(teacher, [LearnedPlan(teacher, plan, axes, units, by_step) for plan in plans], prior, by_step)
+    learns_levels = teacher.takes_any_time and not by_step
+    learned = [LearnedPlan(teacher, plan, axes, units, learns_levels, by_step) for plan in plans]
+    return Student(teacher, learned, prior, by_step)
 
 
 @torch.no_grad()

@@ -1,8 +1,8 @@
 """Where an update's time goes, in a run for 1 to 5 steps. It needs an idle machine.
 
 It is one that trains the weights. "Steps" are the two optimizers. Also counts an update's arithmetic, from which its
-cost on any device can be estimated. "Of peak" is its rate beside that of a large matrix product. "Plan" is what a plan's
-last step adds to the network's pass when one sample is drawn.
+cost on any device can be estimated. "Of peak" is its rate beside that of a large matrix product. "Plan" is what a
+plan's last step adds to the network's pass when one sample is drawn.
 """
 
 import functools

@@ -56,22 +56,27 @@ def _interpolated(table: Tensor, levels: Tensor, wanted: Tensor) -> Tensor:
 class LearnedPlan(nn.Module):
     """Changes to a given plan, which start at zero. Calling it gives the changed plan.
 
-    Levels and time inputs are learned only if the network takes any time, and not just whole timesteps.
-
     Args:
         axes: How many the prior has.
         offset_units: (C,). The samples' spread in each channel, or None for no offsets.
+        learns_levels: Whether levels and time inputs are learned too.
         only_variance: Whether to learn γ alone, as the paper does.
     """
 
     offset_units: Tensor
 
     def __init__(
-        self, teacher: Denoiser, plan: Plan, axes: int, offset_units: Tensor | None, only_variance: bool = False
+        self,
+        teacher: Denoiser,
+        plan: Plan,
+        axes: int,
+        offset_units: Tensor | None,
+        learns_levels: bool,
+        only_variance: bool,
     ) -> None:
         super().__init__()
         self.schedule, self.steps = teacher.schedule, plan.steps
-        self.only_variance, self.learns_levels = only_variance, teacher.takes_any_time and not only_variance
+        self.only_variance, self.learns_levels = only_variance, learns_levels
         if not only_variance:
             start = first_plan(teacher, range(plan.steps + 1), 0, "isotropic", has_prior=True)
             absent = {"multiples": torch.zeros_like(start.multiples), "spread": torch.zeros(axes)}

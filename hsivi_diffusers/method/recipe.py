@@ -38,12 +38,14 @@ class Forks(NamedTuple):
     Args:
         trains_weights: Whether the weights are trained after the plans.
         has_prior: Whether chains start from a fitted prior. The plans then learn offsets too.
+        learns_levels: Whether the plans learn their levels and time inputs.
         is_large: Whether the network has weights to spare, so that some convolutions stay frozen.
         moments_set_brightness: Whether they alone set a picture's mean colour, and the teacher's score has no say.
     """
 
     trains_weights: bool = True
     has_prior: bool = False
+    learns_levels: bool = False
     is_large: bool = False
     moments_set_brightness: bool = False
 

@@ -39,7 +39,8 @@ def _student(
     if recipe.forks.has_prior:  # Offsets that were learned under a user's conditions could show those.
         units = store.samples.reshape(*store.samples.shape[:2], -1).std((0, 2)).cpu()
     axes = 0 if prior is None else len(prior.variances)
-    return Student(teacher, [LearnedPlan(teacher, plan, axes, units, is_paper) for plan in plans], prior, is_paper)
+    learned = [LearnedPlan(teacher, plan, axes, units, recipe.forks.learns_levels, is_paper) for plan in plans]
+    return Student(teacher, learned, prior, is_paper)
 
 
 def stored_student(teacher: Denoiser, config: DistillConfig, recipe: Recipe, store: Store, stored: Record) -> Student:

@@ -65,7 +65,7 @@ def test_a_plan_starts_nearer_to_the_exact_flow_than_ddim():
 def test_a_learned_level_has_the_teachers_own_time_and_scales(scheduler):
     teacher = load_teacher((tiny_unet(), scheduler)).denoiser
     given, wanted = (first_plan(teacher, [0, 100, top], 0.5, "isotropic", True) for top in (500, 600))
-    learned = LearnedPlan(teacher, given, 0, None)
+    learned = LearnedPlan(teacher, given, 0, None, teacher.takes_any_time, False)
     assert_close(learned()._replace(timesteps=given.timesteps), given)
     with torch.no_grad():
         shift = (given.abar[0].logit() - wanted.abar[0].logit()) / 2

@@ -13,6 +13,7 @@ from hsivi_diffusers.evaluation.distances import SlicedDistance, jackknife
 from hsivi_diffusers.evaluation.evaluator import Evaluator
 from hsivi_diffusers.method.optimizer import Optimizer
 from hsivi_diffusers.scoring.scores import Estimate
+from hsivi_diffusers.storage.samplers import scheduler_config
 from hsivi_diffusers.training.console import Console
 from hsivi_diffusers.training.validation import Validation, is_best
 from tests.models import QUICK, RUN, Normal, distilled, record, same, save_teacher, teacher_of, weights
@@ -136,7 +137,10 @@ def test_a_run_that_diverges_goes_back_to_its_best_weights_at_a_lower_rate(teach
     factors, step = [], Optimizer.step
     monkeypatch.setattr(Optimizer, "step", lambda self, factor: factors.append(factor) or step(self, factor))
     verdict = distill(teacher, output_dir=tmp_path, **options).verdict
-    assert same(weights(tmp_path / "checkpoint-8", "student"), weights(tmp_path / "checkpoint-4", "ema"))
+    back, best = weights(tmp_path / "checkpoint-8", "student"), weights(tmp_path / "checkpoint-4", "ema")
+    assert all(torch.equal(back[name], best[name]) for name in best if name.startswith("denoiser."))
+    plan = scheduler_config(tmp_path / "checkpoint-4" / "best")["plans"][0]
+    assert torch.equal(back["plans.0.given.multiples"], torch.tensor(plan["multiples"]))
     assert factors[2 * 8] == pytest.approx(0.25 * (1 - 0.95 / 2)) and "diverged once" in verdict["message"]
 
 
