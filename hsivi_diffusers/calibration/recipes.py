@@ -35,7 +35,6 @@ from hsivi_diffusers.teachers.kinds import kind_of
 PLAN_UPDATES, MOST_FOR_PLANS = 60, 0.4  # Before the weights are trained, and the largest share of a run that may take.
 PLAN_LEARNING_RATE = 0.002  # Beside the weights.
 CRITIC_UPDATES = 12  # Alone, at first. They take at most a twenty-fifth of a run.
-ENOUGH_STEPS = 5  # With so many, a plan alone comes close to its teacher.
 TERM_PASSES = 5  # For each sample: the critic's, the teacher's and the encoders'.
 LARGE_NETWORK = 10_000_000  # Weights. Such a network has some to spare, and its updates are few and costly.
 CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
@@ -190,8 +189,7 @@ def _fast(measured: Measurements, forks: Forks, config: DistillConfig) -> Recipe
     scale = min(others * (min(global_batch, CRITICAL_BATCH) / tuned.batch_size) ** 0.5, HIGHEST_MULTIPLE)
     matrices = min(kernels / others, HIGHEST_MULTIPLE / scale)
     # The further its noisy steps take a student, the more variety it forgets. A longer run takes shorter ones.
-    # But the fewer steps a plan has, the more is left for the weights to learn.
-    shortness = tuned.updates / max(measured.updates, 100) * max(ENOUGH_STEPS / config.step_counts[0], 1)
+    shortness = tuned.updates / max(measured.updates, 100)
     student = Optimization(3e-5 * scale * shortness**0.5, orthogonal=4 * matrices)
     critic = Optimization(3e-4 * scale, orthogonal=3 * matrices)
     gap_floor = max(1e-4 * min(1, tuned.values / measured.values), 2 * measured.rounding)
