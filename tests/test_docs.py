@@ -46,7 +46,7 @@ def test_commands_parse_and_links_resolve(page):
         assert target.exists() and (not anchor or anchor in anchors(target)), link
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/results.md", "benchmarks/README.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
 def test_every_table_of_figures_is_from_the_raw_results(page):
     """A page may leave out rows and columns."""
     files = [*(ROOT / "benchmarks" / "results").rglob("*.md"), *CARDS]

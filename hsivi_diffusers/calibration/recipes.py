@@ -28,14 +28,17 @@ from hsivi_diffusers.hardware.devices import (
 )
 from hsivi_diffusers.hardware.precision import rounding_error
 from hsivi_diffusers.method.recipe import Forks, Matching, Optimization, PaperRecipe, Recipe, Warmup, layer_shares
+from hsivi_diffusers.method.solver_term import BLURRING_STEPS
 from hsivi_diffusers.options.commands import DistillConfig
 from hsivi_diffusers.teachers.denoiser import Denoiser
 from hsivi_diffusers.teachers.kinds import kind_of
+from hsivi_diffusers.teachers.sampling import OWN_STEPS
 
 PLAN_UPDATES, MOST_FOR_PLANS = 60, 0.4  # Before the weights are trained, and the largest share of a run that may take.
 PLAN_LEARNING_RATE = 0.002  # Beside the weights.
 CRITIC_UPDATES = 12  # Alone, at first. They take at most a twenty-fifth of a run.
 TERM_PASSES = 5  # For each sample: the critic's, the teacher's and the encoders'.
+FEWEST_UNPAIRED = 512  # Samples that a distribution needs to be matched. Twins make do with a few.
 LARGE_NETWORK = 10_000_000  # Weights. Such a network has some to spare, and its updates are few and costly.
 CRITICAL_BATCH = 128  # Learning rates are measured up to batch 64, and are not carried far beyond that.
 # Of the demo's learning rates. A small network bears larger steps one at a time, but their jitter passes for variety.
@@ -132,10 +135,14 @@ def choose_forks(
     if not is_asked and not has_own_terms and budget.expected_updates < FEWEST_USEFUL:
         trains_weights = False
 
+    # A stochastic sampler corrects a weak network's errors. But it has no twins, and it takes many samples to learn.
+    stored = budget.allowance("store").passes / ((config.teacher_steps or OWN_STEPS) * teacher.passes)
+    needs_twins = config.num_steps > BLURRING_STEPS or not trains_weights or bool(conditioning.specs)
     # A slight bias in a teacher's estimates shifts brightness far. But a mean cannot say how it goes with a class.
     is_picture, data_know_better = teacher.pictures and not teacher.latent, has_data and not conditioning
     return Forks(
         trains_weights=trains_weights,
+        teacher_sampler="ode" if needs_twins or stored < FEWEST_UNPAIRED else "sde",
         has_prior=config.prior != "noise" and not conditioning.specs,
         learns_levels=teacher.takes_any_time,
         is_large=teacher.cost.weights >= LARGE_NETWORK,

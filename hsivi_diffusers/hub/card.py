@@ -7,6 +7,7 @@ import json
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 import yaml
 from huggingface_hub import EvalResult, ModelCard, ModelCardData
@@ -69,7 +70,7 @@ def _results(evaluation: Record, task: str, steps: int) -> list[EvalResult]:
         return []
     row: Record = next((row for row in evaluation["rows"] if (row["role"], row["steps"]) == ("student", steps)), {})
     keys = ("frechet", "distance", "precision", "recall")
-    references: dict[str, Record] = dict.fromkeys(keys, evaluation["reference"])
+    references: dict[str, Any] = dict.fromkeys(keys, evaluation["reference"])
     if file := evaluation.get("statistics"):
         references["frechet"] = {"id": "statistics-file", "name": f"the statistics in {file}", "split": None}
     titles = {key: evaluation["titles"].get(key, key.title()) for key in references}

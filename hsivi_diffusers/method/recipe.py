@@ -37,6 +37,7 @@ class Forks(NamedTuple):
 
     Args:
         trains_weights: Whether the weights are trained after the plans.
+        teacher_sampler: "ode" or "sde", for a run that is given none.
         has_prior: Whether chains start from a fitted prior. The plans then learn offsets too.
         learns_levels: Whether the plans learn their levels and time inputs.
         is_large: Whether the network has weights to spare, so that some convolutions stay frozen.
@@ -44,6 +45,7 @@ class Forks(NamedTuple):
     """
 
     trains_weights: bool = True
+    teacher_sampler: str = "ode"
     has_prior: bool = False
     learns_levels: bool = False
     is_large: bool = False

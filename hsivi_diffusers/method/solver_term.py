@@ -5,8 +5,8 @@ import torch
 from hsivi_diffusers.method.terms import Batch, Losses, Term
 from hsivi_diffusers.scheduling_hsivi import per_sample
 
-# The size of its gradient for a sample that has a twin, as a multiple of the critic's: for each step after a plan's
-# first two, and at most. So few steps cannot reach their twins, and would learn a blur.
+BLURRING_STEPS = 2  # So few steps cannot reach their twins, and would learn a blur.
+# The size of its gradient where there is a twin, as a multiple of the critic's: for each further step, and at most.
 WEIGHT, MOST_WEIGHT = 1.5, 4.5
 
 
@@ -25,7 +25,7 @@ class SolverTerm(Term):
             return {}
         error = (batch.trainer.teacher.clipped(batch.layers.mean) - twins).nan_to_num(0)
         size, steps = error.flatten(1).norm(dim=1), batch.trainer.student.lengths[0] - batch.index
-        weights = (WEIGHT * (steps - 2)).clamp(0, MOST_WEIGHT)
+        weights = (WEIGHT * (steps - BLURRING_STEPS)).clamp(0, MOST_WEIGHT)
         if not batch.trainer.reference.follows_score:  # No critic is there to teach the shortest plans.
             weights = weights.clamp(min=WEIGHT)
         batch.push(error * per_sample(weights / size.clamp(min=1e-12), error))

@@ -130,7 +130,7 @@ class Student(nn.Module):
     @torch.no_grad()
     def scheduler(self, **status: Any) -> HSIVIScheduler:
         plans = [_stored(self.plan(steps)) for steps in self.step_counts]
-        settings = status | (self.prior.config if self.prior else {})
+        settings: dict[str, Any] = status | (self.prior.config if self.prior else {})
         return self.denoiser.scheduler(plans=plans, **settings)
 
 

@@ -104,7 +104,7 @@ class DistillConfig(DataOptions):
         None,
         "teacher",
         "The sampler to learn: a scheduler of Diffusers, such as DDIM or UniPC; ode or sde, which are DPM-Solver++; "
-        "or in Python a scheduler or a function. Default: ode.",
+        "or in Python a scheduler or a function. Default: ode, or sde in a long run for up to 2 steps.",
         fixed=True,
         objects=True,
     )

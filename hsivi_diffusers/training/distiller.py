@@ -122,7 +122,7 @@ class Distiller(Trainer):
                 self.cluster.decide(lambda: rehearse(self.source, self.config, terms))
             self._choose_data(values["metric"], checkpoint)
             recipe = self._choose_recipe(checkpoint, has_own_terms)
-            self._fill_store(values["teacher_sampler"], checkpoint)
+            self._fill_store(values["teacher_sampler"], recipe.forks, checkpoint)
             self._build(recipe, terms, checkpoint)
         self.resumed = checkpoint and checkpoint._replace(parts={"validation": checkpoint.parts.get("validation", {})})
 
@@ -225,12 +225,12 @@ class Distiller(Trainer):
             return dataclasses.replace(further, shift=recipe.shift, warmup=further.warmup._replace(ratio=0))
         return recipe
 
-    def _fill_store(self, choice: Any, checkpoint: Checkpoint | None) -> None:
+    def _fill_store(self, choice: Any, forks: Forks, checkpoint: Checkpoint | None) -> None:
         """With the samples that the plans need, or with those of a checkpoint."""
         config, teacher, stored = self.config, self.source.denoiser, checkpoint.record if checkpoint else {}
         steps = config.teacher_steps
         if choice is None:
-            choice, steps = "ode", steps or max(OWN_STEPS, 2 * config.num_steps)
+            choice, steps = forks.teacher_sampler, steps or max(OWN_STEPS, 2 * config.num_steps)
         sampler = teacher_sampler(self.source, choice, steps, self.shift)
         has_twins = stored.get("has_twins", choice == "ode")
         if config.teacher_sampler and "has_twins" not in stored:
@@ -352,7 +352,7 @@ class Distiller(Trainer):
         """The part of `run.json` that does not come from validation."""
         moments = [name for term in self.terms if isinstance(term, MomentTerm) for name in term.matched]
         sampler, chosen = self.store.sampler, dict[str, Any](mixed_precision=self.teacher.precision)
-        chosen["teacher_sampler"] = self.config.teacher_sampler or "ode"
+        chosen["teacher_sampler"] = self.config.teacher_sampler or self.recipe.forks.teacher_sampler
         chosen["teacher_steps"] = self.config.teacher_steps or sampler.steps or None
         return {
             "shift": self.shift,

@@ -303,8 +303,9 @@ def test_an_interrupted_evaluation_draws_only_what_is_left(dinov2, one_setting, 
 
 
 def test_a_second_sampler_draws_only_its_own_row(dinov2, one_setting, sampler, teacher, passes):
-    options = {"features": "dinov2", "num_samples": 8, "teacher_sampler": "ode"}
-    first = evaluate(sampler, **options)["rows"]
+    options = {"features": "dinov2", "num_samples": 8}
+    (sampler / "run.json").unlink()  # The second has no run to name a teacher's sampler either.
+    first = evaluate(sampler, teacher=teacher, **options)["rows"]
     HSIVIPipeline.from_teacher(teacher, 2).save_pretrained(sampler)
     passes[0] = 0
     second = evaluate(sampler, teacher=DDPMPipeline.from_pretrained(teacher), **options)["rows"]

@@ -97,6 +97,6 @@ def test_a_feature_network_runs_in_eval_mode_and_is_left_as_it_was():
 def test_each_examples_wrapper_passes_the_examination_and_distils(name, tmp_path):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
     torch.manual_seed(0)
-    pipe = example["main"](example["StandIn"](), output_dir=tmp_path, max_train_steps=4, num_validation_images=32)
+    pipe = example["main"](example["StandIn"](), output_dir=tmp_path, max_train_steps=4, num_validation_images=128)
     teachers = pipe.verdict["rows"]["teacher"]
     assert pipe.verdict["outcome"] != "doubtful" and teachers["distance"] < pipe.verdict["rows"]["solver"]["distance"]

@@ -131,6 +131,13 @@ def test_a_stochastic_samplers_distribution_is_matched_however_far_its_mean(tmp_
     assert (float(x.mean()), float(x.std())) == pytest.approx((5, float(own.std())), abs=0.01) and own.std() < 0.08
 
 
+@pytest.mark.parametrize(("steps", "updates", "has_twins"), [(2, 600, False), (3, 600, True), (2, 4, True)])
+def test_the_default_teacher_is_stochastic_only_in_a_long_run_that_needs_no_twins(steps, updates, has_twins):
+    teacher = Normal(2), DDPMScheduler(clip_sample=False)
+    distiller = Distiller(teacher, sample_shape=(2,), num_steps=steps, max_train_steps=updates, train_batch_size=16)
+    assert distiller.store.has_twins == has_twins
+
+
 def test_a_function_alone_trains_the_weights_without_the_critic():
     teacher = Normal(2), DDPMScheduler(clip_sample=False)
     distiller = Distiller(teacher, sample_shape=(2,), teacher_sampler=lambda noise: noise.abs(), **QUICK)

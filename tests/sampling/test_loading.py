@@ -90,7 +90,7 @@ def test_missing_weights_end_in_words(load, tmp_path):
 def test_a_scheduler_that_was_changed_is_refused(tmp_path):
     saved(tiny_unet(), tmp_path)
     (code,) = (tmp_path / "scheduler").glob("*.py")
-    code.write_text(code.read_text("utf-8") + "\nGaussian.draw = lambda layer, noise: 0.9 * layer.mean\n", "utf-8")
+    code.write_text(code.read_text("utf-8") + "\nPlan._offset = lambda *_: 0.1\n", "utf-8")
     with pytest.raises(ValueError, match="scheduler differs"):
         by_diffusers_alone(tmp_path)
 
