@@ -16,6 +16,7 @@ from hsivi_diffusers.bridge import Shift
 from hsivi_diffusers.budget import FEWEST_USEFUL
 from hsivi_diffusers.calibration.examination import examine
 from hsivi_diffusers.calibration.inspection import Findings, inspect_dataset
+from hsivi_diffusers.calibration.prior import MOST_CLASSES, SAMPLES_PER_CLASS
 from hsivi_diffusers.calibration.recipes import (
     PLAN_UPDATES,
     choose_forks,
@@ -240,6 +241,9 @@ class Distiller(Trainer):
             self.store.load_state_dict(checkpoint.parts["store"])
         elif config.recipe != "paper":
             most = TWINS_FOR_PLANS if has_twins else SAMPLES_FOR_PLANS
+            classes = teacher.conditioning.classes
+            if forks.has_prior and classes and len(classes.labels) <= MOST_CLASSES:
+                most = max(most, SAMPLES_PER_CLASS * len(classes.labels))
             self.store.grow(self.budget.allowance("store", self.cluster.size), most)
             length = f" at {steps_of(sampler.steps)}" if sampler.steps else ""
             drawn = "twins" if has_twins else "samples"
