@@ -237,11 +237,11 @@ def _own_convention(teacher: Denoiser, is_trained: bool, stated_misfit: float) -
     misfits = []
     for cause, schedule in conventions.items():
         with contextlib.suppress(Exception):
-            if _top_errors(other := under(schedule)).mean() < 0.2:
+            if (top_error := float(_top_errors(other := under(schedule)).mean())) < 0.2:
                 misfit = _misfit(other, *_draw(other))
                 if FITTING / 3 < misfit < stated_misfit:  # What is left may be the quick solver's own error.
                     misfit = min(misfit, _misfit(other, *_draw_carefully(other)))
-                misfits.append((misfit, cause))
+                misfits.append((max(misfit, top_error) if other.abar[-1] < 0.01 else misfit, cause))
     # Of those that fit about equally, the first asks for the least change.
     return next((each for each in misfits if each[0] < min(misfits)[0] + 0.005), None)
 
@@ -278,13 +278,6 @@ def _unseen_direction(teacher: Denoiser) -> str | None:
             return f"the mean along axis {axis} of a batch, such as the centre of a set of points"
     entry = torch.unravel_index(direction.square().sum(0).argmax(), teacher.shape)
     return f"a direction that lies mostly along the entry {[int(place) for place in entry]}"
-
-
-def _sees_mean(teacher: Denoiser) -> bool:
-    """A first layer that normalises its whole input hides a picture's brightness from the network."""
-    (x, conditions), timesteps = teacher.blank(2), _timesteps(teacher, 0, 0)
-    plain, brighter = (_unguided(teacher.output, each, timesteps, conditions) for each in (x, x + 0.5))
-    return bool((brighter - plain).norm() >= 1e-3 * plain.norm())
 
 
 def _lie_within(samples: Tensor, low: float, high: float) -> bool:
@@ -348,7 +341,7 @@ def examine(teacher: Denoiser, pictures: bool | None, decode: Callable[[Tensor],
 
     result = Examination(teacher.pictures and pictures is not False, teacher.clip)
     if drawn and jacobian.may_be_trained:  # Only a trained network's samples tell anything.
-        if result.pictures and not teacher.latent and not _sees_mean(teacher):
+        if result.pictures and not teacher.latent and not teacher.sees_mean:
             result = result._replace(
                 note="The teacher cannot see its input's brightness, so its samples' own is rough."
             )

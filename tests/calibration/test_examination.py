@@ -172,3 +172,12 @@ def test_another_number_of_timesteps_is_named():
 
     with pytest.raises(HSIVIError, match=r"Give it DDPMScheduler\(4000"):
         examined(Wrapped(Normal(1), exact), DDPMScheduler(**COSINE), (64,))
+
+
+def test_a_teacher_is_never_told_to_take_the_convention_that_it_has():
+    def centred(network, x, t):
+        estimate = network(x - x.mean(1, keepdim=True), t)
+        return estimate - estimate.mean(1, keepdim=True)
+
+    with pytest.raises(HSIVIError, match="centre of a set of points"):
+        examined(Wrapped(Normal(60, std=0.4), centred), DDPMScheduler(clip_sample=False), (20, 3))
